@@ -1,0 +1,31 @@
+"""The public names. Everything else in the package, but ``cases`` and ``plot``, is private."""
+
+from gridlayers.errors import DispatchError, GridError, GridWarning
+from gridlayers.grid.components import (
+    Buses,
+    Generators,
+    Lines,
+    Links,
+    Loads,
+    Snapshots,
+    StorageUnits,
+    Stores,
+)
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+
+__all__ = [
+    "Buses",
+    "DispatchError",
+    "Generators",
+    "Grid",
+    "GridError",
+    "GridWarning",
+    "Lines",
+    "Links",
+    "Loads",
+    "ScenarioDataset",
+    "Snapshots",
+    "StorageUnits",
+    "Stores",
+]

@@ -1,0 +1,1 @@
+"""Grids, their components and their scenarios."""

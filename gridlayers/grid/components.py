@@ -1,0 +1,305 @@
+"""The components of a grid. Power is in MW, energy in MWh, angles in radians, emissions in tonnes.
+
+Each class is a table: ``Generators(["coal", "gas"], bus="north", capacity=[300, 100])``. An
+attribute is a scalar or one value per component; those marked *series* may also be
+``[snapshots, components]``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridlayers.grid.table import Array, Column, Steps, Table
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Snapshots(Table):
+    """The time steps.
+
+    Attributes:
+        weight: Hours of cost that the snapshot stands for.
+        duration: Hours over which storage charges and discharges.
+        emissions_weight: Hours of emissions that it stands for; ``weight`` where NaN.
+    """
+
+    kind, noun = "snapshots", "snapshot"
+
+    weight: Column = Column(1.0, low=0, strict=True)
+    duration: Column = Column(1.0, low=0, strict=True)
+    emissions_weight: Column = Column(np.nan, low=0, unset=True)
+
+    def __post_init__(self) -> None:
+        given = self.emissions_weight
+        object.__setattr__(self, "emissions_weight", np.where(np.isnan(given), self.weight, given))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Buses(Table):
+    """The nodes. Their attributes label maps and exports, and do not affect the dispatch.
+
+    Attributes:
+        x, y: Position; NaN where unknown.
+        voltage: Nominal voltage, kV.
+        carrier: What the bus carries, such as ``"AC"``, ``"DC"`` or ``"H2"``.
+    """
+
+    kind, noun = "buses", "bus"
+
+    x: Column = Column(np.nan, unset=True)
+    y: Column = Column(np.nan, unset=True)
+    voltage: Column = Column(1.0, low=0, strict=True)
+    carrier: Column = Column("AC", dtype=str)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Loads(Table):
+    """Demand for power.
+
+    Attributes:
+        demand: MW, *series*. Negative demand is a fixed injection and is never shed.
+        sheddable: Whether the load may go unserved at the grid's ``shed_cost``.
+        active: An inactive load keeps its place in every result and draws nothing.
+    """
+
+    kind, noun = "loads", "load"
+
+    bus: Column = Column(dtype=str)
+    demand: Column = Column(series=True)
+    sheddable: Column = Column(True, dtype=bool)
+    active: Column = Column(True, dtype=bool)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Assets(Table):
+    """What all components with a capacity share.
+
+    Attributes:
+        capacity: Nominal MW (MWh for stores); infinite for no limit.
+        extendable: Whether a plan may change the capacity.
+        min_capacity, max_capacity: Its bounds where extendable. The minimum is the nominal
+            capacity where NaN, so by default nothing is retired.
+        capital_cost: $ per MW (MWh for stores) over the hours that all snapshots stand for.
+        unit_size: Whole-unit plans take multiples of this; 0 for a divisible asset.
+        carrier: The technology, for summaries and pictures.
+        active: An inactive asset keeps its place in every result and takes no part.
+    """
+
+    capacity: Column = Column(0.0, low=0, infinite=True)
+    extendable: Column = Column(False, dtype=bool)
+    min_capacity: Column = Column(np.nan, low=0, unset=True)
+    max_capacity: Column = Column(np.inf, low=0, infinite=True)
+    capital_cost: Column = Column(0.0)
+    unit_size: Column = Column(0.0, low=0)
+    carrier: Column = Column("", dtype=str)
+    active: Column = Column(True, dtype=bool)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse(
+            self.expandable & np.isinf(self.start), "an extendable asset needs a finite capacity"
+        )
+        self.refuse(self.lower > self.upper, "min_capacity is above max_capacity")
+
+    @property
+    def expandable(self) -> Array:
+        """Which assets are both extendable and active."""
+        return self.extendable & self.active
+
+    @property
+    def lower(self) -> Array:
+        """The least capacity a plan may have."""
+        nominal = np.minimum(self.capacity, self.max_capacity)
+        least = np.where(np.isnan(self.min_capacity), nominal, self.min_capacity)
+        return np.where(self.expandable, least, np.where(self.active, self.capacity, 0.0))
+
+    @property
+    def upper(self) -> Array:
+        """The greatest capacity a plan may have."""
+        return np.where(self.expandable, self.max_capacity, self.lower)
+
+    @property
+    def start(self) -> Array:
+        """The starting capacity: nominal, clipped to its bounds, and zero where inactive."""
+        return np.clip(self.capacity, self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Dispatchable(Assets):
+    """What generators and links share. Limits are shares of capacity.
+
+    Attributes:
+        availability, min_output: Upper and lower limit, *series*; infinite for none.
+        marginal_cost: $/MWh, *series*.
+        quadratic_cost: $/h per MW squared, *series*.
+        fixed_cost: $/h, whatever the output.
+        ramp_up, ramp_down: Largest change into a snapshot from the one before, *series*.
+    """
+
+    availability: Column = Column(1.0, series=True, infinite=True)
+    min_output: Column = Column(0.0, series=True, infinite=True)
+    marginal_cost: Column = Column(0.0, series=True)
+    quadratic_cost: Column = Column(0.0, series=True, low=0)
+    fixed_cost: Column = Column(0.0)
+    ramp_up: Column = Column(np.inf, series=True, low=0, infinite=True)
+    ramp_down: Column = Column(np.inf, series=True, low=0, infinite=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_range(self, "min_output", "availability")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Generators(Dispatchable):
+    """Power plants; see :class:`Dispatchable` and :class:`Assets` for the other attributes.
+
+    Attributes:
+        emission_rate: Tonnes per MWh of output, *series*.
+        cost_breaks, cost_steps: ``[generators, steps]``, a convex piecewise-linear cost: above
+            ``cost_breaks[i, k]`` MW the marginal cost is ``cost_steps[i, k]`` $/MWh higher.
+    """
+
+    kind, noun = "generators", "generator"
+
+    bus: Column = Column(dtype=str)
+    emission_rate: Column = Column(0.0, series=True)
+    cost_breaks: Steps = Steps(0)
+    cost_steps: Steps = Steps(0, low=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        mismatch = self.cost_breaks.shape != self.cost_steps.shape
+        self.refuse(np.full(len(self), mismatch), "cost_breaks and cost_steps differ in shape")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Links(Dispatchable):
+    """Controllable branches; see :class:`Dispatchable` and :class:`Assets` for other attributes.
+
+    A link takes its flow from ``bus0`` and delivers ``efficiency`` (*series*) times that to
+    ``bus1``. ``min_output=-1`` makes it two-way.
+    """
+
+    kind, noun, prefix = "links", "link", "link_"
+
+    bus0: Column = Column(dtype=str)
+    bus1: Column = Column(dtype=str)
+    efficiency: Column = Column(1.0, series=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Lines(Assets):
+    """Passive branches; see :class:`Assets` for the other attributes.
+
+    The flow from ``bus0`` to ``bus1`` is susceptance times (angle difference - ``phase_shift``).
+
+    Attributes:
+        susceptance: MW per radian at ``reference_capacity``; it grows in step with capacity.
+        reference_capacity: MW; the starting capacity where NaN. Infinite for a line whose
+            susceptance does not depend on its capacity.
+        availability: The flow limit as a share of capacity, *series*.
+        phase_shift: Radians, *series*.
+        min_angle, max_angle: Limits on the angle difference while the line is built.
+        transformer: Whether the branch is a transformer. Transformers come last.
+    """
+
+    kind, noun, prefix = "lines", "line", "line_"
+
+    bus0: Column = Column(dtype=str)
+    bus1: Column = Column(dtype=str)
+    susceptance: Column = Column()
+    reference_capacity: Column = Column(np.nan, low=0, strict=True, infinite=True, unset=True)
+    availability: Column = Column(1.0, series=True, low=0, infinite=True)
+    phase_shift: Column = Column(0.0, series=True)
+    min_angle: Column = Column(-np.inf, infinite=True)
+    max_angle: Column = Column(np.inf, infinite=True)
+    transformer: Column = Column(False, dtype=bool)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_range(self, "min_angle", "max_angle")
+        self.refuse(self.active & (self.susceptance == 0), "susceptance is zero")
+        self.refuse(self.active & (self.bus0 == self.bus1), "both ends are at the same bus")
+        self.refuse(
+            self.active & (self.start == 0) & np.isnan(self.reference_capacity),
+            "it starts unbuilt, so give the reference_capacity at which its susceptance holds",
+        )
+
+    @property
+    def reference(self) -> Array:
+        """``reference_capacity`` with its default filled in."""
+        default = np.where(self.active, self.start, 1.0)
+        return np.where(np.isnan(self.reference_capacity), default, self.reference_capacity)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Storage(Assets):
+    """What storage units and stores share.
+
+    Attributes:
+        marginal_cost: $/MWh delivered to the bus, *series*.
+        quadratic_cost: $/h per MW squared delivered, *series*.
+        holding_cost: $/h per MWh held, *series*.
+        standing_loss: Share of the stored energy lost per hour, *series*.
+        cyclic: Whether each scenario ends with the energy it began with.
+        initial_state: MWh held at the start of each scenario, unless cyclic.
+        fixed_state: MWh that must be held at the end of a snapshot, *series*; NaN for free.
+        emission_rate: Tonnes per MWh by which a scenario runs the stored energy down.
+    """
+
+    bus: Column = Column(dtype=str)
+    marginal_cost: Column = Column(0.0, series=True)
+    quadratic_cost: Column = Column(0.0, series=True, low=0)
+    holding_cost: Column = Column(0.0, series=True)
+    standing_loss: Column = Column(0.0, series=True, low=0, high=1)
+    cyclic: Column = Column(False, dtype=bool)
+    initial_state: Column = Column(0.0)
+    fixed_state: Column = Column(np.nan, series=True, unset=True)
+    emission_rate: Column = Column(0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StorageUnits(Storage):
+    """Batteries and reservoirs, sized in MW; see :class:`Storage` and :class:`Assets` for more.
+
+    Attributes:
+        max_hours: Energy capacity in hours of full power.
+        availability, charge_availability: Limits on discharging and charging as shares of
+            capacity, *series*.
+        charge_efficiency, discharge_efficiency: *Series*.
+        inflow: MW flowing into the reservoir, *series*. It may be spilled.
+        spill_cost: $/MWh spilled, *series*.
+    """
+
+    kind, noun, prefix = "storage_units", "storage unit", "storage_"
+
+    max_hours: Column = Column(1.0, low=0, infinite=True)
+    availability: Column = Column(1.0, series=True, low=0, infinite=True)
+    charge_availability: Column = Column(1.0, series=True, low=0, infinite=True)
+    charge_efficiency: Column = Column(1.0, series=True, low=0)
+    discharge_efficiency: Column = Column(1.0, series=True, low=0, strict=True)
+    inflow: Column = Column(0.0, series=True)
+    spill_cost: Column = Column(0.0, series=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stores(Storage):
+    """Energy stores with no power limit, sized in MWh; see :class:`Storage` and :class:`Assets`.
+
+    Attributes:
+        min_level, max_level: Limits on the stored energy as shares of capacity, *series*.
+    """
+
+    kind, noun, prefix = "stores", "store", "store_"
+
+    min_level: Column = Column(0.0, series=True, infinite=True)
+    max_level: Column = Column(1.0, series=True, infinite=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_range(self, "min_level", "max_level")
+
+
+def _check_range(table: Assets, low: str, high: str) -> None:
+    lower, upper = getattr(table, low), getattr(table, high)
+    table.refuse(table.active & (table.upper > 0) & (lower > upper), f"{low} is above {high}")
+    table.refuse((lower == np.inf) | (upper == -np.inf), f"{low} and {high} leave no finite value")

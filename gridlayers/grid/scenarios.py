@@ -1,0 +1,169 @@
+"""Scenarios: a grid's snapshots cut into windows that a DataLoader can batch."""
+
+import copy
+import operator
+import warnings
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset
+
+from gridlayers.errors import GridError, GridWarning
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.table import Array
+
+_ALWAYS = ("demand", "availability", "marginal_cost")
+
+
+def scenario_data(grid: Grid) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Split the grid's series by batch key into those a scenario carries and those it does not.
+
+    The first are ``[snapshots, n]`` and the second ``[n]``; snapshot weights have ``n = 1``.
+    """
+    snapshots = grid.snapshots
+    everything = {key: series.values for key, series in grid.series.items()} | {
+        "period_weight": snapshots.weight[:, None],
+        "period_duration": snapshots.duration[:, None],
+        "period_emissions_weight": snapshots.emissions_weight[:, None],
+    }
+    carried, constant = {}, {}
+    for key, values in everything.items():
+        rows = np.atleast_2d(values)
+        same = np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), equal_nan=True)
+        if same and key not in _ALWAYS:
+            constant[key] = rows[0]
+        else:
+            carried[key] = np.broadcast_to(rows, (len(snapshots), rows.shape[1]))
+    return carried, constant
+
+
+def check_periods(grid: Grid, periods: int) -> int:
+    """Return ``periods`` if it is a whole number of snapshots that the grid has."""
+    whole = isinstance(periods, int | np.integer) and not isinstance(periods, bool)
+    if not whole or not 1 <= periods <= len(grid.snapshots):
+        raise GridError(
+            f"periods is {periods!r}; it must be a whole number from 1 to the grid's "
+            f"{len(grid.snapshots)} snapshots"
+        )
+    return int(periods)
+
+
+class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
+    """The grid's snapshots in windows of ``periods``, each dispatched on its own.
+
+    Item ``i`` covers snapshots ``[i * periods, (i + 1) * periods)``. It holds ``demand``
+    ``[T, loads]``, ``availability`` and ``marginal_cost`` ``[T, generators]``, whatever else
+    varies in time, ``weight`` (which averages 1 over the dataset), and ``scenario``, the window's
+    number in the whole grid.
+
+    Attributes:
+        grid, periods: As given.
+        indices: The number of each window in this dataset.
+    """
+
+    def __init__(self, grid: Grid, periods: int = 1) -> None:
+        self.grid = grid
+        self.periods = check_periods(grid, periods)
+        count, left_over = divmod(len(grid.snapshots), self.periods)
+        if left_over:
+            warnings.warn(
+                f"the last {left_over} of {len(grid.snapshots)} snapshots do not fill a scenario "
+                f"of {periods} periods and are left out",
+                GridWarning,
+                stacklevel=2,
+            )
+        self._hold(np.arange(count))
+        if count > 1:
+            self._warn_about_storage()
+
+    def _hold(self, indices: Array) -> None:
+        self.indices = indices
+        hours = self._windows(self.grid.snapshots.weight).sum(axis=1)
+        self._weights = hours / hours.mean()
+        self._data, _ = scenario_data(self.grid)
+
+    def _windows(self, values: Array) -> Array:
+        """Arrange one value per snapshot as ``[scenarios, periods]``."""
+        return values[self.indices[:, None] * self.periods + np.arange(self.periods)]
+
+    def _warn_about_storage(self) -> None:
+        hours = self._windows(self.grid.snapshots.duration).sum(axis=1).max()
+        units, stores = self.grid.storage_units, self.grid.stores
+        # One-period scenarios are the static model, in which daily storage is known to be idle.
+        seasonal = [(units, units.max_hours > max(hours, 24)), (stores, np.ones(len(stores), bool))]
+        for table, long in seasonal:
+            refilled = ~table.cyclic & (table.initial_state != 0)
+            rows = np.flatnonzero((long | refilled) & (table.upper > 0))
+            if len(rows):
+                others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
+                warnings.warn(
+                    f"{table.describe(rows[0])}{others} cannot carry energy from one scenario of "
+                    f"{hours:g} hours to the next: each scenario is cyclic or starts again from "
+                    "initial_state, so seasonal storage is meaningless. Use more periods for it",
+                    GridWarning,
+                    stacklevel=3,
+                )
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, index: int) -> dict[str, torch.Tensor]:
+        scenario = int(self.indices[operator.index(index)])
+        window = slice(scenario * self.periods, (scenario + 1) * self.periods)
+        item = {key: torch.from_numpy(values[window].copy()) for key, values in self._data.items()}
+        item["weight"] = torch.tensor(self._weights[index], dtype=torch.float64)
+        item["scenario"] = torch.tensor(scenario)
+        return item
+
+    def batch(self, indices: Iterable[int] | None = None) -> dict[str, torch.Tensor]:
+        """The given items (all by default) as one batch, as a DataLoader would collate them."""
+        rows = np.arange(len(self)) if indices is None else self._positions(indices)
+        snapshots = self.indices[rows, None] * self.periods + np.arange(self.periods)
+        arrays = {key: values[snapshots] for key, values in self._data.items()}
+        arrays |= {"weight": self._weights[rows], "scenario": self.indices[rows]}
+        return {key: torch.from_numpy(array) for key, array in arrays.items()}
+
+    def _positions(self, indices: Iterable[int]) -> Array:
+        rows = np.array([int(i) if isinstance(i, torch.Tensor) else i for i in indices])
+        if rows.size == 0 or rows.ndim != 1 or rows.dtype.kind not in "iu":
+            raise GridError("choose scenarios with a non-empty list of whole numbers")
+        outside = (rows < -len(self)) | (rows >= len(self))
+        if outside.any():
+            raise GridError(f"there is no scenario {rows[outside][0]}: the dataset has {len(self)}")
+        return rows
+
+    def select(self, indices: Iterable[int]) -> Self:
+        """The given items as a dataset whose weights again average 1."""
+        subset = copy.copy(self)
+        subset._hold(self.indices[self._positions(indices)])
+        return subset
+
+    def peak_load(self, k: int) -> Self:
+        """The ``k`` scenarios with the highest total demand in any one period, highest first."""
+        total = self._data["demand"] @ self.grid.loads.active
+        return self._top(self._windows(total).max(axis=1), k)
+
+    def peak_renewable(self, k: int) -> Self:
+        """The ``k`` scenarios with the most renewable energy on offer, highest first.
+
+        Renewable means emission-free with an availability that varies in time. Each such generator
+        counts with its starting capacity, or all count equally if none is built yet.
+        """
+        generators, availability = self.grid.generators, self._data["availability"]
+        clean = (np.atleast_2d(generators.emission_rate) <= 0).all(axis=0)
+        renewable = clean & generators.active & (availability != availability[0]).any(axis=0)
+        if not renewable.any():
+            raise GridError("no emission-free generator has an availability that varies in time")
+        capacity = generators.start[renewable]
+        power = availability[:, renewable] @ (capacity if capacity.any() else capacity + 1)
+        return self._top(self._windows(power).mean(axis=1), k)
+
+    def _top(self, score: Array, k: int) -> Self:
+        if not 1 <= k <= len(self):
+            raise GridError(f"k is {k}; it must be from 1 to the dataset's {len(self)} scenarios")
+        return self.select(np.argsort(-score, kind="stable")[:k])
+
+    def __repr__(self) -> str:
+        return f"ScenarioDataset({self.grid.name!r}, scenarios={len(self)}, periods={self.periods})"

@@ -1,0 +1,200 @@
+"""Immutable tables of named components, whose columns convert and check what they are given."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gridlayers.errors import GridError
+
+Array = NDArray[Any]
+_REQUIRED: Any = object()
+
+
+class Column:
+    """One value per component, kept as a read-only array; a scalar applies to every component.
+
+    A ``series`` column may also be ``[snapshots, components]``. Numbers must lie in
+    ``[low, high]`` (above ``low`` if ``strict``), and be finite unless ``infinite`` or ``unset``
+    allows infinity or NaN.
+    """
+
+    def __init__(
+        self,
+        default: float | str = _REQUIRED,
+        *,
+        dtype: type = float,
+        series: bool = False,
+        low: float = -np.inf,
+        high: float = np.inf,
+        strict: bool = False,
+        infinite: bool = False,
+        unset: bool = False,
+    ) -> None:
+        self.default, self.dtype, self.series = default, dtype, series
+        self.low, self.high, self.strict = low, high, strict
+        self.infinite, self.unset = infinite, unset
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    @overload
+    def __get__(self, table: None, owner: type) -> Any: ...
+    @overload
+    def __get__(self, table: "Table", owner: type) -> Array: ...
+    def __get__(self, table: "Table | None", owner: type) -> Any:
+        if table is not None:
+            return table.__dict__[self.name]
+        if self.default is _REQUIRED:
+            raise AttributeError(self.name)  # how a dataclass learns that there is no default
+        return self.default
+
+    def __set__(self, table: "Table", value: ArrayLike) -> None:
+        array = self._shaped(table, self._converted(table, value))
+        if self.dtype is float and (bad := self.violations(array)).any():
+            *snapshot, row = np.argwhere(bad)[0]
+            when = f" at snapshot {snapshot[0]}" if snapshot else ""
+            raise GridError(
+                f"{table.describe(row)}: {self.name} is {array[(*snapshot, row)]}{when}; "
+                f"it must be {self.rule}"
+            )
+        array.flags.writeable = False
+        table.__dict__[self.name] = array
+
+    def violations(self, array: Array) -> Array:
+        """Mark the numbers that break this column's rule."""
+        good = (array > self.low if self.strict else array >= self.low) & (array <= self.high)
+        if not self.infinite:
+            good &= np.isfinite(array)
+        return ~(good | np.isnan(array)) if self.unset else ~good
+
+    def is_default(self, array: Array) -> bool:
+        """Whether every number equals this column's default."""
+        if self.default is _REQUIRED:
+            return array.size == 0
+        return np.array_equal(array, np.full(array.shape, self.default), equal_nan=True)
+
+    @property
+    def rule(self) -> str:
+        """The rule for this column's numbers, in words."""
+        limits = [f"{'above' if self.strict else 'at least'} {self.low:g}"] * (self.low > -np.inf)
+        limits += [f"at most {self.high:g}"] * (self.high < np.inf)
+        return ", ".join(["a number" if self.infinite else "a finite number", *limits])
+
+    def _converted(self, table: "Table", value: ArrayLike) -> Array:
+        try:
+            if self.dtype is bool and not np.isin(np.asarray(value), (0, 1)).all():
+                raise ValueError("expected True or False")
+            return np.asarray(value, dtype=self.dtype).copy(order="C")
+        except (TypeError, ValueError) as error:
+            raise GridError(f"{table.kind}: cannot read {self.name}: {error}") from None
+
+    def _shaped(self, table: "Table", array: Array) -> Array:
+        count = len(table)
+        if array.ndim == 0:
+            return np.full(count, array)
+        if array.shape == (count,) or (self.series and array.shape[1:] == (count,)):
+            return array
+        if self.series and array.ndim == 1 and count == 1:
+            return array[:, None]
+        allowed = f"a scalar, [{count}] or [snapshots, {count}]"
+        raise GridError(
+            f"{table.kind}: {self.name} has shape {list(array.shape)}; "
+            f"expected {allowed if self.series else f'a scalar or [{count}]'}"
+        )
+
+
+class Steps(Column):
+    """``[components, steps]`` numbers, with no steps by default."""
+
+    def _shaped(self, table: "Table", array: Array) -> Array:
+        if array.ndim == 0 and array == 0:
+            return np.zeros((len(table), 0))
+        if array.ndim != 2 or len(array) != len(table):
+            raise GridError(
+                f"{table.kind}: {self.name} has shape {list(array.shape)}; "
+                f"expected [{len(table)}, steps]"
+            )
+        table.refuse(self.violations(array).any(axis=1), f"{self.name} must be {self.rule}")
+        return array
+
+
+class _Names:
+    """The unique names of a table's rows, kept as a tuple of strings."""
+
+    def __get__(self, table: "Table | None", owner: type) -> tuple[str, ...]:
+        if table is None:
+            raise AttributeError("name")
+        return table.__dict__["name"]
+
+    def __set__(self, table: "Table", value: str | Iterable[object]) -> None:
+        names = (value,) if isinstance(value, str) else tuple(map(str, value))
+        if len(set(names)) < len(names):
+            repeated = Counter(names).most_common(1)[0][0]
+            raise GridError(f"{table.kind}: the name {repeated!r} appears more than once")
+        table.__dict__["name"] = names
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Components of one kind: their names, and one array per attribute."""
+
+    kind: ClassVar[str]
+    noun: ClassVar[str]
+    # What a series column's name is prefixed with to make its key in a batch.
+    prefix: ClassVar[str] = ""
+
+    name: _Names = _Names()
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(map(repr, self.name[:4])) + (", ..." if len(self) > 4 else "")
+        return f"{type(self).__name__}({len(self)}: {shown})"
+
+    @classmethod
+    def columns(cls) -> dict[str, Column]:
+        """Every attribute but the name."""
+        found = {key: value for base in reversed(cls.__mro__) for key, value in vars(base).items()}
+        return {field.name: found[field.name] for field in fields(cls) if field.name != "name"}
+
+    @classmethod
+    def empty(cls) -> Self:
+        """A table with no rows."""
+        required: dict[str, Any] = {
+            name: () for name, column in cls.columns().items() if column.default is _REQUIRED
+        }
+        return cls((), **required)
+
+    def index(self, names: str | Sequence[str] | Array) -> Array:
+        """The positions of the named rows."""
+        position = {name: row for row, name in enumerate(self.name)}
+        try:
+            wanted = [names] if isinstance(names, str) else names
+            return np.array([position[str(name)] for name in wanted], dtype=np.int64)
+        except KeyError as error:
+            raise GridError(f"there is no {self.noun} named {error.args[0]!r}") from None
+
+    def describe(self, row: int) -> str:
+        """Name one row for a message."""
+        return f"{self.noun} {self.name[row]!r}"
+
+    def refuse(self, bad: Array, problem: str) -> None:
+        """Raise for the first row marked in ``bad``, ``[rows]`` or ``[snapshots, rows]``."""
+        if bad.any():
+            *snapshot, row = np.argwhere(bad)[0]
+            when = f" at snapshot {snapshot[0]}" if snapshot else ""
+            raise GridError(f"{self.describe(row)}{when}: {problem}")
+
+    def __post_init__(self) -> None:
+        lengths = {
+            name: len(getattr(self, name))
+            for name, column in self.columns().items()
+            if column.series and getattr(self, name).ndim == 2
+        }
+        if len(set(lengths.values())) > 1:
+            raise GridError(f"{self.kind}: the series differ in length: {lengths}")
