@@ -13,6 +13,7 @@ from gridlayers.grid.components import (
 )
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.io.read import read
 
 __all__ = [
     "Buses",
@@ -28,4 +29,5 @@ __all__ = [
     "Snapshots",
     "StorageUnits",
     "Stores",
+    "read",
 ]

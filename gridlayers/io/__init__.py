@@ -1,0 +1,1 @@
+"""Reading grids from other tools' files, and handing them back."""
