@@ -23,19 +23,16 @@ def scenario_data(grid: Grid) -> tuple[dict[str, Array], dict[str, Array]]:
     The first are ``[snapshots, n]`` and the second ``[n]``; snapshot weights have ``n = 1``.
     """
     snapshots = grid.snapshots
-    everything = {key: series.values for key, series in grid.series.items()} | {
-        "period_weight": snapshots.weight[:, None],
-        "period_duration": snapshots.duration[:, None],
-        "period_emissions_weight": snapshots.emissions_weight[:, None],
-    }
+    everything = {key: series.values for key, series in grid.series.items()}
+    for name in ("weight", "duration", "emissions_weight"):
+        values = getattr(snapshots, name)
+        everything[f"period_{name}"] = values[:, None] if np.ptp(values) else values[:1]
     carried, constant = {}, {}
     for key, values in everything.items():
-        rows = np.atleast_2d(values)
-        same = np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), equal_nan=True)
-        if same and key not in _ALWAYS:
-            constant[key] = rows[0]
+        if values.ndim == 2 or key in _ALWAYS:
+            carried[key] = np.broadcast_to(values, (len(snapshots), values.shape[-1]))
         else:
-            carried[key] = np.broadcast_to(rows, (len(snapshots), rows.shape[1]))
+            constant[key] = values
     return carried, constant
 
 
