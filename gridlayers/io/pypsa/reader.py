@@ -1,149 +1,139 @@
 """Turn a PyPSA network into a grid."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gridlayers.errors import require
-from gridlayers.grid import components as gc
+from gridlayers.errors import GridError
+from gridlayers.grid.components import Buses, Loads, Snapshots
 from gridlayers.grid.grid import Grid
+from gridlayers.io import limits
+from gridlayers.io.pypsa.assets import FINITE, at_bus, bus_columns
+from gridlayers.io.pypsa.branches import read_branches
+from gridlayers.io.pypsa.emissions import carrier_rates, emissions_cap
+from gridlayers.io.pypsa.library import component_lists, quiet_pypsa
+from gridlayers.io.pypsa.load import Gaps, load
+from gridlayers.io.pypsa.plants import read_generators, read_links
+from gridlayers.io.pypsa.refusals import refuse_unread
+from gridlayers.io.pypsa.rows import Rows
+from gridlayers.io.pypsa.storage import read_storage_units, read_stores
+
+WEIGHTINGS = {"weight": "objective", "duration": "stores", "emissions_weight": "generators"}
+_UNNAMED = ("", "Unnamed Network")
 
 
-def _get(c: Any, attr: str) -> Any:
-    values = c.static[attr].to_numpy()
-    frame = c.dynamic.get(attr)
-    if frame is None or frame.empty:
-        return values
-    values = np.tile(values, (len(frame), 1))
-    values[:, c.static.index.get_indexer(frame.columns)] = frame.to_numpy()
-    return values
+def read_pypsa(source: Any, *, shed_cost: float | None, relax_commitment: bool) -> Grid:
+    """Read a ``Network``, or the ``Path`` of a netCDF file or CSV folder."""
+    with quiet_pypsa() as pypsa, np.errstate(all="ignore"):
+        blank = pypsa.Network(ignore_standard_types=True)
+        if not isinstance(source, Path):
+            parts = _parts(source, {}, blank, relax_commitment)
+            return Grid(**parts, shed_cost=shed_cost, name=_name(source, "grid"))
+        network = pypsa.Network()
+        try:
+            parts = _parts(network, load(source, network), blank, relax_commitment)
+        except GridError as error:
+            message = str(error)
+            named = message.startswith(str(source))
+            raise GridError(message if named else f"{source}: {message}") from error.__cause__
+        return Grid(**parts, shed_cost=shed_cost, name=_name(network, source.resolve().stem))
 
 
-def _pick(c: Any, **names: str) -> dict[str, Any]:
-    return {ours: _get(c, theirs) for ours, theirs in names.items()}
+def _name(network: Any, otherwise: str) -> str:
+    return otherwise if network.name in _UNNAMED else str(network.name)
 
 
-def _asset(c: Any, nom: str) -> dict[str, Any]:
-    return _pick(
-        c,
-        capacity=nom,
-        extendable=f"{nom}_extendable",
-        min_capacity=f"{nom}_min",
-        max_capacity=f"{nom}_max",
-        unit_size=f"{nom}_mod",
-        active="active",
-    ) | {
-        "capital_cost": c.periodized_cost.to_numpy(),
-        "carrier": c.static.get("carrier", ""),
+def _parts(network: Any, gaps: Gaps, blank: Any, relax_commitment: bool) -> dict[str, Any]:
+    """The arguments of :class:`Grid` that come from the network."""
+    period = _period(network)
+    snapshots = _snapshots(network)
+    rows = {
+        kind: Rows(component, network.snapshots, period, gaps)
+        for kind, component in component_lists(network).items()
     }
+    buses = rows["buses"]
+    rates = _emission_rates(rows)
+    parts = {
+        "snapshots": snapshots,
+        "buses": _buses(buses),
+        "loads": _loads(rows["loads"], buses),
+        "generators": read_generators(rows["generators"], buses, rates[0], relax_commitment),
+        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, blank),
+        "links": read_links(rows["links"], buses, relax_commitment),
+        "storage_units": read_storage_units(rows["storage_units"], buses, rates[1]),
+        "stores": read_stores(rows["stores"], buses, rates[2]),
+        "emissions_cap": emissions_cap(rows["global_constraints"], network),
+    }
+    refuse_unread(rows)
+    return parts
 
 
-def _dispatchable(c: Any) -> dict[str, Any]:
-    ramps = _pick(c, ramp_up="ramp_limit_up", ramp_down="ramp_limit_down")
-    return (
-        _asset(c, "p_nom")
-        | {key: np.where(np.isnan(value), np.inf, value) for key, value in ramps.items()}
-        | _pick(
-            c,
-            availability="p_max_pu",
-            min_output="p_min_pu",
-            marginal_cost="marginal_cost",
-            quadratic_cost="marginal_cost_quadratic",
+def _period(network: Any) -> int | None:
+    """The one investment period, if the network has any."""
+    if network.has_scenarios:
+        raise GridError("stochastic networks (n.scenarios) are not supported; pass one scenario")
+    if not isinstance(network.snapshots, pd.MultiIndex):
+        return None
+    periods = network.snapshots.unique(0).tolist()
+    if len(periods) > 1:
+        raise GridError(
+            f"investment_periods are {periods}, and only one is supported; choose it with "
+            f"n.copy(investment_periods=[{periods[0]}])"
         )
+    return periods[0]
+
+
+def _snapshots(network: Any) -> Snapshots:
+    limits.check_size("snapshots", len(network.snapshots), limits.MAX_SNAPSHOTS, "snapshots")
+    labels, weightings = network.snapshots.get_level_values(-1), network.snapshot_weightings
+    columns = {}
+    for ours, theirs in WEIGHTINGS.items():
+        if theirs not in weightings:
+            raise GridError(f"snapshot_weightings: the column {theirs!r} is missing")
+        rule = Snapshots.columns()[ours]
+        values = pd.to_numeric(weightings[theirs], errors="coerce").to_numpy(dtype=float)
+        for row in np.flatnonzero(rule.violations(values) | np.isnan(values)):
+            raise GridError(
+                f"snapshot_weightings: {theirs} is {values[row]:g} at snapshot {labels[row]}; "
+                f"it must be {rule.rule}"
+            )
+        columns[ours] = values
+    return Snapshots(labels, **columns)
+
+
+def _buses(rows: Rows) -> Buses:
+    x, y = (np.where(np.isinf(v), np.nan, v) for v in map(rows.unchecked, "xy"))
+    # PyPSA puts every bus of a network without a map at the origin.
+    placed = np.nan_to_num([x, y]).any()
+    return Buses(
+        rows.names,
+        x=x if placed else np.nan,
+        y=y if placed else np.nan,
+        carrier=rows.text("carrier"),
+        **rows.columns(Buses, voltage="v_nom"),
     )
 
 
-def read_pypsa(source: Any, *, shed_cost: float | None) -> Grid:
-    """Read a netCDF file, a CSV folder or a ``Network``."""
-    pypsa = require("pypsa", "pypsa")
-    logging.getLogger("pypsa").setLevel(logging.ERROR)
-    with pypsa.option_context("general.allow_network_requests", False):
-        n = source.copy() if isinstance(source, pypsa.Network) else pypsa.Network(Path(source))
-    n.calculate_dependent_values()
-    c, weights = n.c, n.snapshot_weightings
-
-    def co2(table: Any) -> Any:
-        return table.static.carrier.map(c.carriers.static.co2_emissions).fillna(0).to_numpy(float)
-
-    parts = []
-    for table in (c.lines, c.transformers):
-        static = table.static
-        ac = static.bus0.map(c.buses.static.carrier) == "AC"
-        part = _asset(table, "s_nom") | _pick(
-            table, bus0="bus0", bus1="bus1", availability="s_max_pu"
-        )
-        part["susceptance"] = 1 / static.x_pu_eff.where(ac, static.r_pu_eff)
-        part["transformer"] = table is c.transformers
-        part["name"] = static.index
-        parts.append({k: np.broadcast_to(v, len(static)) for k, v in part.items()})
-    lines: Any = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    if len(set(lines["name"])) < len(lines["name"]):
-        lines["name"] = [*parts[0]["name"], *(f"Transformer {name}" for name in parts[1]["name"])]
-    unbuilt = np.maximum(lines["capacity"], lines["min_capacity"] * lines["extendable"]) == 0
-    lines["reference_capacity"] = np.where(unbuilt, 1000.0, np.nan)
-    storage = {
-        "bus": "bus",
-        "marginal_cost": "marginal_cost",
-        "quadratic_cost": "marginal_cost_quadratic",
-        "holding_cost": "marginal_cost_storage",
-        "standing_loss": "standing_loss",
-    }
-    caps = c.global_constraints.static.constant
-    return Grid(
-        gc.Buses(c.buses.names, **_pick(c.buses, x="x", y="y", voltage="v_nom", carrier="carrier")),
-        loads=gc.Loads(c.loads.names, **_pick(c.loads, bus="bus", demand="p_set", active="active")),
-        generators=gc.Generators(
-            c.generators.names,
-            bus=_get(c.generators, "bus"),
-            emission_rate=co2(c.generators) / _get(c.generators, "efficiency"),
-            **_dispatchable(c.generators),
-        ),
-        lines=gc.Lines(**lines),
-        links=gc.Links(
-            c.links.names,
-            **_dispatchable(c.links),
-            **_pick(c.links, bus0="bus0", bus1="bus1", efficiency="efficiency"),
-        ),
-        storage_units=gc.StorageUnits(
-            c.storage_units.names,
-            charge_availability=-_get(c.storage_units, "p_min_pu"),
-            **_asset(c.storage_units, "p_nom"),
-            **_pick(
-                c.storage_units,
-                **storage,
-                cyclic="cyclic_state_of_charge",
-                initial_state="state_of_charge_initial",
-                fixed_state="state_of_charge_set",
-                max_hours="max_hours",
-                availability="p_max_pu",
-                charge_efficiency="efficiency_store",
-                discharge_efficiency="efficiency_dispatch",
-                inflow="inflow",
-                spill_cost="spill_cost",
-            ),
-        ),
-        stores=gc.Stores(
-            c.stores.names,
-            **_asset(c.stores, "e_nom"),
-            **_pick(
-                c.stores,
-                **storage,
-                cyclic="e_cyclic",
-                initial_state="e_initial",
-                fixed_state="e_set",
-                min_level="e_min_pu",
-                max_level="e_max_pu",
-            ),
-        ),
-        snapshots=gc.Snapshots(
-            n.snapshots,
-            weight=weights.objective,
-            duration=weights.stores,
-            emissions_weight=weights.generators,
-        ),
-        shed_cost=shed_cost,
-        emissions_cap=float(caps.min()) if len(caps) else None,
-        name=n.name,
+def _loads(rows: Rows, buses: Rows) -> Loads:
+    return Loads(
+        rows.names,
+        demand=-rows.number("sign", FINITE) * rows.number("p_set", FINITE),
+        # A column of our own, which to_pypsa writes so that no load is shed twice.
+        sheddable=rows.unchecked("sheddable") != 0,
+        active=rows.active,
+        **bus_columns(rows, buses, "bus"),
     )
+
+
+def _emission_rates(rows: dict[str, Rows]) -> list[Any]:
+    """Tonnes per MWh of the carrier of each generator, storage unit and store."""
+    rates, buses = [], rows["buses"]
+    for kind in ("generators", "storage_units", "stores"):
+        names = rows[kind].text("carrier")
+        if kind == "stores":
+            at = at_bus(buses, bus_columns(rows[kind], buses, "bus")["bus"])
+            names = np.where(names == "", buses.text("carrier")[at], names)
+        rates.append(carrier_rates(rows["carriers"], names, rows[kind].active))
+    return rates

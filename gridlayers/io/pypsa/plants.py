@@ -1,0 +1,171 @@
+"""PyPSA's generators and links."""
+
+from typing import Any
+
+import numpy as np
+
+from gridlayers.grid.components import Dispatchable, Generators, Links
+from gridlayers.grid.table import Array, Column
+from gridlayers.io.pypsa.assets import FINITE, asset_columns, bus_columns
+from gridlayers.io.pypsa.refusals import has_curve
+from gridlayers.io.pypsa.rows import Rows, anywhere
+
+# Solvers accept a set point that lies outside its limits by this share of capacity.
+_SLACK = 1e-9
+
+
+def read_links(rows: Rows, buses: Rows, relax_commitment: bool) -> Links:
+    """Links between two buses."""
+    return Links(
+        **_dispatchable(rows, relax_commitment),
+        **bus_columns(rows, buses, "bus0", "bus1"),
+        **rows.columns(Links, efficiency="efficiency"),
+    )
+
+
+def read_generators(
+    rows: Rows, buses: Rows, fuel_rate: Array, relax_commitment: bool
+) -> Generators:
+    """Generators whose fuel emits ``fuel_rate`` tonnes per MWh burnt."""
+    columns = _dispatchable(rows, relax_commitment) | bus_columns(rows, buses, "bus")
+    emits = fuel_rate != 0
+    efficiency = rows.number("efficiency", needed=emits)
+    rows.refuse(emits & (efficiency == 0), "efficiency is 0, so its emissions are infinite")
+    columns["emission_rate"] = fuel_rate / np.where(efficiency == 0, 1.0, efficiency)
+    sign = rows.number("sign", FINITE)
+    rows.refuse(sign == 0, "sign is 0, which is not supported")
+    curved = has_curve(rows, "marginal_cost") & rows.active
+    if curved.any():
+        rows.refuse(curved & (sign != 1), "a piecewise marginal_cost needs a sign of 1")
+        columns |= _cost_curves(rows, curved, columns)
+    if (sign != 1).any():
+        columns |= _as_injection(columns, np.where(sign == 0, 1.0, sign))
+    return Generators(**columns)
+
+
+def _dispatchable(rows: Rows, relax_commitment: bool) -> dict[str, Any]:
+    columns = asset_columns(rows, "p_nom") | rows.columns(
+        Dispatchable,
+        availability="p_max_pu",
+        min_output="p_min_pu",
+        marginal_cost="marginal_cost",
+        quadratic_cost="marginal_cost_quadratic",
+    )
+    committable = rows.flag("committable")
+    rows.refuse(
+        committable & (not relax_commitment),
+        "committable is set, and unit commitment is not supported. Pass relax_commitment=True to "
+        "let such units run anywhere from zero to full output",
+    )
+    low, high = columns["min_output"], columns["availability"]
+    if committable.any():
+        low = np.where(committable, np.minimum(low, 0), low)
+        high = np.where(committable, np.maximum(high, 0), high)
+    largest = np.where(columns["extendable"], columns["max_capacity"], columns["capacity"])
+    rows.refuse((low > high) & (largest > 0), "p_min_pu is above p_max_pu")
+    columns |= {"min_output": low, "availability": high}
+    for direction, switch in (("up", "start_up"), ("down", "shut_down")):
+        limit = rows.number(f"ramp_limit_{direction}", Column(low=0, infinite=True))
+        # In PyPSA a start-up limit alone gives any unit an ordinary ramp limit of 1.
+        implied = ~np.isnan(rows.number(f"ramp_limit_{switch}")) & ~committable
+        columns[f"ramp_{direction}"] = np.where(
+            np.isnan(limit), np.where(implied, 1.0, np.inf), limit
+        )
+    _apply_set_points(rows, columns)
+    _apply_initial_output(rows, columns)
+    return columns
+
+
+def _apply_set_points(rows: Rows, columns: dict[str, Any]) -> None:
+    target = rows.number("p_set", FINITE)
+    given = ~np.isnan(target) & rows.active
+    _narrow(
+        rows, columns, "p_set", np.where(given, target, -np.inf), np.where(given, target, np.inf)
+    )
+
+
+def _apply_initial_output(rows: Rows, columns: dict[str, Any]) -> None:
+    """Ramping from ``p_init`` is a pair of limits on the grid's first snapshot."""
+    before = rows.number("p_init", FINITE)
+    given = ~np.isnan(before) & rows.active
+    if not given.any():
+        return
+    size = np.where(columns["extendable"], 1.0, columns["capacity"])
+    bounds = np.full((2, len(rows.snapshots), len(rows)), np.inf) * [[[-1]], [[1]]]
+    for bound, sign, key in zip(bounds, (-1, 1), ("ramp_down", "ramp_up"), strict=True):
+        ramp = np.atleast_2d(columns[key])[0]
+        limited = given & np.isfinite(ramp) & np.isfinite(size)
+        bound[0, limited] = before[limited] + sign * ramp[limited] * size[limited]
+    _narrow(rows, columns, "p_init", *bounds)
+
+
+def _narrow(rows: Rows, columns: dict[str, Any], attribute: str, low: Array, high: Array) -> None:
+    """Tighten the output limits, which are shares of capacity, to ``[low, high]`` MW."""
+    limited = anywhere(np.isfinite(low) | np.isfinite(high))
+    if not limited.any():
+        return
+    capacity = columns["capacity"]
+    rows.refuse(
+        limited & (columns["extendable"] | np.isinf(capacity)),
+        f"{attribute} is supported only where p_nom is finite and not extendable; reset it to NaN",
+    )
+    scalable = limited & (capacity > 0)
+    size = np.where(scalable, capacity, 1.0)
+    lower = np.maximum(columns["min_output"], np.where(scalable, low / size, -np.inf))
+    upper = np.minimum(columns["availability"], np.where(scalable, high / size, np.inf))
+    rows.refuse(
+        np.where(scalable, lower > upper + _SLACK, (low > 0) | (high < 0)),
+        f"{attribute} cannot be met within p_min_pu and p_max_pu",
+    )
+    columns |= {"min_output": np.minimum(lower, upper), "availability": upper}
+
+
+def _cost_curves(rows: Rows, curved: Array, columns: dict[str, Any]) -> dict[str, Any]:
+    """PyPSA's curve gives, at each share of ``p_nom``, the marginal cost up to that share."""
+    capacity = columns["capacity"]
+    rows.refuse(
+        curved & (columns["extendable"] | (capacity == 0) | np.isinf(capacity)),
+        "a piecewise marginal_cost needs a p_nom that is fixed, finite and above zero",
+    )
+    curves = rows.component.piecewise["marginal_cost"]
+    breaks, steps = np.zeros((2, len(rows), max(len(curves) - 2, 0)))
+    first, constant = np.zeros((2, len(rows)))
+    low, high = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
+    for row in np.flatnonzero(curved):
+        curve = curves[rows.static.index[row]].dropna()
+        shares, slopes = curve["p_pu"].to_numpy(), curve["marginal_cost"].to_numpy()[1:]
+        rows.refuse(
+            (np.arange(len(rows)) == row) & (len(slopes) == 0 or (np.diff(slopes) < 0).any()),
+            "a piecewise marginal_cost must have two points or more, and must not fall",
+        )
+        inner, rises = shares[1:-1] * capacity[row], np.diff(slopes)
+        breaks[row, : len(inner)], steps[row, : len(inner)] = inner, rises
+        # The cost is zero at the curve's first point, and output cannot leave the curve.
+        first[row], constant[row] = slopes[0], -slopes[0] * shares[0] * capacity[row]
+        low[row], high[row] = shares[0], shares[-1]
+    return {
+        "marginal_cost": np.where(curved, first, columns["marginal_cost"]),
+        "fixed_cost": constant,
+        "cost_breaks": breaks,
+        "cost_steps": steps,
+        "min_output": np.maximum(columns["min_output"], low),
+        "availability": np.minimum(columns["availability"], high),
+    }
+
+
+def _as_injection(columns: dict[str, Any], sign: Array) -> dict[str, Any]:
+    """Restate a generator in terms of what reaches its bus, which is ``sign`` times its ``p``."""
+    forward = sign > 0
+
+    def either(same: str, opposite: str) -> Array:
+        return np.where(forward, columns[same], columns[opposite])
+
+    return {
+        "availability": sign * either("availability", "min_output"),
+        "min_output": sign * either("min_output", "availability"),
+        "ramp_up": abs(sign) * either("ramp_up", "ramp_down"),
+        "ramp_down": abs(sign) * either("ramp_down", "ramp_up"),
+        "marginal_cost": columns["marginal_cost"] / sign,
+        "quadratic_cost": columns["quadratic_cost"] / sign**2,
+        "emission_rate": columns["emission_rate"] / sign,
+    }

@@ -1,0 +1,71 @@
+"""PyPSA's storage units and stores."""
+
+from typing import Any
+
+import numpy as np
+
+from gridlayers.grid.components import StorageUnits, Stores
+from gridlayers.grid.table import Array, Column
+from gridlayers.io.pypsa.assets import FINITE, asset_columns, bus_columns
+from gridlayers.io.pypsa.rows import Rows
+
+# Our names and PyPSA's, for the attributes that differ in nothing else.
+_SHARED = {
+    "marginal_cost": "marginal_cost",
+    "quadratic_cost": "marginal_cost_quadratic",
+    "holding_cost": "marginal_cost_storage",
+    "standing_loss": "standing_loss",
+}
+UNIT_ATTRIBUTES = _SHARED | {
+    "fixed_state": "state_of_charge_set",
+    "max_hours": "max_hours",
+    "availability": "p_max_pu",
+    "charge_efficiency": "efficiency_store",
+    "discharge_efficiency": "efficiency_dispatch",
+    "inflow": "inflow",
+    "spill_cost": "spill_cost",
+}
+STORE_ATTRIBUTES = _SHARED | {
+    "fixed_state": "e_set",
+    "min_level": "e_min_pu",
+    "max_level": "e_max_pu",
+}
+
+
+def read_storage_units(rows: Rows, buses: Rows, emission_rate: Array) -> StorageUnits:
+    """Storage units whose carrier emits ``emission_rate`` tonnes per MWh."""
+    return StorageUnits(
+        **asset_columns(rows, "p_nom"),
+        **bus_columns(rows, buses, "bus"),
+        **rows.columns(StorageUnits, **UNIT_ATTRIBUTES),
+        **_boundary(rows, "cyclic_state_of_charge", "state_of_charge_initial", emission_rate),
+        charge_availability=0.0 - rows.number("p_min_pu", Column(high=0, infinite=True)),
+    )
+
+
+def read_stores(rows: Rows, buses: Rows, emission_rate: Array) -> Stores:
+    """Stores whose carrier emits ``emission_rate`` tonnes per MWh."""
+    columns = asset_columns(rows, "e_nom") | rows.columns(Stores, **STORE_ATTRIBUTES)
+    largest = np.where(columns["extendable"], columns["max_capacity"], columns["capacity"])
+    crossed = columns["min_level"] > columns["max_level"]
+    rows.refuse(crossed & (largest > 0), "e_min_pu is above e_max_pu")
+    return Stores(
+        **columns,
+        **bus_columns(rows, buses, "bus"),
+        **_boundary(rows, "e_cyclic", "e_initial", emission_rate),
+    )
+
+
+def _boundary(rows: Rows, cyclic_name: str, initial_name: str, rate: Array) -> dict[str, Any]:
+    """How the state of charge begins, and the emissions from running it down."""
+    cyclic = rows.flag(cyclic_name)
+    rate = np.where(cyclic, 0.0, rate)
+    if rows.period is not None:
+        restarts = rows.flag(f"{initial_name}_per_period")
+        cyclic = rows.flag(f"{cyclic_name}_per_period") | (cyclic & ~restarts)
+        rows.refuse(
+            cyclic & (rate != 0),
+            f"its carrier emits, so set {cyclic_name} as well as {cyclic_name}_per_period",
+        )
+    initial = rows.number(initial_name, FINITE, ~cyclic)
+    return {"cyclic": cyclic, "initial_state": initial, "emission_rate": rate}
