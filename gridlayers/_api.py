@@ -13,6 +13,7 @@ from gridlayers.grid.components import (
 )
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.read import read
 
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "StorageUnits",
     "Stores",
     "read",
+    "to_pypsa",
 ]
