@@ -1,16 +1,18 @@
 """The grid: its components, checked against one another."""
 
+import dataclasses
 import hashlib
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridlayers.errors import GridError
+from gridlayers.grid import editing
 from gridlayers.grid.components import (
     Assets,
     Buses,
@@ -26,6 +28,7 @@ from gridlayers.grid.table import Array, Column, Table
 
 ASSET_KINDS = ("generators", "lines", "links", "storage_units", "stores")
 _TABLES: tuple[type[Table], ...] = (Loads, Generators, Lines, Links, StorageUnits, Stores)
+Kind = Literal["buses", "loads", "generators", "lines", "links", "storage_units", "stores"]
 
 
 class Series(NamedTuple):
@@ -36,7 +39,7 @@ class Series(NamedTuple):
     values: Array
 
 
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Grid:
     """An immutable, validated electricity grid.
 
@@ -93,7 +96,7 @@ class Grid:
         if not len(self.buses) or not len(self.snapshots):
             raise GridError("a grid needs at least one bus and one snapshot")
         for table in self._components():
-            for end in {"bus", "bus0", "bus1"} & table.columns().keys():
+            for end in sorted({"bus", "bus0", "bus1"} & table.columns().keys()):
                 unknown = ~np.isin(getattr(table, end), self.buses.name)
                 if unknown.any():
                     bus = str(getattr(table, end)[unknown][0])
@@ -154,6 +157,85 @@ class Grid:
         current = {name: getattr(self, name) for name in self.__dataclass_fields__}
         return type(self)(**(current | changes))
 
+    def add(self, *tables: Table) -> Self:
+        """A copy with more components, which come after those of their kind.
+
+        ``grid.add(gl.Generators("wind", bus="5", extendable=True, capital_cost=12))``. Time series
+        lengthen a grid of one snapshot, as in :meth:`update`.
+        """
+        for table in tables:
+            if not isinstance(table, (Buses, *_TABLES)):
+                raise GridError(
+                    f"add takes tables of components, such as gl.Generators, "
+                    f"not {type(table).__name__}"
+                )
+        grid = self._lengthened(max(map(editing.series_length, tables), default=1))
+        changes: dict[str, Table] = {}
+        for table in tables:
+            current = changes.get(table.kind, getattr(grid, table.kind))
+            changes[table.kind] = editing.joined(current, table)
+        return grid.replace(**changes)
+
+    def update(
+        self,
+        kind: Kind,
+        names: editing.Selection = None,
+        *,
+        with_carrier: str | Sequence[str] | None = None,
+        **attributes: ArrayLike,
+    ) -> Self:
+        """A copy in which some components have new attributes.
+
+        ``grid.update("generators", with_carrier="coal", emission_rate=0.95)``.
+
+        A time series gives a grid of one snapshot as many snapshots as it has rows. The capital
+        costs and the emissions cap that the grid already has grow with its hours, so that they
+        stay the same per hour.
+
+        Args:
+            names: A name, several names, or a boolean mask; all components by default.
+            with_carrier: Keeps only the components of this carrier, or of these carriers.
+            attributes: As the table's constructor takes them, for the chosen components in order.
+        """
+        kinds = [table.kind for table in (Buses, *_TABLES)]
+        if kind not in kinds:
+            raise GridError(f"{kind!r} is not a kind of component; use {', '.join(kinds)}")
+        rows = editing.select(getattr(self, kind), names, with_carrier)
+        # Only once the values are converted is it known how many snapshots they cover.
+        part = editing.changed(getattr(self._lengthened(1), kind), rows, attributes)
+        grid = self._lengthened(editing.series_length(part))
+        table = getattr(grid, kind)
+        part = editing.changed(table, rows, attributes)
+        return grid.replace(**{kind: editing.overwritten(table, part)})
+
+    def _lengthened(self, length: int) -> Self:
+        """A grid of one snapshot as ``length`` like it, with no series; any other as it is."""
+        if len(self.snapshots) > 1:
+            return self
+        weights = {name: getattr(self.snapshots, name)[0] for name in Snapshots.columns()}
+        return self.replace(
+            snapshots=Snapshots(range(length), **weights) if length > 1 else self.snapshots,
+            emissions_cap=None if self.emissions_cap is None else self.emissions_cap * length,
+            **{table.kind: editing.repeated(table, length) for table in self._components()},
+        )
+
+    def stress(self, *, load: float = 1.5, capacity: float = 0.8) -> Self:
+        """A copy with more demand and less capacity, by default as in the paper's experiments.
+
+        Args:
+            load: Multiplies every load.
+            capacity: Multiplies the capacity of generators, lines and links, with their minimum
+                and unit size. Susceptances and storage stay as they are.
+        """
+        for name, factor in (("load", load), ("capacity", capacity)):
+            if not _is_finite(factor) or factor <= 0:
+                raise GridError(f"{name} is {factor!r}; it must be a finite number above 0")
+        assets = (self.generators, self.lines, self.links)
+        return self.replace(
+            loads=dataclasses.replace(self.loads, demand=self.loads.demand * load),
+            **{table.kind: editing.derated(table, capacity) for table in assets},
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
@@ -169,10 +251,14 @@ def _expect(kind: type[Table], table: object) -> Table:
     return table
 
 
-def _optional_number(name: str, value: object, low: float = -math.inf) -> float | None:
+def _is_finite(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _optional_number(name: str, value: Any, low: float = -math.inf) -> float | None:
     if value is None:
         return None
-    if not isinstance(value, Real) or not math.isfinite(value) or float(value) < low:
+    if not _is_finite(value) or float(value) < low:
         floor = f" of at least {low:g}" if low > -math.inf else ""
         raise GridError(f"{name} is {value!r}; it must be None or a finite number{floor}")
     return float(value)

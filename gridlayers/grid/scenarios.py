@@ -36,10 +36,13 @@ def scenario_data(grid: Grid) -> tuple[dict[str, Array], dict[str, Array]]:
     return carried, constant
 
 
+def _is_whole(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
 def check_periods(grid: Grid, periods: int) -> int:
     """Return ``periods`` if it is a whole number of snapshots that the grid has."""
-    whole = isinstance(periods, int | np.integer) and not isinstance(periods, bool)
-    if not whole or not 1 <= periods <= len(grid.snapshots):
+    if not _is_whole(periods) or not 1 <= periods <= len(grid.snapshots):
         raise GridError(
             f"periods is {periods!r}; it must be a whole number from 1 to the grid's "
             f"{len(grid.snapshots)} snapshots"
@@ -71,6 +74,7 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
                 GridWarning,
                 stacklevel=2,
             )
+        self._data, _ = scenario_data(grid)
         self._hold(np.arange(count))
         if count > 1:
             self._warn_about_storage()
@@ -79,7 +83,6 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         self.indices = indices
         hours = self._windows(self.grid.snapshots.weight).sum(axis=1)
         self._weights = hours / hours.mean()
-        self._data, _ = scenario_data(self.grid)
 
     def _windows(self, values: Array) -> Array:
         """Arrange one value per snapshot as ``[scenarios, periods]``."""
@@ -123,9 +126,13 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         return {key: torch.from_numpy(array) for key, array in arrays.items()}
 
     def _positions(self, indices: Iterable[int]) -> Array:
-        rows = np.array([int(i) if isinstance(i, torch.Tensor) else i for i in indices])
-        if rows.size == 0 or rows.ndim != 1 or rows.dtype.kind not in "iu":
+        try:
+            given = [i.tolist() if isinstance(i, torch.Tensor) else i for i in indices]
+        except TypeError:
+            given = []
+        if not given or not all(map(_is_whole, given)):
             raise GridError("choose scenarios with a non-empty list of whole numbers")
+        rows = np.array(given)
         outside = (rows < -len(self)) | (rows >= len(self))
         if outside.any():
             raise GridError(f"there is no scenario {rows[outside][0]}: the dataset has {len(self)}")
@@ -151,15 +158,17 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         generators, availability = self.grid.generators, self._data["availability"]
         clean = (np.atleast_2d(generators.emission_rate) <= 0).all(axis=0)
         renewable = clean & generators.active & (availability != availability[0]).any(axis=0)
+        # An unlimited generator would make every scenario's score infinite or NaN.
+        renewable &= np.isfinite(generators.start) & np.isfinite(availability).all(axis=0)
         if not renewable.any():
-            raise GridError("no emission-free generator has an availability that varies in time")
+            raise GridError("no emission-free generator has a finite limit that varies in time")
         capacity = generators.start[renewable]
         power = availability[:, renewable] @ (capacity if capacity.any() else capacity + 1)
         return self._top(self._windows(power).mean(axis=1), k)
 
     def _top(self, score: Array, k: int) -> Self:
-        if not 1 <= k <= len(self):
-            raise GridError(f"k is {k}; it must be from 1 to the dataset's {len(self)} scenarios")
+        if not _is_whole(k) or not 1 <= k <= len(self):
+            raise GridError(f"k is {k!r}; it must be from 1 to the dataset's {len(self)} scenarios")
         return self.select(np.argsort(-score, kind="stable")[:k])
 
     def __repr__(self) -> str:

@@ -17,9 +17,9 @@ _REQUIRED: Any = object()
 class Column:
     """One value per component, kept as a read-only array; a scalar applies to every component.
 
-    A ``series`` column may also be ``[snapshots, components]``. Numbers must lie in
-    ``[low, high]`` (above ``low`` if ``strict``), and be finite unless ``infinite`` or ``unset``
-    allows infinity or NaN.
+    A ``series`` column may also be ``[snapshots, components]``, or ``[snapshots, 1]`` for one
+    profile that all share. Numbers must lie in ``[low, high]`` (above ``low`` if ``strict``), and
+    be finite unless ``infinite`` or ``unset`` allows infinity or NaN.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Column:
         return self.default
 
     def __set__(self, table: "Table", value: ArrayLike) -> None:
-        array = self._shaped(table, self._converted(table, value))
+        array = self._shaped(table, self._converted(table, self._aligned(table, value)))
         if self.dtype is float and (bad := self.violations(array)).any():
             *snapshot, row = np.argwhere(bad)[0]
             when = f" at snapshot {snapshot[0]}" if snapshot else ""
@@ -84,12 +84,31 @@ class Column:
         limits += [f"at most {self.high:g}"] * (self.high < np.inf)
         return ", ".join(["a number" if self.infinite else "a finite number", *limits])
 
+    def _aligned(self, table: "Table", value: Any) -> ArrayLike:
+        """Put a pandas object that is labelled with the table's names in the table's order."""
+        if not hasattr(value, "loc"):
+            return value
+        axis = 0 if isinstance(self, Steps) else value.ndim - 1
+        labels = list(value.axes[axis])
+        # Only text can match: a numeric label may be no more than an old row number.
+        if len(labels) == len(table) and set(labels) == set(table.name):
+            return value.reindex(list(table.name), axis=axis)
+        known = set(table.name)
+        for label, name in zip(labels, table.name, strict=False):
+            if label != name and label in known:
+                raise GridError(
+                    f"{table.kind}: {self.name} has the label {label!r} in the place of {name!r}"
+                )
+        return value
+
     def _converted(self, table: "Table", value: ArrayLike) -> Array:
         try:
+            if np.iscomplexobj(value) or np.ma.is_masked(value):
+                raise ValueError("complex and masked numbers have no meaning here")
             if self.dtype is bool and not np.isin(np.asarray(value), (0, 1)).all():
                 raise ValueError("expected True or False")
             return np.asarray(value, dtype=self.dtype).copy(order="C")
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError, RuntimeError) as error:
             raise GridError(f"{table.kind}: cannot read {self.name}: {error}") from None
 
     def _shaped(self, table: "Table", array: Array) -> Array:
@@ -100,7 +119,11 @@ class Column:
             return array
         if self.series and array.ndim == 1 and count == 1:
             return array[:, None]
-        allowed = f"a scalar, [{count}] or [snapshots, {count}]"
+        # [count, 1] is as likely to be a column of one value per component.
+        if self.series and array.shape[1:] == (1,) and len(array) != count:
+            return array.repeat(count, axis=1)
+        shared = ", [snapshots, 1]" * (count > 1 and array.shape != (count, 1))
+        allowed = f"a scalar, [{count}]{shared} or [snapshots, {count}]"
         raise GridError(
             f"{table.kind}: {self.name} has shape {list(array.shape)}; "
             f"expected {allowed if self.series else f'a scalar or [{count}]'}"
@@ -131,6 +154,9 @@ class _Names:
         return table.__dict__["name"]
 
     def __set__(self, table: "Table", value: str | Iterable[object]) -> None:
+        # A set has no order to match the attributes to.
+        if isinstance(value, set | frozenset) or not isinstance(value, Iterable):
+            raise GridError(f"{table.kind}: give a name or a list of names, not {value!r:.50}")
         names = (value,) if isinstance(value, str) else tuple(map(str, value))
         if len(set(names)) < len(names):
             repeated = Counter(names).most_common(1)[0][0]
@@ -151,6 +177,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for name in self.columns():
+            state[name].flags.writeable = False  # pickle and deepcopy do not keep the flag
 
     def __repr__(self) -> str:
         shown = ", ".join(map(repr, self.name[:4])) + (", ..." if len(self) > 4 else "")
