@@ -19,8 +19,10 @@ _LAST_RESORT = 1000.0
 _POSITIVE = Column(low=0, strict=True)
 
 
-def read_branches(lines: Rows, transformers: Rows, buses: Rows, network: Any, blank: Any) -> Lines:
-    """Lines, then transformers. ``blank`` is a network that PyPSA may use as scratch space."""
+def read_branches(
+    lines: Rows, transformers: Rows, buses: Rows, network: Any, scratch: Any
+) -> Lines:
+    """Lines, then transformers. The tables of ``scratch``, a network, are overwritten."""
     both = (lines, transformers)
     ends = [bus_columns(rows, buses, "bus0", "bus1") for rows in both]
     bus0, bus1 = ([at_bus(buses, end[key]) for end in ends] for key in ("bus0", "bus1"))
@@ -28,9 +30,9 @@ def read_branches(lines: Rows, transformers: Rows, buses: Rows, network: Any, bl
     alternating = is_alternating(
         buses.text("carrier"), np.concatenate(bus0)[active], np.concatenate(bus1)[active]
     )
-    _derive_impedances(lines, transformers, buses, network, blank)
+    _derive_impedances(lines, transformers, buses, network, scratch)
     parts = [
-        _Branches(rows, blank.c[rows.kind].static, alternating[at]).columns() | end
+        _Branches(rows, scratch.c[rows.kind].static, alternating[at]).columns() | end
         for rows, at, end in zip(both, bus0, ends, strict=True)
     ]
     taken = set(lines.names)
@@ -55,7 +57,7 @@ def _join(first: Array, second: Array) -> Array:
 
 
 def _derive_impedances(
-    lines: Rows, transformers: Rows, buses: Rows, network: Any, blank: Any
+    lines: Rows, transformers: Rows, buses: Rows, network: Any, scratch: Any
 ) -> None:
     """Have PyPSA apply standard types, taps and the T model, on copies of the tables."""
     for rows, kind in ((lines, "line_types"), (transformers, "transformer_types")):
@@ -73,9 +75,9 @@ def _derive_impedances(
         else:
             static["tap_ratio"] = rows.number("tap_ratio", _POSITIVE, ~known)
             static["tap_position"] = rows.number("tap_position", FINITE, known)
-        blank.c[kind].static, blank.c[rows.kind].static = types.copy(), static
-    blank.c.buses.static = buses.static.copy()
-    blank.calculate_dependent_values()
+        scratch.c[kind].static, scratch.c[rows.kind].static = types.copy(), static
+    scratch.c.buses.static = buses.static.copy()
+    scratch.calculate_dependent_values()
 
 
 class _Branches:
@@ -103,7 +105,7 @@ class _Branches:
     def columns(self) -> dict[str, Any]:
         rows = self.rows
         impedance = self._impedance()
-        # PyPSA's fixed line of no capacity ties the angles at its ends, as an infinite reference does.
+        # In PyPSA a line of no capacity ties the angles at its ends, as this reference does.
         reference = np.where(self.start == 0, np.inf, np.nan)
         if self.candidate.any():
             impedance, assumed = self._candidates(impedance)

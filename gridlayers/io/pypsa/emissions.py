@@ -28,7 +28,7 @@ def emissions_cap(rows: Rows, network: Any) -> float | None:
     for attribute, wanted in supported.items():
         rows.refuse(
             rows.text(attribute) != wanted,
-            f"{attribute} is {{}}, and only {wanted!r} is supported; change or remove the constraint",
+            f"{attribute} is {{}}, and only {wanted!r} is supported; change or remove it",
             rows.text(attribute),
         )
     rows.seen.add("bus")  # only capacity limits have one

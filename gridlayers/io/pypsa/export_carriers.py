@@ -51,7 +51,7 @@ def carriers(grid: Grid) -> Carriers:
 
 
 def _carrier_with(rate: float, name: str, rates: dict[str, float]) -> str:
-    """Storage has no efficiency to scale its carrier's rate, so it may need a carrier of its own."""
+    """Storage has no efficiency to scale its carrier's rate, so it may need its own carrier."""
     if rates.setdefault(name, rate) == rate:
         return name
     clashing = [other for other, value in rates.items() if value != rate]

@@ -82,6 +82,7 @@ class _Folder:
                     raise GridError(f"{first.name} and {file.name} are the same table; keep one")
         self.variables: dict[str, Any] = {}
         self.unknown: list[str] = []
+        self.unended: list[str] = []
         self.used: list[Path] = []
         # Each way in which the rows of a series may be labelled.
         self.labels: list[list[str]] = [["now"]]
@@ -96,6 +97,11 @@ class _Folder:
         # Series are checked against the snapshots, so those come first.
         for stem in sorted(readers, key=lambda stem: stem != "snapshots"):
             readers[stem](stem)
+        if self.unended:
+            warn(
+                f"{', '.join(self.unended)}: the last row has no line break after it; "
+                "check that the file is not truncated"
+            )
         attributes = self._attributes()
         self.layout.refuse_newer(attributes.get("network_pypsa_version", "0"), self.unknown)
         return require("xarray", "pypsa").Dataset(self.variables, attrs=attributes)
@@ -119,11 +125,21 @@ class _Folder:
         self.unknown.append(self.files[stem].name)
         return None
 
+    def _sheet(self, stem: str, *, repeats: bool = False) -> Sheet:
+        sheet = Sheet(self.files[stem], repeats=repeats)
+        if not sheet.text.endswith("\n"):
+            # Programs end every row. A file cut inside its last number shows no other sign.
+            if next(sheet.rows(), None) is None:
+                raise GridError(f"{sheet.name} ends inside its header; it is truncated")
+            self.unended.append(sheet.name)
+        return sheet
+
     def _numbers(self, sheet: Sheet) -> Numbers:
         return Numbers(sheet, lambda: [Sheet(f) for f in self.used if "-pw" not in f.name.lower()])
 
-    def _table(self, stem: str, limit: int = limits.MAX_COMPONENTS) -> _Table:
-        sheet = Sheet(self.files[stem])
+    def _table(self, stem: str) -> _Table:
+        limit = limits.MAX_SNAPSHOTS if stem == "snapshots" else limits.MAX_COMPONENTS
+        sheet = self._sheet(stem)
         return _Table(sheet, self._numbers(sheet), limit)
 
     def _attributes(self) -> dict[str, str]:
@@ -131,7 +147,7 @@ class _Folder:
         return {f"network_{k}": columns[k][0] for k in ("name", "pypsa_version") if columns.get(k)}
 
     def _weights(self, axis: str, table: _Table) -> None:
-        for title in table.columns.keys() & _WEIGHTS:
+        for title in sorted(table.columns.keys() & _WEIGHTS):
             self.variables[f"{axis}_{title}"] = (axis, table.parse(title, float))
 
     def _periods(self, stem: str) -> None:
@@ -142,7 +158,7 @@ class _Folder:
             self._weights(stem, table)
 
     def _snapshots(self, stem: str) -> None:
-        table = self._table(stem, limits.MAX_SNAPSHOTS)
+        table = self._table(stem)
         if not table.lines:
             raise GridError(f"{table.name} lists no snapshots")
         titles = [title for title in _LABELS if title in table.columns] or [table.first]
@@ -150,7 +166,7 @@ class _Folder:
             raise GridError(f"{table.name} has no snapshot column")
         if date_readings([table.first]):
             raise GridError(f"{table.name} has no header: its first row is a snapshot")
-        self.labels = [table.columns[title] for title in (*titles, table.first)]
+        self.labels = [_row_labels(table.columns[title]) for title in (*titles, table.first)]
         self.variables[stem] = (stem, np.arange(len(table.lines)))
         for title in titles:
             labels = _whole(table, title) if title == "period" else _times(table, title)
@@ -169,14 +185,16 @@ class _Folder:
         titles = [title for title in table.columns if title != index]
         strange = [title for title in titles if not self.layout.knows(stem, title)]
         self.unknown += [f"{title} in {table.name}" for title in strange]
-        if names:
+        if not names:
+            warn(f"{self.files[stem]} has a header but no rows; check that it is not truncated")
+        else:
             self.variables[f"{stem}_i"] = (f"{stem}_i", table.parse(index, str))
             for title in titles:
                 if kind := self.layout.type_of(stem, title):
                     self.variables[f"{stem}_{title}"] = (f"{stem}_i", table.parse(title, kind))
 
     def _series(self, stem: str) -> None:
-        sheet = Sheet(self.files[stem])
+        sheet = self._sheet(stem)
         named = [i for i, title in enumerate(sheet.header) if i and title]
         names = [sheet.header[i] for i in named]
         numbers, labels, rows = self._numbers(sheet), [], []
@@ -184,7 +202,7 @@ class _Folder:
             labels.append(cells[0])
             places = ((line, name) for name in names)
             rows.append(_parse(sheet.name, numbers, [cells[i] for i in named], places))
-        self._check_labels(sheet, labels)
+        self._check_labels(sheet, _row_labels(labels))
         if names:
             variable = stem.replace("-", "_t_", 1)
             self.variables[f"{variable}_i"] = (f"{variable}_i", np.array(names, dtype=object))
@@ -213,7 +231,7 @@ class _Folder:
 
     def _curves(self, stem: str) -> None:
         """Two header rows, of names and of attributes, then one row for each breakpoint."""
-        sheet = Sheet(self.files[stem], repeats=True)
+        sheet = self._sheet(stem, repeats=True)
         rows = list(sheet.rows())
         if len(rows) < 2:
             raise GridError(f"{sheet.name} holds no breakpoints; the file may be truncated")
@@ -226,10 +244,15 @@ class _Folder:
         for point, (line, cells) in zip(values, points, strict=True):
             point[at] = _parse(sheet.name, numbers, cells, ((line, n) for n, _ in columns))
         variable = stem.removesuffix("-pw").replace("-", "_pw_", 1)
-        axes = (f"{variable}_breakpoint", f"{variable}_i", f"{variable}_attr_i")
+        axes = (f"{variable}_point", f"{variable}_i", f"{variable}_attr_i")
         self.variables[variable] = (axes, values)
         for axis, labels in zip(axes, (range(len(points)), names, attributes), strict=True):
             self.variables[axis] = (axis, list(labels))
+
+
+def _row_labels(cells: list[str]) -> list[str]:
+    """Row numbers without the decimals that a spreadsheet may have given them."""
+    return [re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in cells]
 
 
 def _whole(table: _Table, title: str) -> Array:

@@ -8,7 +8,7 @@ from gridlayers.errors import GridError, require
 from gridlayers.io import limits
 from gridlayers.io.pypsa.layout import IGNORED_LISTS, Layout
 
-_AXES = ("snapshots", "investment_periods")
+_AXES = ("snapshots", "investment_periods", "breakpoint")
 
 
 def open_netcdf(path: Path, layout: Layout) -> Any:
@@ -44,7 +44,10 @@ def _unwanted(header: Any, layout: Layout) -> list[str]:
     for name in header.variables:
         list_name, attribute = _split(name, layout)
         if list_name is None:
-            wanted.add(name) if name.startswith(_AXES) else unknown.append(name)
+            if name.startswith(_AXES):
+                wanted.add(name)
+            else:
+                unknown.append(name)
         elif list_name in IGNORED_LISTS:
             continue
         elif attribute == "i" or attribute.startswith("pw_"):

@@ -27,13 +27,13 @@ _UNNAMED = ("", "Unnamed Network")
 def read_pypsa(source: Any, *, shed_cost: float | None, relax_commitment: bool) -> Grid:
     """Read a ``Network``, or the ``Path`` of a netCDF file or CSV folder."""
     with quiet_pypsa() as pypsa, np.errstate(all="ignore"):
-        blank = pypsa.Network(ignore_standard_types=True)
         if not isinstance(source, Path):
-            parts = _parts(source, {}, blank, relax_commitment)
+            scratch = pypsa.Network(ignore_standard_types=True)
+            parts = _parts(source, {}, scratch, relax_commitment)
             return Grid(**parts, shed_cost=shed_cost, name=_name(source, "grid"))
         network = pypsa.Network()
         try:
-            parts = _parts(network, load(source, network), blank, relax_commitment)
+            parts = _parts(network, load(source, network), network, relax_commitment)
         except GridError as error:
             message = str(error)
             named = message.startswith(str(source))
@@ -45,7 +45,7 @@ def _name(network: Any, otherwise: str) -> str:
     return otherwise if network.name in _UNNAMED else str(network.name)
 
 
-def _parts(network: Any, gaps: Gaps, blank: Any, relax_commitment: bool) -> dict[str, Any]:
+def _parts(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool) -> dict[str, Any]:
     """The arguments of :class:`Grid` that come from the network."""
     period = _period(network)
     snapshots = _snapshots(network)
@@ -60,11 +60,12 @@ def _parts(network: Any, gaps: Gaps, blank: Any, relax_commitment: bool) -> dict
         "buses": _buses(buses),
         "loads": _loads(rows["loads"], buses),
         "generators": read_generators(rows["generators"], buses, rates[0], relax_commitment),
-        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, blank),
         "links": read_links(rows["links"], buses, relax_commitment),
         "storage_units": read_storage_units(rows["storage_units"], buses, rates[1]),
         "stores": read_stores(rows["stores"], buses, rates[2]),
         "emissions_cap": emissions_cap(rows["global_constraints"], network),
+        # Last, because PyPSA fills in other components' carriers as it derives impedances.
+        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, scratch),
     }
     refuse_unread(rows)
     return parts

@@ -54,7 +54,7 @@ class Rows:
         return f"{self.component.name} {self.names[rows[0]]!r}{others}"
 
     def refuse(self, bad: Array, problem: str, value: Array | None = None) -> None:
-        """Raise if an active component is ``bad``; its ``value`` fills the ``{}`` in ``problem``."""
+        """Raise if an active component is ``bad``; its ``value`` fills ``{}`` in ``problem``."""
         bad = bad & self.active
         if bad.any():
             first = tuple(np.argwhere(bad.T)[0][::-1])
