@@ -15,10 +15,17 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.read import read
+from gridlayers.layer.custom import DispatchModel
+from gridlayers.layer.dispatch import Dispatch
+from gridlayers.layer.layer import DispatchLayer
+from gridlayers.solvers.interface import Status
 
 __all__ = [
     "Buses",
+    "Dispatch",
     "DispatchError",
+    "DispatchLayer",
+    "DispatchModel",
     "Generators",
     "Grid",
     "GridError",
@@ -28,6 +35,7 @@ __all__ = [
     "Loads",
     "ScenarioDataset",
     "Snapshots",
+    "Status",
     "StorageUnits",
     "Stores",
     "read",

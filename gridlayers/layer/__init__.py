@@ -1,0 +1,1 @@
+"""The dispatch model in cvxpy, and the PyTorch layer that solves it."""

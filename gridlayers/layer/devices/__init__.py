@@ -1,0 +1,1 @@
+"""One module per kind of device; each writes its equations into a Builder."""

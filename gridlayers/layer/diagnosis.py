@@ -1,0 +1,89 @@
+"""Says why a scenario has no solution, by finding the least violation that would give it one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from gridlayers.grid.table import Array
+from gridlayers.layer.model import Model
+from gridlayers.solvers.interface import Pattern
+
+_LEAST = 1e-6
+_SECONDS = 20.0
+
+
+def diagnose(
+    model: Model, positions: Mapping[int, Array], pattern: Pattern, data: Array
+) -> str | None:
+    """The likely cause of infeasibility in words, or None if the linear constraints can be met.
+
+    ``data`` is one scenario's vector of constraint entries.
+    """
+    # Bounds and flow limits are physics; a planner's own requirements are blamed before them.
+    penalty = np.full(pattern.rows, 1000.0)
+    for name, named in model.constraints.items():
+        if named.table is None or name.endswith(("_fixed", "_ramp_up", "_ramp_down")):
+            penalty[positions[named.item.id]] = 0.01
+        elif name.endswith("balance"):
+            penalty[positions[named.item.id]] = 1.0 if name == "balance" else 0.5
+    violation = _least_violation(pattern, data, penalty)
+    if violation is None or np.abs(violation).max() < _LEAST:
+        return None
+    worst = {
+        name: violation[positions[named.item.id]]
+        for name, named in model.constraints.items()
+        if np.abs(violation[positions[named.item.id]]).max() >= _LEAST
+    }
+    names = sorted(worst, key=lambda name: -np.abs(worst[name]).sum())[:3]
+    return "; ".join(_describe(model, name, worst[name]) for name in names) or None
+
+
+def _least_violation(pattern: Pattern, data: Array, penalty: Array) -> Array | None:
+    """``Ax - b`` where it breaks a row, at the point that minimises the penalised total."""
+    count, equalities = len(pattern.a_row), pattern.cones.zero
+    linear, shape = equalities + pattern.cones.nonneg, (pattern.rows, pattern.variables)
+    A = sp.csr_array((-data[:count], (pattern.a_row, pattern.a_column)), shape=shape)[:linear]
+    b = np.bincount(pattern.b_row, data[count:], pattern.rows)[:linear]
+    identity = sp.eye_array(linear, format="csc")
+    elastic = sp.hstack([-identity, identity[:, :equalities]])
+    matrix = sp.hstack([A, elastic], format="csr")
+    cost = np.concatenate([np.zeros(pattern.variables), penalty[:linear], penalty[:equalities]])
+    bounds = np.column_stack([np.where(cost > 0, 0.0, -np.inf), np.full(len(cost), np.inf)])
+    rows = (matrix[equalities:], b[equalities:], matrix[:equalities], b[:equalities])
+    result = linprog(cost, *rows, bounds, method="highs", options={"time_limit": _SECONDS})
+    if not result.success:
+        return None
+    return np.pad(-elastic @ result.x[pattern.variables :], (0, pattern.rows - linear))
+
+
+def _describe(model: Model, name: str, violation: Array) -> str:
+    named, at = (
+        model.constraints[name],
+        np.unravel_index(np.abs(violation).argmax(), violation.shape),
+    )
+    amount = float(violation[at])
+    if name == "emissions_cap":
+        return f"emissions cannot be held to the cap: they exceed it by {amount / model.periods:.4g} t/h"
+    if named.table is None:
+        return f"the constraint {name!r} cannot be met: it is off by {abs(amount):.4g}"
+    row = int(at[-1] if named.columns is None else named.columns[at[-1]])
+    period = at[0] + ("_ramp_" in name)
+    place = named.table.describe(row) + (f" in period {period}" if model.periods > 1 else "")
+    if name == "balance" and amount > 0:
+        remedy = "shedding is forbidden" if model.grid.shed_cost is None else "that cannot be shed"
+        return f"{place} is {amount:.4g} MW short of supply, and {remedy}"
+    if name == "balance":
+        return (
+            f"{place} has {-amount:.4g} MW of must-run output or negative load "
+            "that nothing can absorb or carry away"
+        )
+    if name.endswith("_fixed"):
+        return f"{place} cannot reach its fixed state of charge, by {abs(amount):.4g} MWh"
+    if name.endswith("_balance"):
+        problem = "more energy than it can hold or release" if amount < 0 else "too little energy"
+        return (
+            f"{place} has {problem}, by {abs(amount):.4g} MWh; check its initial and fixed states"
+        )
+    return f"{name} cannot be met for {place}: it is off by {abs(amount):.4g}"

@@ -1,0 +1,135 @@
+"""The result of a dispatch."""
+
+import os
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from gridlayers.grid.grid import Grid
+from gridlayers.solvers.interface import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TABLES = (
+    *("generation", "shed", "flow", "link_flow", "angle", "price", "storage_power"),
+    *("state_of_charge", "store_power", "store_energy", "cost", "emissions", "status"),
+)
+
+
+class LazyTensors(Mapping[str, Tensor]):
+    """A read-only dict whose tensors are made when first asked for."""
+
+    def __init__(self, names: Collection[str], make: Callable[[str], Tensor]) -> None:
+        self._names, self._make = names, make
+        self._tracking = torch.is_grad_enabled()
+        self._made: dict[str, Tensor] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._made:
+            if name not in self._names:
+                raise KeyError(f"{name!r} is not one of {', '.join(self._names)}")
+            # A first look under no_grad must not cut the cached tensor off from the graph.
+            with torch.inference_mode(False), torch.set_grad_enabled(self._tracking):
+                self._made[name] = self._make(name)
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def __repr__(self) -> str:
+        return f"<tensors {', '.join(self._names)}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dispatch:
+    """What the market does in each of ``B`` scenarios of ``T`` periods.
+
+    Every floating-point tensor is differentiable. Unbatched input gives tensors without the ``B``
+    axis. An unsolved scenario (see ``on_failure``) holds zeros.
+
+    Attributes:
+        generation: MW, ``[B, T, generators]``.
+        shed: MW unserved, ``[B, T, loads]``.
+        flow: MW from ``bus0`` to ``bus1``, ``[B, T, lines]``.
+        link_flow: MW leaving ``bus0``, ``[B, T, links]``.
+        angle: Radians, zero at the first bus of each island, ``[B, T, buses]``.
+        price: $/MWh, positive when more load costs more, ``[B, T, buses]``.
+        storage_power, state_of_charge: MW discharged (negative when charging) and MWh held at the
+            end of each period, ``[B, T, storage units]``.
+        store_power, store_energy: The same for stores.
+        cost: $/h, shedding included and regularisation excluded, ``[B]``.
+        emissions: t/h, ``[B]``.
+        status: A :class:`Status` for each scenario, ``[B]``.
+        weight: The scenarios' weights, ``[B]``.
+        scenario: Their numbers, ``[B]``, if the batch gave them.
+        duals: The multipliers of ``layer.problem`` by constraint name.
+        values: Its variables by name, those of custom devices included.
+        inputs: Every time series of the grid as dispatched, ``[B, T, n]``, by batch key.
+        capacities: The capacities dispatched, by kind.
+        grid: The grid, for names and locations.
+    """
+
+    generation: Tensor
+    shed: Tensor
+    flow: Tensor
+    link_flow: Tensor
+    angle: Tensor
+    price: Tensor
+    storage_power: Tensor
+    state_of_charge: Tensor
+    store_power: Tensor
+    store_energy: Tensor
+    cost: Tensor
+    emissions: Tensor
+    status: Tensor
+    weight: Tensor
+    scenario: Tensor | None
+    duals: Mapping[str, Tensor]
+    values: Mapping[str, Tensor]
+    inputs: Mapping[str, Tensor]
+    capacities: Mapping[str, Tensor]
+    grid: Grid
+
+    @property
+    def solved(self) -> Tensor:
+        """Which scenarios have a solution, ``[B]``."""
+        return self.status <= Status.FALLBACK
+
+    def to_pandas(self) -> dict[str, "pd.DataFrame"]:
+        """A table per quantity, labelled by snapshot and component, and one of the scenarios."""
+        from gridlayers.io.tables import dispatch_tables
+
+        def batched(tensor: Tensor) -> Any:
+            return (tensor if self.cost.ndim else tensor[None]).numpy(force=True)
+
+        arrays = {name: batched(getattr(self, name)) for name in _TABLES}
+        scenario = None if self.scenario is None else batched(self.scenario)
+        return dispatch_tables(self.grid, arrays, scenario)
+
+    def to_csv(self, folder: str | os.PathLike[str]) -> None:
+        """Write each of :meth:`to_pandas`'s tables to ``folder`` as ``<name>.csv``."""
+        from gridlayers.io.tables import write_csv
+
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name, table in self.to_pandas().items():
+            write_csv(table, Path(folder, f"{name}.csv"))
+
+    def __repr__(self) -> str:
+        return (
+            f"Dispatch({self.grid.name!r}, scenarios={self.cost.numel()}, "
+            f"periods={self.price.shape[-2]}, solved={int(self.solved.sum())})"
+        )

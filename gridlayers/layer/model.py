@@ -1,0 +1,103 @@
+"""The dispatch model: every device, joined by the power balance into one DPP problem."""
+
+from collections.abc import Iterable, Mapping
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.table import Array
+from gridlayers.layer.builder import Builder, Named
+from gridlayers.layer.custom import Device, DispatchModel
+from gridlayers.layer.devices.generators import add_generators
+from gridlayers.layer.devices.lines import add_lines
+from gridlayers.layer.devices.links import add_links
+from gridlayers.layer.devices.loads import add_loads
+from gridlayers.layer.devices.storage import add_storage_units, add_stores
+from gridlayers.layer.inputs import Inputs
+from gridlayers.solvers.frontend import with_squares
+
+_BUILT_IN = (add_generators, add_loads, add_lines, add_links, add_storage_units, add_stores)
+
+
+class Model(Builder):
+    """The finished problem, with the formulas that turn inputs into its parameters.
+
+    Attributes:
+        problem: Its objective is ``periods`` times the cost in $/h, plus the penalties.
+        without_squares: The same without the terms in ``squares``.
+        extras: The shape and default value of each custom device's parameter, by name.
+    """
+
+    def __init__(
+        self, grid: Grid, periods: int, devices: Iterable[Device] = (), pure: bool = False
+    ) -> None:
+        # The formulas keep tensors, which must be ordinary ones wherever the layer is built.
+        with torch.inference_mode(False), torch.device("cpu"):
+            super().__init__(grid, periods, pure)
+            for add in _BUILT_IN:
+                add(self)
+            for device in devices:
+                device(DispatchModel(self))
+        self._couple()
+        objective = cp.Minimize(sum(self.costs, cp.Constant(0.0)))
+        self.without_squares = cp.Problem(objective, [c.item for c in self.constraints.values()])
+        self.problem = with_squares(self.without_squares, self.squares)
+        self.extras: dict[str, tuple[tuple[int, ...], Array | None]] = {}
+        self._adopt_custom_leaves()
+
+    def _couple(self) -> None:
+        grid = self.grid
+        supply = sum(self.injections, cp.Constant(np.zeros((self.periods, len(grid.buses)))))
+        if not supply.variables():
+            raise GridError("the grid has nothing to dispatch: add a generator or a load")
+        # With this sign the dual is positive when more load costs more.
+        self.constrain("balance", -supply == 0, grid.buses)
+        if grid.emissions_cap is not None and self.emissions:
+            # Scaled like the objective, so that its dual is the carbon price in $/t.
+            cap = self.periods * grid.emissions_cap / grid.hours
+            self.constrain("emissions_cap", self.periods * sum(self.emissions) <= cap, None)
+
+    def _adopt_custom_leaves(self) -> None:
+        known = {named.item.id for named in self.variables.values()}
+        for variable in self.problem.variables():
+            if variable.attributes["boolean"] or variable.attributes["integer"]:
+                raise GridError(f"{variable.name()!r} is an integer variable and has no gradient")
+            if variable.id not in known:
+                if variable.name() in self.variables:
+                    raise GridError(f"the model already has a variable named {variable.name()!r}")
+                self.variables[variable.name()] = Named(variable)
+        taken = {*self.reader.carried, *self.reader.constant, "weight", "scenario"}
+        for parameter in self.problem.parameters():
+            if parameter not in self.formulas:
+                if parameter.name() in taken or parameter.name() in self.extras:
+                    raise GridError(f"the model already has an input named {parameter.name()!r}")
+                self.extras[parameter.name()] = (parameter.shape, parameter.value)
+
+    def value(self, parameter: cp.Parameter, inputs: Inputs) -> Tensor:
+        """A parameter's value, with a batch axis first; axes of length one are broadcast."""
+        if parameter in self.formulas:
+            return self.formulas[parameter](inputs)
+        return _signed(parameter, inputs.extras[parameter.name()])
+
+    def price(self, balance_dual: Tensor, inputs: Inputs) -> Tensor:
+        """$/MWh, ``[B, T, buses]``, from the duals of the ``balance`` constraint."""
+        uniform = "period_weight" not in self.reader.carried
+        return balance_dual if uniform else balance_dual / self.period_share(inputs)
+
+    def emitted(self, values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
+        """Tonnes per hour, ``[B]``."""
+        zero = inputs["demand"].new_zeros(inputs.size)
+        return sum((output(values, inputs) for output in self.emission_outputs), zero)
+
+
+def _signed(parameter: cp.Parameter, value: Tensor) -> Tensor:
+    """Refuse a value whose sign would silently make the problem non-convex."""
+    if (parameter.is_nonneg() and (value < 0).any()) or (
+        parameter.is_nonpos() and (value > 0).any()
+    ):
+        raise GridError(f"{parameter.name()} does not have the sign its cp.Parameter declares")
+    return value

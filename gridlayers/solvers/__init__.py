@@ -1,0 +1,1 @@
+"""Parametrised convex programs and their adjoints. Nothing here knows about grids."""

@@ -1,0 +1,93 @@
+"""What the front end and the solvers behind it exchange."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Status(IntEnum):
+    """How a scenario's solve ended."""
+
+    SOLVED = 0
+    FALLBACK = 1  # solved, but not by the first solver tried
+    INFEASIBLE = 2
+    FAILED = 3  # unbounded, or no solver reached the required accuracy
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The structure that all instances of a cone program share.
+
+    The program is ``min x'Px/2 + q'x`` subject to ``Ax + s = b`` with ``s`` in a cone whose first
+    rows are zero and whose next rows are nonnegative. As in cvxpylayers, an instance is three
+    vectors: the entries of ``P``; ``q`` and a constant; and the entries of ``-A``, then of ``b``.
+
+    Attributes:
+        sample: The third vector at random positive parameters.
+        varies: Which of its entries depend on a parameter.
+    """
+
+    variables: int
+    rows: int
+    cones: Any
+    p_row: Array
+    p_column: Array
+    a_row: Array
+    a_column: Array
+    b_row: Array
+    sample: Array
+    varies: Array
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether every constraint is linear."""
+        return bool(self.cones.zero + self.cones.nonneg == self.rows)
+
+
+@dataclass
+class Call:
+    """One call of a solver: what the caller adds to the data, and what it gets back.
+
+    Attributes:
+        keys: A number that identifies each scenario across calls, for warm starts.
+        barrier: Take gradients where each slack times its dual is this, per unit of its range.
+        status: Filled in by the solver, which returns zeros for an unsolved scenario.
+    """
+
+    keys: Array | None = None
+    barrier: float = 0.0
+    status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+
+@dataclass
+class Statistics:
+    """Running counts of a layer's work.
+
+    Attributes:
+        scenarios: Scenarios dispatched.
+        iterations: Interior-point iterations that the batched solver spent on them.
+        warm_starts: Scenarios begun from an earlier solution.
+        fallbacks: Scenarios that the first solver handed on to another.
+        gradient_fallbacks: Backward passes of a scenario that needed the pivoting factorisation.
+        unsolved: Scenarios that were infeasible or failed.
+    """
+
+    scenarios: int = 0
+    iterations: int = 0
+    warm_starts: int = 0
+    fallbacks: int = 0
+    gradient_fallbacks: int = 0
+    unsolved: int = 0
+
+
+class AccuracyError(ArithmeticError):
+    """A backward pass missed its accuracy for the scenario at ``index``."""
+
+    def __init__(self, index: int, message: str) -> None:
+        super().__init__(message)
+        self.index = index

@@ -1,0 +1,1 @@
+"""The batched interior-point solver: one scenario in each lane of the CPU's vector registers."""

@@ -1,0 +1,171 @@
+"""Runs the kernel over a batch: picks the vector width, owns the work arrays, starts the threads."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from gridlayers.solvers.boxform import BoxForm, Gather
+from gridlayers.solvers.interface import Array
+from gridlayers.solvers.kernel.analysis import analyse
+from gridlayers.solvers.kernel.entry import Routes, differentiate_groups, solve_groups
+from gridlayers.solvers.kernel.lanes import native_width
+from gridlayers.solvers.kernel.layout import SCALARS, Work
+
+_CACHE_LINE = 64
+# Below this many unknowns per thread, starting a thread costs more than it saves.
+_LEAST_SHARE = 4000
+T = np.array(
+    [
+        1e-14,
+        1e-8,
+        1e-22,
+        1e-10,
+        1.0,
+        1e-3,
+        1e-10,
+        1e-2,
+        1e-12,
+        1e-10,
+        0.01,
+        10.0,
+        80,
+        1e-4,
+        0.01,
+        0,
+        10,
+        1e-10,
+        1e-7,
+    ]
+)
+
+
+class Kernel:
+    """The batched solver for one box form. Calls from several threads do not share work arrays."""
+
+    def __init__(self, form: BoxForm) -> None:
+        self.structure, row_slot, free_slot, entry_place = analyse(form)
+        s, boxes = self.structure, form.boxes
+        sizes = dict.fromkeys(Work._fields[:-1], boxes)
+        by_slot = "offset diagonal u norm shift residual du gu adjoint d_offset d_diagonal"
+        sizes |= dict.fromkeys(by_slot.split(), s.slots)
+        sizes |= {"a": s.entries, "d_a": s.entries, "scalar": SCALARS}
+        sizes |= {"inverse": boxes + len(s.leaf_box), "factor": 4 * len(s.block_row)}
+        ends = np.cumsum(list(sizes.values()))
+        self._rows = {
+            name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
+        }
+        self._height = int(ends[-1])
+
+        def rows(name: str, index: Array | None = None) -> Array:
+            return self._rows[name].start + (np.arange(boxes) if index is None else index)
+
+        def variables(of_boxes: str, of_slots: str) -> list[Array]:
+            return [rows(of_boxes), rows(of_slots, free_slot)]
+
+        data = [rows("a", entry_place), rows("offset", row_slot), rows("lower"), rows("upper")]
+        place = np.concatenate(data + variables("q", "offset") + variables("p", "diagonal"))
+        sign = np.ones(len(place))
+        form.data(sign).b[:] = -1.0
+        self._constants = np.zeros(self._rows["diagonal"].stop)
+        self._constants[place] = sign * form.constants
+        point = [*variables("x", "u"), rows("u", row_slot), *map(rows, ("zl", "zu", "sl", "su"))]
+        given = np.concatenate(
+            [*variables("gx", "gu"), rows("gu", row_slot), rows("gzl"), rows("gzu")]
+        )
+        P, q, A = (
+            _route(place[g.target], g.source, sign[g.target] * g.scale) for g in form.gathers
+        )
+        primal, dual = form.primal_index, form.dual_index
+        self._routes = Routes(
+            data=(P, q, A),
+            point=np.concatenate(point).astype(np.uint32),
+            upstream=(
+                _route(given[primal], np.arange(len(primal)), np.ones(len(primal))),
+                _route(given[dual], np.arange(len(dual)), form.dual_scale),
+            ),
+            gradient_offset=int(self._rows["d_a"].start),
+        )
+        self._idle: dict[int, list[tuple[Work, Array]]] = {}
+
+    def solve(
+        self, vectors: list[Array], points: Array, warm: Array, barrier: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Solve into ``points``, starting from its ``warm`` rows; a failed warm start is rerun cold.
+
+        Returns which scenarios converged, and the iterations each took.
+        """
+        done = np.zeros(len(points), dtype=bool)
+        iterations, again = np.zeros((2, len(points)))
+        # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
+        rows = np.argsort(warm, kind="stable")
+        self._run(solve_groups, rows, tuple(vectors), points, warm, barrier, done, iterations, T)
+        if len(rows := np.flatnonzero(warm & ~done)):
+            cold = np.zeros_like(warm)
+            self._run(solve_groups, rows, tuple(vectors), points, cold, barrier, done, again, T)
+        return done, iterations + again
+
+    def differentiate(
+        self,
+        vectors: list[Array],
+        points: Array,
+        upstream: tuple[Array, Array],
+        gradients: list[Array],
+        rows: Array,
+    ) -> Array:
+        """Write the given scenarios' gradients, and return which of them are accurate."""
+        done = np.zeros(len(points), dtype=bool)
+        if len(rows):
+            arguments = tuple(vectors), points, upstream, tuple(gradients), done, T
+            self._run(differentiate_groups, rows, *arguments)
+        return done[rows]
+
+    def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
+        width = lane_width(len(rows))
+        count = math.ceil(len(rows) / width)
+        groups = rows[np.minimum(np.arange(count * width), len(rows) - 1)].reshape(count, width)
+        worthwhile = len(rows) * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
+        threads = max(1, min(torch.get_num_threads(), count, worthwhile))
+        idle, errors = self._idle.setdefault(width, []), []
+
+        def run(share: Array) -> None:
+            try:
+                try:
+                    work, pool = idle.pop()
+                except IndexError:
+                    work, pool = self._allocate(width)
+                entry(self.structure, self._routes, work, pool, (0,) * width, share, *arguments)
+                idle.append((work, pool))
+            except Exception as error:
+                errors.append(error)
+
+        # Threads are started per call because a pool would not survive a DataLoader's fork.
+        shares = [groups[i::threads].copy() for i in range(threads)]
+        helpers = [threading.Thread(target=run, args=(share,)) for share in shares[1:]]
+        for helper in helpers:
+            helper.start()
+        run(shares[0])
+        for helper in helpers:
+            helper.join()
+        if errors:
+            raise errors[0]
+
+    def _allocate(self, width: int) -> tuple[Work, Array]:
+        raw = np.zeros(self._height * width + _CACHE_LINE // 8)
+        skip = -raw.ctypes.data % _CACHE_LINE // 8
+        pool = raw[skip : skip + self._height * width].reshape(self._height, width)
+        pool[: len(self._constants)] = self._constants[:, None]
+        views = {name: pool[rows] for name, rows in self._rows.items()}
+        return Work(**views, position=np.zeros(self.structure.blocks, dtype=np.int32)), pool
+
+
+def lane_width(scenarios: int) -> int:
+    """The CPU's vector width, narrowed for batches of one and of up to four."""
+    return 1 if scenarios == 1 else min(native_width(), 4 if scenarios <= 4 else 8)
+
+
+def _route(target: Array, source: Array, scale: Array) -> Gather:
+    return Gather(target.astype(np.uint32), source.astype(np.uint32), scale)
