@@ -18,26 +18,45 @@ from gridlayers.io.read import read
 from gridlayers.layer.custom import DispatchModel
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.layer import DispatchLayer
+from gridlayers.planning.capacities import Capacities
+from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.planning.market import Contract, InequityLoss, PaymentLoss, ProfitLoss
+from gridlayers.planning.plan import plan
+from gridlayers.planning.result import Plan, load_plan
+from gridlayers.planning.risk import CVaRLoss
 from gridlayers.solvers.interface import Status
 
 __all__ = [
     "Buses",
+    "CVaRLoss",
+    "Capacities",
+    "Contract",
+    "CostLoss",
     "Dispatch",
     "DispatchError",
     "DispatchLayer",
     "DispatchModel",
+    "EmissionsLoss",
     "Generators",
     "Grid",
     "GridError",
     "GridWarning",
+    "InequityLoss",
     "Lines",
     "Links",
     "Loads",
+    "Loss",
+    "PaymentLoss",
+    "Plan",
+    "ProfitLoss",
     "ScenarioDataset",
+    "ShedLoss",
     "Snapshots",
     "Status",
     "StorageUnits",
     "Stores",
+    "load_plan",
+    "plan",
     "read",
     "to_pypsa",
 ]

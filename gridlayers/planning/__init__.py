@@ -1,0 +1,1 @@
+"""Capacities, losses, and the gradient descent that plans a grid with them."""

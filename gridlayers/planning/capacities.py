@@ -1,0 +1,192 @@
+"""The capacities that a plan may change, as a module of scaled parameters."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gridlayers.errors import GridError
+from gridlayers.grid.components import Assets
+from gridlayers.grid.grid import ASSET_KINDS, Grid
+from gridlayers.grid.table import Array
+
+Expand = str | Iterable[str] | Mapping[str, str | Iterable[str] | None] | None
+
+# A store's natural size is the power near it held for this many hours.
+_STORE_HOURS = 4.0
+
+
+def free_assets(grid: Grid, expand: Expand) -> dict[str, Array]:
+    """For each of the five kinds, a mask of the assets that a plan may change."""
+    if not isinstance(grid, Grid):
+        raise GridError(f"expected a Grid, such as gl.read returns, not {type(grid).__name__}")
+    if expand is None:
+        expand = ASSET_KINDS
+    if not isinstance(expand, Iterable):
+        raise GridError(f"expand is {expand!r}; choose among {', '.join(ASSET_KINDS)}")
+    if not isinstance(expand, Mapping):
+        expand = dict.fromkeys([expand] if isinstance(expand, str) else expand)
+    free = {kind: np.zeros(len(table), dtype=bool) for kind, table in grid.assets.items()}
+    for kind, names in expand.items():
+        if kind not in free:
+            raise GridError(f"expand has {kind!r}; choose among {', '.join(ASSET_KINDS)}")
+        table = grid.assets[kind]
+        if names is None:
+            free[kind] = table.expandable
+        else:
+            free[kind][table.index(names if isinstance(names, str) else list(names))] = True
+            table.refuse(
+                free[kind] & ~table.expandable, "expand names it, but it is not extendable"
+            )
+    return free
+
+
+def _scales(grid: Grid, table: Assets) -> Array:
+    """The MW that one unit of each asset's parameter stands for: about what it might add."""
+    peaks = np.atleast_2d(np.abs(grid.loads.demand)).max(axis=0) * grid.loads.active
+    at_bus = np.bincount(grid.buses.index(grid.loads.bus), peaks, len(grid.buses))
+    total = at_bus.sum() or 100.0
+    local = at_bus @ at_bus / total or total
+    if table.kind == "stores":
+        hours = max(_STORE_HOURS, float(grid.snapshots.duration.mean()))
+        total, local = total * hours, local * hours
+    room = np.subtract(table.upper, table.lower, out=np.zeros(len(table)), where=table.expandable)
+    natural = np.maximum(np.minimum(np.maximum(table.start, room / 20), total), local)
+    # An unbounded asset is no likelier than any other to serve the whole grid.
+    natural = np.where(room > total, np.minimum(natural, np.maximum(local, total / 20)), natural)
+    natural = np.maximum(natural, table.start - table.lower.clip(max=np.finfo(float).max))
+    return np.where(room > 0, np.minimum(room, natural), 1.0)
+
+
+class _Kind(nn.Module):
+    """The assets of one kind. A free asset's capacity is ``origin + scale * change``."""
+
+    start: Tensor
+    rows: Tensor
+    origin: Tensor
+    scale: Tensor
+    lower: Tensor
+    upper: Tensor
+    cost: Tensor
+
+    def __init__(self, grid: Grid, table: Assets, free: Array) -> None:
+        super().__init__()
+        with np.errstate(invalid="ignore"):  # a fixed asset may be unlimited
+            scale = _scales(grid, table)
+        # The state dict holds all that turns the parameters into MW, and nothing else of the grid.
+        self.register_buffer("origin", torch.tensor(table.start[free]))
+        self.register_buffer("scale", torch.tensor(scale[free]))
+        for name, values in {
+            "start": table.start,
+            "rows": np.flatnonzero(free),
+            "lower": table.lower[free],
+            "upper": table.upper[free],
+            "cost": table.capital_cost[free] / grid.hours,
+        }.items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+        self.change = nn.Parameter(torch.zeros_like(self.scale)) if free.any() else None
+
+    def scaled(self, capacity: Tensor) -> Tensor:
+        return (capacity - self.origin) / self.scale
+
+    def free(self) -> Tensor:
+        """The free assets' capacities, always within their bounds."""
+        if self.change is None:
+            return self.origin
+        linear = torch.addcmul(self.origin, self.scale, self.change)
+        change, exact = self.change.detach(), linear.detach().clamp(self.lower, self.upper)
+        # Rounding must not leave a sliver of an unbuilt line, which would limit the angles.
+        exact = torch.where(change <= self.scaled(self.lower), self.lower, exact)
+        exact = torch.where(change >= self.scaled(self.upper), self.upper, exact)
+        return exact + (linear - linear.detach())
+
+    def forward(self) -> Tensor:
+        return self.start.index_copy(0, self.rows, self.free())
+
+    def extra_repr(self) -> str:
+        return f"{len(self.rows)} of {len(self.start)} free"
+
+
+class Capacities(nn.Module):
+    """The capacities of a grid's assets, with a parameter for each one that may be expanded.
+
+    Calling it gives ``{kind: tensor}`` over all assets of all five kinds, in MW (MWh for stores).
+    The parameters start at zero and are scaled so that one learning rate suits them all: 0.05 for
+    Adam. The output never leaves the bounds, and its gradient does not vanish at them.
+
+    Args:
+        expand: Some of ``"generators"``, ``"lines"``, ``"links"``, ``"storage_units"`` and
+            ``"stores"`` (all by default), or ``{kind: names}`` to pick single assets.
+    """
+
+    def __init__(self, grid: Grid, expand: Expand = None) -> None:
+        super().__init__()
+        free = free_assets(grid, expand)
+        self._names = {kind: (table.noun, table.name) for kind, table in grid.assets.items()}
+        for kind, table in grid.assets.items():
+            self.add_module(kind, _Kind(grid, table, free[kind]))
+
+    def _kinds(self) -> dict[str, _Kind]:
+        return {kind: getattr(self, kind) for kind in ASSET_KINDS}
+
+    def forward(self) -> dict[str, Tensor]:
+        """Every asset's capacity, by kind."""
+        return {kind: part() for kind, part in self._kinds().items()}
+
+    def investment_cost(self) -> Tensor:
+        """$/h of capital cost for the capacity above the starting values."""
+        parts = self._kinds().values()
+        costs = [p.cost @ (p.free() - p.start[p.rows]) for p in parts if p.change is not None]
+        return sum(costs, self._kinds()["lines"].cost.new_zeros(()))
+
+    @torch.no_grad()
+    def clamp_(self) -> Self:
+        """Project the parameters onto their bounds; call it after each optimiser step."""
+        for part in self._kinds().values():
+            if part.change is not None:
+                part.change.clamp_(part.scaled(part.lower), part.scaled(part.upper))
+        return self
+
+    @torch.no_grad()
+    def set_(self, capacities: Mapping[str, Any]) -> Self:
+        """Take ``{kind: MW}`` over all assets of a kind; kinds left out stay as they are.
+
+        Values must lie within their bounds, and those of fixed assets must be the grid's.
+        """
+        if not isinstance(capacities, Mapping):
+            raise GridError(
+                f"capacities must be a dict by kind, such as plan.capacities, "
+                f"not {type(capacities).__name__}"
+            )
+        checked = {kind: self._checked(kind, values) for kind, values in capacities.items()}
+        for kind, values in checked.items():
+            part = self._kinds()[kind]
+            if part.change is not None:
+                part.change.copy_(part.scaled(values[part.rows]))
+        return self.clamp_()
+
+    def _checked(self, kind: str, given: Any) -> Tensor:
+        if kind not in ASSET_KINDS:
+            raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(ASSET_KINDS)}")
+        part, (noun, names) = self._kinds()[kind], self._names[kind]
+        try:
+            values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, float))
+        except (TypeError, ValueError) as error:
+            raise GridError(f"capacities[{kind!r}] is not an array of numbers: {error}") from None
+        values = values.to(part.start)
+        if values.shape != part.start.shape:
+            raise GridError(
+                f"capacities[{kind!r}] has shape {list(values.shape)}; expected [{len(names)}]"
+            )
+        lower, upper = (part.start.index_copy(0, part.rows, b) for b in (part.lower, part.upper))
+        # The tolerance admits single precision, and another solver's answer.
+        good = torch.isclose(values, values.clamp(lower, upper), rtol=1e-6, atol=1e-5)
+        good[part.rows] &= values[part.rows].isfinite()
+        if not good.all():
+            row = int(good.int().argmin())
+            low, high = float(lower[row]), float(upper[row])
+            rule = f"fixed at {low:g}" if low == high else f"limited to [{low:g}, {high:g}]"
+            raise GridError(f"{noun} {names[row]!r} is given {values[row]:g}, but is {rule}")
+        return values

@@ -1,0 +1,110 @@
+"""The file format of plans and checkpoints: checksummed JSON, written atomically."""
+
+import hashlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gridlayers.errors import GridError
+
+VERSION = 1
+PathLike = str | os.PathLike[str]
+_DTYPES = {str(d): d for d in (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)}
+
+
+def encode(value: Any) -> Any:
+    """``value`` as strict JSON data; what JSON lacks becomes an object with one ``$`` key."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"$tuple": encode(list(value))}
+    if isinstance(value, torch.Tensor) and str(value.dtype) in _DTYPES:
+        return {"$tensor": [str(value.dtype), list(value.shape), encode(value.flatten().tolist())]}
+    if isinstance(value, Mapping):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: encode(item) for key, item in value.items()}
+        return {"$dict": [encode(list(pair)) for pair in value.items()]}
+    raise GridError(f"a {type(value).__name__} cannot be saved: files hold only numbers and text")
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$float" in value:
+        return float(value["$float"])
+    if "$tuple" in value:
+        return tuple(_decode(value["$tuple"]))
+    if "$dict" in value:
+        return dict(_decode(value["$dict"]))
+    if "$tensor" in value:
+        dtype, shape, numbers = _decode(value["$tensor"])
+        return torch.tensor(numbers, dtype=_DTYPES[dtype]).reshape(shape)
+    return {key: _decode(item) for key, item in value.items()}
+
+
+def digest(data: Any) -> str:
+    """The SHA-256 of JSON data, whatever its layout in a file."""
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+
+
+def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
+    """Replace the file at ``path`` in one step, so that a crash leaves the old one whole."""
+    data = encode(content)
+    header = {"format": f"gridlayers {kind}", "version": VERSION, "sha256": digest(data)}
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise GridError(f"cannot write {path}: it is not an ordinary file")
+    draft = target.with_name(f".gridlayers-{uuid.uuid4().hex}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("x", encoding="ascii") as file:
+                file.write(json.dumps(header | {"content": data}, allow_nan=False) + "\n")
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise GridError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read(path: PathLike, *kinds: str) -> tuple[str, dict[str, Any]]:
+    """Which of ``kinds`` the file is, and its content."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise GridError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        document = json.loads(raw)
+        kind, version = document["format"].removeprefix("gridlayers "), document["version"]
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise GridError(f"{path} is corrupt, or is not a gridlayers {kinds[0]}") from None
+    if kind not in kinds:
+        raise GridError(f"{path} is a {document['format']!r} file, not a gridlayers {kinds[0]}")
+    if version != VERSION:
+        raise GridError(
+            f"{path} has format version {version!r}, and this gridlayers reads version {VERSION}; "
+            "upgrade gridlayers"
+        )
+    try:
+        if digest(document["content"]) != document["sha256"]:
+            raise ValueError("its checksum does not match")
+        return kind, dict(_decode(document["content"]))
+    except (ValueError, TypeError, KeyError, RuntimeError, OverflowError) as error:
+        raise GridError(f"{path} is corrupt: {error}") from None

@@ -1,0 +1,109 @@
+"""The processes that share one plan under ``torch.distributed``."""
+
+import contextlib
+import functools
+import itertools
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch.distributed as dist
+
+_GROUPS = itertools.count()
+
+
+class PeerError(RuntimeError):
+    """Another rank failed or went away."""
+
+
+class _Failure(NamedTuple):
+    message: str
+    interrupted: bool
+
+
+class Ranks:
+    """A gloo group, or by default this process alone.
+
+    :meth:`gather` is the only collective, so a failing rank can always answer the call that the
+    others are waiting in, and tell them why.
+    """
+
+    def __init__(self, group: Any = None) -> None:
+        self._group = group
+        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's ``value``, in order of rank."""
+        values = self._exchange(value)
+        for rank, other in enumerate(values):
+            if isinstance(other, _Failure):
+                self._group = None
+                if other.interrupted:
+                    raise KeyboardInterrupt
+                raise PeerError(f"rank {rank} failed: {other.message}")
+        return values
+
+    def leave(self, error: BaseException) -> None:
+        """Tell the other ranks that this one stops because of ``error``."""
+        failure = _Failure(f"{type(error).__name__}: {error}", isinstance(error, KeyboardInterrupt))
+        with contextlib.suppress(PeerError):
+            self._exchange(failure)
+        self._group = None
+
+    def _exchange(self, value: Any) -> list[Any]:
+        if self._group is None:
+            return [value]
+        # Cleared meanwhile, since an exchange that is cut short leaves the ranks out of step.
+        group, self._group = self._group, None
+        values: list[Any] = [None] * self.size
+        try:
+            dist.all_gather_object(values, value, group=group)
+        except RuntimeError as error:
+            raise PeerError(f"rank {self.rank} lost contact with another rank: {error}") from None
+        self._group = group
+        return values
+
+
+@functools.cache
+def _meeting_point() -> tuple[Any, int, int]:
+    return next(dist.rendezvous("env://"))
+
+
+@contextlib.contextmanager
+def _gloo_group() -> Iterator[Any]:
+    """A gloo group of all the job's ranks, removed again on exit; None outside such a job."""
+    if not dist.is_available():
+        yield None
+    elif dist.is_initialized():
+        # A group of our own keeps the user's collectives in step whatever happens here.
+        group = dist.new_group(backend="gloo") if dist.get_world_size() > 1 else None
+        try:
+            yield group
+        finally:
+            if group is not None:
+                dist.destroy_process_group(group)
+    elif os.environ.get("WORLD_SIZE", "1") != "1" and {"RANK", "MASTER_ADDR"} <= set(os.environ):
+        store, rank, size = _meeting_point()
+        # The store outlives a group, so each needs keys of its own.
+        store = dist.PrefixStore(f"gridlayers/{next(_GROUPS)}", store)
+        dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
+        try:
+            yield dist.group.WORLD
+        finally:
+            dist.destroy_process_group()
+    else:
+        yield None
+
+
+@contextlib.contextmanager
+def join(distributed: bool) -> Iterator[Ranks]:
+    """The ranks of the job. An exception on one of them is raised on all."""
+    with _gloo_group() if distributed else contextlib.nullcontext() as group:
+        ranks = Ranks(group)
+        try:
+            yield ranks
+        except BaseException as error:
+            ranks.leave(error)
+            raise
+        # A rank that fails after the last exchange must still find the others listening.
+        ranks.gather(None)
