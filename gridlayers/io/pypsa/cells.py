@@ -86,7 +86,8 @@ class Numbers:
 
 def _marks_in(sheets: Sequence[Sheet]) -> tuple[set[str], set[str]]:
     """The marks that are beyond doubt used for decimals, and those used between thousands."""
-    decimal, grouping = set(), set()
+    decimal: set[str] = set()
+    grouping: set[str] = set()
     for cell in (cell for sheet in sheets for _, cells in sheet.rows() for cell in cells[1:]):
         if _AMBIGUOUS.fullmatch(cell):
             continue

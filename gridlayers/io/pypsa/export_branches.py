@@ -78,7 +78,8 @@ def _limits(
     wanted = flows(lines.min_angle, lines.max_angle, thermal)
     limit = np.where(native | ~built, thermal, np.abs(wanted).max(axis=0))
     kept = np.where(native, reach, np.inf)
-    loosened = built & anywhere(~np.isclose(flows(-kept, kept, limit), wanted).all(axis=0))
+    changed = ~np.isclose(flows(-kept, kept, limit), wanted)
+    loosened = built & anywhere(changed[0] | changed[1])
     if loosened.any():
         rows = np.flatnonzero(loosened)
         others = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""

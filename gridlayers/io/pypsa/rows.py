@@ -138,4 +138,4 @@ class Rows:
 
 def anywhere(marks: Array) -> Array:
     """Which components are marked in any snapshot: ``[n]`` from ``[n]`` or ``[snapshots, n]``."""
-    return np.atleast_2d(marks).any(axis=0)
+    return np.asarray(np.atleast_2d(marks).any(axis=0))
