@@ -1,5 +1,6 @@
 """The public names. Everything else in the package, but ``cases`` and ``plot``, is private."""
 
+from gridlayers.bounds.bound import Bound, lower_bound
 from gridlayers.errors import DispatchError, GridError, GridWarning
 from gridlayers.grid.components import (
     Buses,
@@ -27,6 +28,7 @@ from gridlayers.planning.risk import CVaRLoss
 from gridlayers.solvers.interface import Status
 
 __all__ = [
+    "Bound",
     "Buses",
     "CVaRLoss",
     "Capacities",
@@ -56,6 +58,7 @@ __all__ = [
     "StorageUnits",
     "Stores",
     "load_plan",
+    "lower_bound",
     "plan",
     "read",
     "to_pypsa",

@@ -1,0 +1,1 @@
+"""Single-level forms of the planning problem: lower bounds and the Ipopt baseline."""

@@ -1,0 +1,155 @@
+"""HiGHS and Clarabel, each given a :class:`Program`."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Literal
+
+import clarabel
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from gridlayers.bounds.program import Affine, Program, stack
+from gridlayers.grid.table import Array
+
+# Above this many coefficients an interior-point method beats the simplex method.
+SIMPLEX_SIZE = 30_000
+_TANGENT_ROUNDS = 40
+_SQUARE_TOLERANCE = 1e-8
+
+Outcome = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """How a solve ended, the least value that it proved, and its best point if it has one."""
+
+    outcome: Outcome
+    bound: float = -math.inf
+    point: Array | None = None
+
+
+def solve(program: Program) -> Solution:
+    """Solve a continuous program with the solver that suits it, or failing that the other."""
+    solvers = [solve_clarabel, lambda program: Highs(program).minimise(program.objective)]
+    if program.size <= SIMPLEX_SIZE and not program.squares:
+        solvers.reverse()
+    solution = solvers[0](program)
+    return solvers[1](program) if solution.outcome == "failed" else solution
+
+
+def solve_clarabel(program: Program) -> Solution:
+    """Solve with each square as a second-order cone."""
+    every = Affine(sp.eye_array(program.width))
+    has_low, has_high = np.isfinite(program.low), np.isfinite(program.high)
+    limits = [(every - program.low)[has_low], (program.high - every)[has_high]]
+    zero, nonnegative = stack(program.zero), stack(program.nonnegative + limits)
+    cones = [clarabel.ZeroConeT(len(zero)), clarabel.NonnegativeConeT(len(nonnegative))]
+    parts = [zero, nonnegative]
+    for square, root in program.squares:
+        # The cone is well scaled only if its three entries are alike in size.
+        reach = np.maximum(np.abs(root.low), np.abs(root.high))
+        size = np.where(np.isfinite(reach), np.maximum(reach, 1.0), 100.0)
+        cone = stack([square * (1 / size) + size, square * (1 / size) - size, 2.0 * root.value])
+        parts.append(cone[np.arange(len(cone)).reshape(3, -1).T.ravel()])
+        cones += [clarabel.SecondOrderConeT(3)] * len(square)
+    rows, width = stack(parts), program.width
+    cost = program.objective.widened(width).toarray()[0]
+    scale = np.abs(cost).max(initial=0.0) or 1.0
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    result = clarabel.DefaultSolver(
+        sp.csc_matrix((width, width)),
+        cost / scale,
+        sp.csc_matrix(-rows.widened(width)),
+        rows.offset,
+        cones,
+        settings,
+    ).solve()
+    status = str(result.status)
+    gap = abs(result.obj_val - result.obj_val_dual)
+    # What makes the dual value a bound is dual feasibility, so that must be accurate.
+    if status == "Solved" or (status == "AlmostSolved" and result.r_dual <= settings.tol_feas):
+        bound = scale * (result.obj_val_dual - gap) + program.objective.offset[0]
+        return Solution("solved", float(bound), np.array(result.x))
+    if status == "PrimalInfeasible":
+        return Solution("infeasible", math.inf)
+    return Solution("unbounded" if status == "DualInfeasible" else "failed")
+
+
+class Highs:
+    """A program held in HiGHS, to be solved again with other objectives or more constraints.
+
+    Squares are held from below by tangents, which are added where a solution needs them.
+    """
+
+    def __init__(self, program: Program, gap: float = 0.0) -> None:
+        self._program, self._highs = program, highspy.Highs()
+        self._columns = np.arange(program.width, dtype=np.int32)
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("mip_rel_gap", gap)
+        self._highs.addVars(program.width, program.low, program.high)
+        whole = self._columns[program.integer]
+        self._highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
+        self.require(stack(program.zero), most=0.0)
+        self.require(stack(program.nonnegative))
+        for square, root in program.squares:
+            at = np.flatnonzero(np.isfinite(root.low) & np.isfinite(root.high))
+            for share in np.linspace(0, 1, 9):
+                touch = root.low[at] + share * (root.high[at] - root.low[at])
+                self._tangent(square[at], root.value[at], touch)
+
+    def require(self, rows: Affine, most: float = math.inf) -> None:
+        """Hold each entry between zero and ``most``."""
+        matrix = rows.widened(self._program.width).copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        start, index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        low, high = -rows.offset, most - rows.offset
+        self._highs.addRows(len(rows), low, high, matrix.nnz, start, index, matrix.data)
+
+    def minimise(
+        self, objective: Affine, deadline: float = math.inf, rounds: int = _TANGENT_ROUNDS
+    ) -> Solution:
+        """Solve by the ``time.monotonic()`` deadline, ``rounds`` times if tangents are missing."""
+        cost = objective.widened(len(self._columns)).toarray()[0]
+        self._highs.changeColsCost(len(cost), self._columns, cost)
+        self._highs.changeObjectiveOffset(float(objective.offset[0]))
+        for _ in range(rounds):
+            solution = self._run(deadline)
+            if solution.outcome != "solved" or not self._refine(solution.point):
+                break
+        return solution
+
+    def _run(self, deadline: float) -> Solution:
+        highs, statuses = self._highs, highspy.HighsModelStatus
+        highs.setOptionValue("time_limit", max(deadline - time.monotonic(), 1e-3))
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        point = np.array(highs.getSolution().col_value) if found else None
+        mixed = self._program.integer.any()
+        if status == statuses.kOptimal and found:
+            value = info.mip_dual_bound if mixed else info.objective_function_value
+            return Solution("solved", value, point)
+        if status == statuses.kTimeLimit:
+            return Solution("stopped", info.mip_dual_bound if mixed else -math.inf, point)
+        if status == statuses.kInfeasible:
+            return Solution("infeasible", math.inf)
+        open_ended = (statuses.kUnbounded, statuses.kUnboundedOrInfeasible)
+        return Solution("unbounded" if status in open_ended else "failed")
+
+    def _refine(self, point: Array | None) -> bool:
+        """Add the tangents that a point lies below, and say whether there were any."""
+        assert point is not None
+        added = False
+        for square, root in self._program.squares:
+            touch = root.value.at(point)
+            at = np.flatnonzero(touch**2 - square.at(point) > _SQUARE_TOLERANCE * (100 + touch**2))
+            self._tangent(square[at], root.value[at], touch[at])
+            added |= len(at) > 0
+        return added
+
+    def _tangent(self, square: Affine, root: Affine, touch: Array) -> None:
+        self.require(square - 2 * touch * root + touch**2)

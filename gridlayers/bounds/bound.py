@@ -1,0 +1,142 @@
+"""``gl.lower_bound``."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import numpy as np
+from torch import Tensor
+
+from gridlayers.bounds.duals import DualLimit
+from gridlayers.bounds.objective import needs_prices
+from gridlayers.bounds.relaxation import Effort, Method, Relaxation
+from gridlayers.bounds.study import Study, positive
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.layer.custom import Device
+from gridlayers.planning.capacities import Expand
+from gridlayers.planning.losses import LossLike
+from gridlayers.planning.problem import Problem
+from gridlayers.planning.result import relative_gap
+
+# By default, one program holds at most this many rows of the dispatch model.
+_GROUP_ROWS = 160_000
+# The share by which the value is lowered, to cover the solvers' and the layer's tolerances.
+_MARGIN = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bound:
+    """An objective that no plan goes below.
+
+    Attributes:
+        value: Investment plus loss, $/h.
+        capacities: The relaxation's solution, MW of every asset by kind: a start for ``gl.plan``.
+        method: ``"primal"`` or ``"duality"``.
+        assumptions: What the value rests on, in sentences; empty if it holds unconditionally.
+        dual_limit, largest_dual: The limit assumed of the duals and the largest one seen, $/MWh;
+            None if no limit is assumed.
+        groups: How many programs the scenarios were split among.
+    """
+
+    value: float
+    capacities: dict[str, Tensor]
+    method: Literal["primal", "duality"]
+    assumptions: tuple[str, ...]
+    dual_limit: float | None
+    largest_dual: float | None
+    groups: int
+
+    def gap(self, objective: float) -> float:
+        """``(objective - value) / |objective|``: the most that a plan could be improved by."""
+        return relative_gap(float(objective), self.value)
+
+    def __repr__(self) -> str:
+        return (
+            f"Bound(value={self.value:.8g}, method={self.method!r}, "
+            f"assumptions={self.assumptions!r})"
+        )
+
+
+def lower_bound(
+    grid: Grid,
+    loss: LossLike,
+    *,
+    scenarios: ScenarioDataset | None = None,
+    expand: Expand = None,
+    method: Method = "auto",
+    known: Mapping[str, Any] | None = None,
+    dual_limit: float | None = None,
+    tighten: int | None = None,
+    time_limit: float | None = None,
+    group_size: int | None = None,
+    devices: Iterable[Device] = (),
+) -> Bound:
+    """Bound from below the objective of every plan, by a convex relaxation.
+
+    Args:
+        loss: A weighted sum of the cost, emissions, shed and profit losses, or its CVaR.
+        scenarios, expand, devices: As for ``gl.plan``.
+        method: ``"primal"`` lets the planner dispatch, and assumes nothing. ``"duality"`` adds
+            the market's optimality through its duals, which it assumes to be limited. ``"auto"``
+            uses the second for profit, and on small problems where it gives a higher value.
+        known: The capacities of a good plan. Its objective sharpens the tightening, and its duals
+            are checked against the limit.
+        dual_limit: $/MWh; by default ten times the largest dual or marginal cost seen.
+        tighten: Rounds of bound tightening; by default as many as suit the problem's size.
+        time_limit: Seconds after which tightening stops. The relaxation is still solved.
+        group_size: The most scenarios in one program. Each group chooses its own capacities, so
+            smaller groups are quicker and give a lower value. By default it suits the grid's size.
+
+    Raises:
+        GridError: The loss cannot be bounded, or a dual exceeds the given ``dual_limit``.
+        DispatchError: No plan gives every scenario a dispatch.
+    """
+    if method not in get_args(Method):
+        raise GridError(f"method is {method!r}; it must be 'auto', 'primal' or 'duality'")
+    if needs_prices(loss) and method == "primal":
+        raise GridError("a profit depends on prices, which method='primal' does not have")
+    _check_count("tighten", tighten, 0)
+    _check_count("group_size", group_size, 1)
+    limit = DualLimit(dual_limit)
+    effort = Effort(tighten, time.monotonic() + positive("time_limit", time_limit))
+    problem = Problem(grid, loss, scenarios, expand, devices=devices)
+    study, plans = Study(problem), []
+    if known is not None:
+        sizes = problem.capacities().set_(known)()
+        plans.append(study.flat({kind: v.numpy(force=True) for kind, v in sizes.items()}))
+
+    count, with_duals = len(problem.scenarios), method == "duality" or needs_prices(loss)
+    fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (4 if with_duals else 1))
+    groups = math.ceil(count / (group_size or max(fitting, 1)))
+    value, sizes, limits, used = 0.0, np.zeros(len(study.start)), [], False
+    # A random split makes each group resemble the whole, whatever the scenarios' order.
+    for rows in np.array_split(np.random.default_rng(0).permutation(count), groups):
+        share = float(problem.weight[rows].sum()) / count
+        part = problem.scenarios.select(np.sort(rows))
+        found = Relaxation(study, part, plans, effort, groups == 1).solve(method, limit)
+        value, sizes = value + share * found.value, sizes + share * found.sizes
+        used |= found.form.setting.dual_limit is not None
+        limits += [found.form.setting.dual_limit] if len(found.form.assumed) else []
+
+    limit.value = min(limits, default=math.inf)
+    assumed = math.isfinite(limit.value)
+    return Bound(
+        value=value - _MARGIN * abs(value),
+        capacities=study.capacities(study.snapped(sizes)),
+        method="duality" if used else "primal",
+        assumptions=limit.assumptions,
+        dual_limit=limit.value if assumed else None,
+        largest_dual=limit.largest if assumed else None,
+        groups=groups,
+    )
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and value >= least):
+        raise GridError(f"{name} is {value!r}; it must be None or a whole number from {least}")

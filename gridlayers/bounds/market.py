@@ -1,0 +1,225 @@
+"""The dispatch of several scenarios as one quadratic program, bilinear in capacities and dispatch.
+
+Everything here is read from the canonical form of the one dispatch model; no device is named.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.table import Array
+from gridlayers.layer.custom import Device
+from gridlayers.layer.inputs import Inputs
+from gridlayers.layer.model import Model
+from gridlayers.solvers.base import Gradients, Solver
+from gridlayers.solvers.frontend import ConeLayer
+from gridlayers.solvers.interface import Call
+
+
+@dataclass(frozen=True)
+class Market:
+    """For capacities ``eta``, the market solves
+
+        min  q'x + x'Px/2   subject to   A x + C (eta[owner] * F x)  <= or ==  b + B eta
+
+    with one block of ``x`` and of the rows for each scenario. A *term* is a capacity times a row
+    of ``F``: for a line, the angle across it, scaled so that the term is its flow in MW.
+
+    A row that is a multiple of one capacity, such as a flow limit, is stored divided by it. Such a
+    *gated* row bounds its term's form and holds only while the asset is built.
+
+    Attributes:
+        P, regulariser: Diagonals; the layer adds the second to the first to break ties.
+        constant: Each scenario's fixed cost.
+        gate: The term that gates each row, or -1.
+        gate_scale: The term's coefficient in that row before the division.
+    """
+
+    inputs: Inputs
+    q: Array
+    P: Array
+    regulariser: Array
+    constant: Array
+    A: sp.csr_array
+    b: Array
+    equality: Array
+    B: sp.csr_array
+    C: sp.csr_array
+    F: sp.csr_array
+    owner: Array
+    gate: Array
+    gate_scale: Array
+
+    @property
+    def scenarios(self) -> int:
+        """The number of scenarios."""
+        return len(self.constant)
+
+    def by_scenario(self, values: Array, at: Array | None = None, of: int = 0) -> sp.csr_array:
+        """The matrix that sums, by scenario, ``values`` times the entries ``at`` among ``of``."""
+        count = len(values)
+        scenario = (np.arange(count) if at is None else at) * self.scenarios // (of or count or 1)
+        return sp.csr_array((values, (scenario, np.arange(count))), shape=(self.scenarios, count))
+
+    def gated(self, assets: Array) -> Array:
+        """Which rows are gated by one of the assets in a mask."""
+        return np.append(assets[self.owner], False)[self.gate]
+
+
+class _Unsolved(Solver):
+    """Receives the problem's pattern and is never asked to solve it."""
+
+    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Any]:
+        raise NotImplementedError
+
+    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
+        raise NotImplementedError
+
+
+class Canonical:
+    """The pure model in canonical form, from which the :class:`Market` of any batch is read.
+
+    Attributes:
+        positions: By cvxpy id, where a variable or a constraint lies within one scenario.
+    """
+
+    def __init__(self, grid: Grid, periods: int, devices: Iterable[Device]) -> None:
+        self.model = Model(grid, periods, devices, pure=True)
+        self._cone = ConeLayer(self.model.without_squares, self.model.squares, _Unsolved())
+        self.positions, self.pattern = self._cone.positions, self._cone.solver.pattern
+        if not self.pattern.is_quadratic or (self.pattern.p_row != self.pattern.p_column).any():
+            raise GridError(
+                "bounds need a dispatch model with linear constraints and costs that are sums of "
+                "linear and squared terms; a custom device adds something else"
+            )
+        self._regulariser = np.zeros(self.pattern.variables)
+        for square in Model(grid, periods).squares:
+            if square.penalty and isinstance(square.weight, np.ndarray):
+                variable = self.model.variables[square.variable.name()].item
+                self._regulariser[self.positions[variable.id]] += 2 * square.weight
+
+    @property
+    def matrices(self) -> list[sp.csr_array]:
+        """The maps from the parameters to the entries of ``P``, ``q`` and the constraints."""
+        return [linear._matrices[0] for linear in self._cone._maps]
+
+    def market(
+        self, batch: Mapping[str, Any], place: Callable[[Array], Mapping[str, Any]], assets: int
+    ) -> Market:
+        """The batch's market; ``place`` turns the sizes of the chosen assets into capacities."""
+        model, pattern = self.model, self.pattern
+
+        def parameters(sizes: Array) -> Array:
+            inputs = model.reader.read(batch, place(sizes), model.extras)
+            values = [model.value(parameter, inputs) for parameter in self._cone.inputs]
+            return self._cone.stack(values, inputs.size).numpy(force=True)
+
+        base, slopes = _linearised(parameters, assets)
+        count, n, m = base.shape[1], pattern.variables, pattern.rows
+        squares, costs, entries = (matrix @ base for matrix in self.matrices)
+        P = np.zeros((count, n))
+        P[:, pattern.p_row] = squares.T
+
+        # The right-hand side is handled as one more column, the last.
+        row = np.concatenate([pattern.a_row, pattern.b_row])
+        in_a = np.arange(len(row)) < len(pattern.a_row)
+        column = np.append(pattern.a_column, np.zeros(len(pattern.b_row), dtype=np.int64))
+        entry, scenario = np.nonzero(entries)
+        value, left = entries[entry, scenario], in_a[entry]
+        rows, columns = row[entry] + m * scenario, column[entry] + n * scenario
+        A = sp.csr_array((-value[left], (rows[left], columns[left])), shape=(count * m, count * n))
+        b = np.bincount(rows[~left], value[~left], minlength=count * m).astype(np.float64)
+
+        moving = sp.coo_array(self.matrices[2] @ slopes)
+        moving.eliminate_zeros()
+        entry, value, left = moving.row, moving.data, in_a[moving.row]
+        scenario, asset = np.divmod(moving.col.astype(np.int64), max(assets, 1))
+        rows, columns = row[entry] + m * scenario, column[entry] + n * scenario
+        B = sp.csr_array((value[~left], (rows[~left], asset[~left])), shape=(count * m, assets))
+        C, F, owner = _terms(rows[left], columns[left], asset[left], -value[left], A.shape)
+        equality = np.tile(np.arange(m) < pattern.cones.zero, count)
+        return Market(
+            inputs=model.reader.read(batch, None, model.extras),
+            q=costs[:-1].T.ravel(),
+            P=P.ravel(),
+            regulariser=np.tile(self._regulariser, count),
+            constant=costs[-1],
+            equality=equality,
+            F=F,
+            owner=owner,
+            **_gated(A, b, B, C, F, owner, equality),
+        )
+
+
+def _linearised(parameters: Callable[[Array], Array], assets: int) -> tuple[Array, sp.csr_array]:
+    """Parameters at zero, ``[entries, scenarios]``, and slopes, ``[entries, scenarios * assets]``.
+
+    Each entry follows at most one capacity, so two probes give its slope and say which one. A
+    third checks that.
+    """
+    base = parameters(np.zeros(assets))
+    slope = parameters(np.ones(assets)) - base
+    entry, scenario = np.nonzero(slope)
+    slope = slope[entry, scenario]
+    numbered = (parameters(np.arange(assets, dtype=np.float64)) - base)[entry, scenario]
+    asset = np.rint(numbered / slope).astype(np.int64).clip(0, assets - 1)
+    probe, expected = np.random.default_rng(0).uniform(1, 100, assets), base.copy()
+    expected[entry, scenario] += slope * probe[asset]
+    if not np.allclose(parameters(probe), expected, rtol=1e-9, atol=0):
+        raise GridError("the dispatch model is not affine in the capacities, so it has no bound")
+    shape = (len(base), base.shape[1] * assets)
+    return base, sp.csr_array((slope, (entry, scenario * assets + asset)), shape=shape)
+
+
+def _terms(
+    row: Array, column: Array, asset: Array, value: Array, shape: tuple[int, int]
+) -> tuple[sp.csr_array, sp.csr_array, Array]:
+    """``C``, ``F`` and ``owner`` from the entries that capacities add to the constraint matrix.
+
+    The rows that one asset touches mostly hold multiples of the same form, which share a term.
+    """
+    order = np.lexsort((column, asset, row))
+    row, column, asset, value = row[order], column[order], asset[order], value[order]
+    starts = (np.diff(row, prepend=-1) != 0) | (np.diff(asset, prepend=-1) != 0)
+    first, part = np.flatnonzero(starts), np.cumsum(starts) - 1
+    lead = value[first]
+    forms = sp.csr_array((value / lead[part], (part, column)), shape=(len(first), shape[1]))
+    signature = forms @ np.random.default_rng(0).uniform(1, 2, shape[1])
+    keys = np.stack([column[first], asset[first], signature], axis=1)
+    _, example, term = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    scale = np.zeros(len(example))
+    np.maximum.at(scale, term, np.abs(lead))
+    C = sp.csr_array((lead / scale[term], (row[first], term)), shape=(shape[0], len(example)))
+    return C, sp.csr_array(sp.diags_array(scale) @ forms[example]), asset[first[example]]
+
+
+def _gated(
+    A: sp.csr_array,
+    b: Array,
+    B: sp.csr_array,
+    C: sp.csr_array,
+    F: sp.csr_array,
+    owner: Array,
+    equality: Array,
+) -> dict[str, Any]:
+    """Divide each inequality that is a multiple of one capacity by that capacity."""
+    rows = np.flatnonzero(
+        ~equality & (b == 0) & (np.diff(A.indptr) == 0) & (np.diff(C.indptr) == 1)
+    )
+    term, scale = C.indices[C.indptr[rows]], C.data[C.indptr[rows]]
+    limits = sp.coo_array(B[rows])
+    own = np.ones(len(rows), dtype=bool)
+    own[limits.row[limits.col != owner[term[limits.row]]]] = False
+    rows, term, scale = rows[own], term[own], scale[own]
+    gate, gate_scale, b = np.full(len(b), -1), np.zeros(len(b)), b.copy()
+    gate[rows], gate_scale[rows], b[rows] = term, scale, B[rows].sum(axis=1) / np.abs(scale)
+    others = sp.diags_array((gate < 0).astype(np.float64))
+    A = A + sp.csr_array((np.sign(scale), (rows, term)), shape=C.shape) @ F
+    B, C = sp.csr_array(others @ B), sp.csr_array(others @ C)
+    return {"A": A, "b": b, "B": B, "C": C, "gate": gate, "gate_scale": gate_scale}

@@ -1,0 +1,104 @@
+"""Losses as linear functions of a formulation's variables."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from gridlayers.bounds.formulation import Formulation, Setting, Sizes
+from gridlayers.bounds.profit import profit
+from gridlayers.bounds.program import Affine, Program
+from gridlayers.errors import GridError
+from gridlayers.grid.table import Array
+from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, LossLike, ShedLoss, terms
+from gridlayers.planning.market import ProfitLoss
+from gridlayers.planning.risk import CVaRLoss
+
+
+def elementary(loss: LossLike) -> list[tuple[float, Loss]]:
+    """The weighted losses within ``loss``, or an error if one of them has no relaxation."""
+    found = []
+    for weight, term in terms(loss):
+        risk = type(term) is CVaRLoss and weight > 0
+        for factor, part in terms(term.loss) if risk else [(1.0, term)]:  # type: ignore[arg-type]
+            if type(part) not in _PER_SCENARIO:
+                raise GridError(
+                    f"{weight * factor:g} * {part!r} cannot be bounded or written as one program. "
+                    "That needs a weighted sum of CostLoss, EmissionsLoss, ShedLoss and "
+                    "ProfitLoss, or a CVaRLoss of such a sum with a positive weight"
+                )
+            found.append((weight * factor, part))
+    return found
+
+
+def needs_prices(loss: LossLike) -> bool:
+    """Whether the loss has no value without the duals."""
+    return any(isinstance(term, ProfitLoss) for _, term in elementary(loss))
+
+
+def follows_cost(loss: LossLike) -> bool:
+    """Whether the planner would dispatch as the market does, so that the duals add nothing."""
+    return all(isinstance(term, CostLoss) and weight > 0 for weight, term in elementary(loss))
+
+
+def formulate(setting: Setting, sizes: Sizes | None = None) -> Formulation:
+    """The whole program, whose objective is investment plus loss in $/h."""
+    study, market = setting.study, setting.market
+    form = Formulation(setting, sizes or Sizes(Program(), setting.box))
+    program, share = form.program, market.inputs.weight.numpy() / market.scenarios
+    program.objective = (form.capacity - study.start).dot(study.cost)
+    for weight, term in study.problem.terms:
+        if isinstance(term, CVaRLoss):
+            threshold = program.variables(1)
+            excess = program.variables(market.scenarios, low=0.0)
+            each = threshold[np.zeros(market.scenarios, dtype=np.int64)]
+            program.nonnegative.append(excess + each - _per_scenario(form, term.loss))
+            program.objective += weight * (threshold + excess.dot(share / (1 - term.level)))
+        else:
+            program.objective += weight * _per_scenario(form, term).dot(share)
+    return form
+
+
+def _per_scenario(form: Formulation, loss: LossLike) -> Affine:
+    parts = (weight * _PER_SCENARIO[type(term)](form, term) for weight, term in terms(loss))
+    return sum(parts, Affine.constant(np.zeros(form.setting.market.scenarios)))
+
+
+def _cost(form: Formulation, _: Loss) -> Affine:
+    periods = form.setting.study.canonical.model.periods
+    return (form.cost + form.setting.market.constant) * (1 / periods)
+
+
+def _emissions(form: Formulation, _: Loss) -> Affine:
+    """Emissions are affine in the dispatch, so their value and gradient at zero say it all."""
+    canonical, market = form.setting.study.canonical, form.setting.market
+    with torch.inference_mode(False), torch.enable_grad():
+        shape = (market.scenarios, canonical.pattern.variables)
+        x = torch.zeros(shape, dtype=torch.float64, device="cpu", requires_grad=True)
+        values = {
+            name: x[:, canonical.positions[named.item.id].copy()]
+            for name, named in canonical.model.variables.items()
+        }
+        emitted = canonical.model.emitted(values, market.inputs)
+        (rates,) = torch.autograd.grad(emitted.sum() + 0 * x.sum(), x)
+    return form.x.mapped(_by_scenario(form, rates.numpy())) + emitted.numpy(force=True)
+
+
+def _shed(form: Formulation, _: Loss) -> Affine:
+    canonical, market = form.setting.study.canonical, form.setting.market
+    model, rates = canonical.model, np.zeros((market.scenarios, canonical.pattern.variables))
+    if "shed" in model.variables:
+        at = canonical.positions[model.variables["shed"].item.id]
+        rates[:, at] = model.period_share(market.inputs).numpy() / model.periods
+    return form.x.mapped(_by_scenario(form, rates))
+
+
+def _by_scenario(form: Formulation, rates: Array) -> sp.csr_array:
+    return form.setting.market.by_scenario(rates.ravel())
+
+
+_PER_SCENARIO = {
+    CostLoss: _cost,
+    EmissionsLoss: _emissions,
+    ShedLoss: _shed,
+    ProfitLoss: lambda form, loss: -profit(form, loss),
+}

@@ -1,0 +1,152 @@
+"""Solving and tightening the convex relaxation of one group of scenarios."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from gridlayers.bounds import tightening
+from gridlayers.bounds.backends import Solution, solve
+from gridlayers.bounds.duals import DualLimit
+from gridlayers.bounds.formulation import Formulation, Setting
+from gridlayers.bounds.objective import follows_cost, formulate, needs_prices
+from gridlayers.bounds.study import Study
+from gridlayers.errors import DispatchError, GridError
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.table import Array
+
+Method = Literal["auto", "primal", "duality"]
+
+# "auto" adds the duals to a relaxation of at most this many coefficients.
+_DUALITY_SIZE = 12_000
+# By default, each relaxation is tightened for so many rounds, within so much tightening.work.
+_ROUNDS, _WORK = 4, 1.5e8
+# A relative gap that is not worth more work, nor an assumption.
+_CLOSED = 1e-4
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """A relaxation's value and capacities, and the formulation that gave them."""
+
+    value: float
+    sizes: Array
+    form: Formulation
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to work: rounds of tightening (None to fit the size), and when to stop."""
+
+    rounds: int | None
+    deadline: float
+
+
+class Relaxation:
+    """The relaxations of some scenarios, and the best real plan met while solving them.
+
+    Args:
+        known: Capacities worth evaluating.
+        complete: Whether these are all the scenarios. Only then does a plan's objective cut off.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        scenarios: ScenarioDataset,
+        known: list[Array],
+        effort: Effort,
+        complete: bool,
+    ) -> None:
+        self._study, self._scenarios, self._effort = study, scenarios, effort
+        self._complete, self._plans, self._cutoff = complete, list[Array](), math.inf
+        self._meet(study.start, *known)
+
+    def _meet(self, *plans: Array) -> None:
+        self._plans += plans
+        if self._complete:
+            self._cutoff = min(self._cutoff, *self._study.objectives(plans))
+
+    def solve(self, method: Method, limit: DualLimit) -> Relaxed:
+        """The best relaxation that ``method`` allows."""
+        study, loss = self._study, self._study.problem.loss
+        setting = Setting(study, study.market(self._scenarios), study.box)
+        if not follows_cost(loss):
+            setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
+        if needs_prices(loss):
+            return _found(self._with_duals(setting, limit))
+        primal = self._tightened(setting)
+        if isinstance(primal, Solution):
+            hopeless = primal.outcome == "infeasible" or method == "primal"
+            return _found(primal if hopeless else self._with_duals(setting, limit))
+        small = primal.form.program.size <= _DUALITY_SIZE and not follows_cost(loss)
+        if method == "primal" or (method == "auto" and (self._closed(primal) or not small)):
+            return primal
+        full = self._with_duals(primal.form.setting, limit)
+        if method == "duality":
+            full = _found(full)
+            return dataclasses.replace(full, value=max(full.value, primal.value))
+        better = isinstance(full, Relaxed) and full.value > primal.value + _tolerance(primal.value)
+        return _found(full) if better else primal
+
+    def _closed(self, relaxed: Relaxed) -> bool:
+        return self._cutoff - relaxed.value <= _tolerance(relaxed.value)
+
+    def _with_duals(self, setting: Setting, limit: DualLimit) -> Relaxed | Solution:
+        """Solve under a limit on the duals, again with a higher one if the layer exceeds it."""
+        form = formulate(dataclasses.replace(setting, dual_limit=1.0))
+        while True:
+            limit.check(form, self._scenarios, self._plans)
+            assumed, checked = limit.value, len(self._plans)
+            found = self._tightened(dataclasses.replace(setting, dual_limit=assumed))
+            limit.check(form, self._scenarios, self._plans[checked:])
+            if isinstance(found, Solution) and found.outcome == "infeasible" and len(form.assumed):
+                limit.widen()
+            if limit.value == assumed:
+                return found
+
+    def _solved(self, setting: Setting) -> Relaxed | Solution:
+        form = formulate(setting)
+        solution = solve(form.program)
+        if solution.outcome != "solved" or solution.point is None:
+            return solution
+        sizes = self._study.snapped(form.capacity.at(solution.point))
+        self._meet(sizes)
+        return Relaxed(min(solution.bound, self._cutoff), sizes, form)
+
+    def _tightened(self, setting: Setting) -> Relaxed | Solution:
+        best, (rounds, deadline) = self._solved(setting), dataclasses.astuple(self._effort)
+        if isinstance(best, Solution) or not self._complete:
+            return best
+        budget = _WORK if rounds is None else math.inf
+        for _ in range(_ROUNDS if rounds is None else rounds):
+            capacities_only = tightening.work(best.form, False) > budget
+            budget -= tightening.work(best.form, capacities_only)
+            if budget < 0 or self._closed(best):
+                break
+            setting = tightening.narrowed(best.form, self._cutoff, deadline, capacities_only)
+            found = self._solved(setting)
+            if isinstance(found, Solution):
+                break
+            gain, best = found.value - best.value, max(found, best, key=lambda each: each.value)
+            if best is not found or (rounds is None and gain <= _tolerance(best.value) / 10):
+                break
+        return best
+
+
+def _tolerance(value: float) -> float:
+    return _CLOSED * max(abs(value), 1.0)
+
+
+def _found(result: Relaxed | Solution) -> Relaxed:
+    """The relaxation, or the error that says why it has no solution."""
+    if isinstance(result, Relaxed):
+        return result
+    if result.outcome == "infeasible":
+        raise DispatchError("no capacities within their limits give every scenario a dispatch")
+    if result.outcome == "unbounded":
+        raise GridError(
+            "the relaxation has no finite value: the loss rewards something that nothing limits. "
+            "Give the extendable assets a max_capacity, and the others a finite capacity"
+        )
+    raise DispatchError("neither HiGHS nor Clarabel solved the relaxation accurately")
