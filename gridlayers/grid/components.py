@@ -11,6 +11,10 @@ import numpy as np
 
 from gridlayers.grid.table import Array, Column, Steps, Table
 
+# Least capacity (MW) used in a flow limit. It frees the angle across an unbuilt line, which would
+# otherwise be held by the degenerate constraint 0 <= 0.
+LEAST_LIMIT = 1e-4
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Snapshots(Table):

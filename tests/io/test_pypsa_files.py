@@ -126,12 +126,13 @@ def test_netcdf_gives_the_networks_grid_without_going_online(
     assert (grid.fingerprint, grid.name, requests) == (expected, "GRID", [])
 
 
-def test_one_investment_period_in_a_folder(original, tmp_path, expected):
+@pytest.mark.parametrize("form", ["csv_folder", "netcdf"])
+def test_one_investment_period(original, tmp_path, expected, form):
     n = original.copy()
     n.set_investment_periods([2030])
     n.investment_period_weightings["years"] = 5.0
-    n.export_to_csv_folder(tmp_path)
-    grid = gl.read(tmp_path)
+    getattr(n, f"export_to_{form}")(tmp_path / "grid")
+    grid = gl.read(tmp_path / "grid")
     assert grid.emissions_cap == 200
     assert grid.replace(emissions_cap=1000).fingerprint == expected
 

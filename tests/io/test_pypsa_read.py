@@ -114,6 +114,7 @@ REFUSED = [
     ("generators", {"p_set": 5.0, "p_nom_extendable": True}, "Generator 'gas': p_set is supported"),
     ("generators", {"marginal_cost_quadratic": -1.0}, "'gas': marginal_cost_quadratic is -1"),
     ("generators", {"p_nom_extendable": True, "overnight_cost": 5.0}, "'gas': .* discount_rate"),
+    ("links", {"p_nom": np.inf, "p_min_pu": 0.1}, "Link 'cable': p_nom is infinite"),
     ("carriers", {"co2_emissions": np.nan}, "Carrier 'gas': co2_emissions is NaN"),
     ("links", {"bus2": "007"}, "Link 'cable': bus2 is '007'"),
     ("links", {"delay": 1}, "Link 'cable': delay is 1"),
@@ -165,6 +166,7 @@ def growth_limit(n):
 def later_attribute(n):
     """As if a later PyPSA had one more input."""
     component = n.c.generators
+    assert component.defaults is not pypsa.Network().c.generators.defaults
     component.defaults.loc["inertia_min"] = component.defaults.loc["fom_cost"]
     change(n, "generators", inertia_min=4.0)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gridlayers.grid.components import Lines
+from gridlayers.grid.components import LEAST_LIMIT, Lines
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.io.pypsa.branches import TRANSFORMER_SUFFIX, is_alternating
@@ -17,7 +17,9 @@ def add_branches(network: Any, grid: Grid, capacity: Array) -> None:
     """Add the lines at ``capacity`` MW, with the impedances that they have there."""
     lines, buses = grid.lines, grid.buses
     rigid = np.isinf(lines.reference)
-    built = lines.active & (rigid | (capacity > 0))
+    # So slight a line neither carries power nor limits an angle, but would wreck PyPSA's scaling.
+    trace = (capacity < 1e-3 * LEAST_LIMIT) & (capacity < 1e-6 * lines.reference)
+    built = lines.active & (rigid | ~trace)
     # An unbuilt line keeps the impedance of its reference capacity, for whoever builds it later.
     susceptance = lines.susceptance * np.where(built & ~rigid, capacity / lines.reference, 1.0)
     impedance = np.where(susceptance == 0, 0.0, 1 / susceptance)
@@ -28,7 +30,8 @@ def add_branches(network: Any, grid: Grid, capacity: Array) -> None:
 
     carrier = np.where(lines.carrier == "", buses.carrier[bus0], lines.carrier)
     native = (susceptance > 0) & alternating & (transformer | (carrier == "AC"))
-    limit, reach = _limits(lines, capacity, susceptance, built, native)
+    limiting = np.where(rigid, capacity, np.maximum(capacity, LEAST_LIMIT))
+    limit, reach = _limits(lines, limiting, susceptance, built, native)
     # A transformer's impedance is per unit of s_nom, and a finite limit needs a finite s_nom.
     unusable = (capacity == 0) | np.isinf(capacity)
     needs_base = transformer | (np.isinf(capacity) & anywhere(np.isfinite(limit)))

@@ -63,6 +63,10 @@ def _dispatchable(rows: Rows, relax_commitment: bool) -> dict[str, Any]:
         high = np.where(committable, np.maximum(high, 0), high)
     largest = np.where(columns["extendable"], columns["max_capacity"], columns["capacity"])
     rows.refuse((low > high) & (largest > 0), "p_min_pu is above p_max_pu")
+    rows.refuse(
+        np.isinf(columns["capacity"]) & ~columns["extendable"] & ((low > 0) | (high < 0)),
+        "p_nom is infinite, so p_min_pu and p_max_pu demand an infinite output",
+    )
     columns |= {"min_output": low, "availability": high}
     for direction, switch in (("up", "start_up"), ("down", "shut_down")):
         limit = rows.number(f"ramp_limit_{direction}", Column(low=0, infinite=True))

@@ -1,5 +1,7 @@
 """Turn a PyPSA network into a grid."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +30,12 @@ def read_pypsa(source: Any, *, shed_cost: float | None, relax_commitment: bool) 
     """Read a ``Network``, or the ``Path`` of a netCDF file or CSV folder."""
     with quiet_pypsa() as pypsa, np.errstate(all="ignore"):
         if not isinstance(source, Path):
-            scratch = pypsa.Network(ignore_standard_types=True)
+            scratch = partial(pypsa.Network, ignore_standard_types=True)
             parts = _parts(source, {}, scratch, relax_commitment)
             return Grid(**parts, shed_cost=shed_cost, name=_name(source, "grid"))
         network = pypsa.Network()
         try:
-            parts = _parts(network, load(source, network), network, relax_commitment)
+            parts = _parts(network, load(source, network), lambda: network, relax_commitment)
         except GridError as error:
             message = str(error)
             named = message.startswith(str(source))
@@ -45,8 +47,13 @@ def _name(network: Any, otherwise: str) -> str:
     return otherwise if network.name in _UNNAMED else str(network.name)
 
 
-def _parts(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool) -> dict[str, Any]:
-    """The arguments of :class:`Grid` that come from the network."""
+def _parts(
+    network: Any, gaps: Gaps, scratch: Callable[[], Any], relax_commitment: bool
+) -> dict[str, Any]:
+    """The arguments of :class:`Grid` that come from the network.
+
+    ``scratch`` gives a network whose tables may be overwritten.
+    """
     period = _period(network)
     snapshots = _snapshots(network)
     rows = {
@@ -65,7 +72,7 @@ def _parts(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool) -> di
         "stores": read_stores(rows["stores"], buses, rates[2]),
         "emissions_cap": emissions_cap(rows["global_constraints"], network),
         # Last, because PyPSA fills in other components' carriers as it derives impedances.
-        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, scratch),
+        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, scratch()),
     }
     refuse_unread(rows)
     return parts

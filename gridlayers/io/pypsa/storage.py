@@ -49,6 +49,10 @@ def read_stores(rows: Rows, buses: Rows, emission_rate: Array) -> Stores:
     largest = np.where(columns["extendable"], columns["max_capacity"], columns["capacity"])
     crossed = columns["min_level"] > columns["max_level"]
     rows.refuse(crossed & (largest > 0), "e_min_pu is above e_max_pu")
+    rows.refuse(
+        np.isinf(columns["capacity"]) & ~columns["extendable"] & (columns["min_level"] > 0),
+        "e_nom is infinite, so e_min_pu demands infinite energy",
+    )
     return Stores(
         **columns,
         **bus_columns(rows, buses, "bus"),

@@ -14,15 +14,12 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from gridlayers.errors import GridWarning
+from gridlayers.grid.components import LEAST_LIMIT
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY, Builder, constant, picker
 from gridlayers.layer.inputs import Inputs
 from gridlayers.solvers.frontend import Square
-
-# Least capacity (MW) used in a flow limit. It frees the angle across an unbuilt line, which would
-# otherwise be held by the degenerate constraint 0 <= 0.
-LEAST_LIMIT = 1e-4
 
 
 class Islands:
