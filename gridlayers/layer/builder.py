@@ -113,7 +113,8 @@ class Builder:
 
     def inject(self, buses: Sequence[str] | Array, power: cp.Expression | Array) -> None:
         """Feed each column of ``power`` into its bus."""
-        self.injections.append(power @ self.incidence(buses))
+        # Multiplying from the left spares cvxpy a buses-by-components copy of each parameter.
+        self.injections.append((self.incidence(buses).T @ power.T).T)
 
     def incidence(self, buses: Sequence[str] | Array) -> sp.csc_array:
         """The ``[components, buses]`` matrix with a one at each component's bus."""

@@ -86,4 +86,7 @@ def _describe(model: Model, name: str, violation: Array) -> str:
         return (
             f"{place} has {problem}, by {abs(amount):.4g} MWh; check its initial and fixed states"
         )
-    return f"{name} cannot be met for {place}: it is off by {abs(amount):.4g}"
+    if name in ("angle_min", "angle_max"):
+        return f"the angle across {place} must pass its {name[-3:]}_angle, by {abs(amount):.4g} rad"
+    unit = "MWh" if name.startswith(("state_of_charge", "store_energy")) else "MW"
+    return f"the limit {name} cannot be met for {place}: it is off by {abs(amount):.4g} {unit}"

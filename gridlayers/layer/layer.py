@@ -107,6 +107,11 @@ class DispatchLayer(nn.Module):
             )
         self._smoothing = float(value)
 
+    def reset_warm_starts(self) -> None:
+        """Forget earlier solutions, so that what follows is bit for bit as on a new layer."""
+        if isinstance(solver := self._compiled.cone_layer.solver, QuadraticSolver):
+            solver.warm_starts.clear()
+
     def forward(
         self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None = None
     ) -> Dispatch:

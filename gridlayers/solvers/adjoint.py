@@ -15,11 +15,9 @@ The batched kernel does the same for many scenarios at once; this is its fallbac
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from gridlayers.solvers.boxform import BoxForm, Data, Point, Program
-
-_TOLERANCE = 1e-8
+from gridlayers.solvers.linear import solve_kkt
 
 
 def adjoint(form: BoxForm, program: Program, point: Point, upstream: Point) -> Data | None:
@@ -31,26 +29,11 @@ def adjoint(form: BoxForm, program: Program, point: Point, upstream: Point) -> D
     rhs[:boxes] += above * upstream.zu - below * upstream.zl
     K = sp.block_array([[program.P, program.A.T], [program.A, None]]) + sp.diags_array(diagonal)
 
-    scale = np.ones(len(rhs))
-    for _ in range(10):  # Ruiz equilibration
-        scaled = sp.diags_array(scale) @ K @ sp.diags_array(scale)
-        norm = abs(scaled).max(axis=1).toarray().ravel()
-        scale /= np.sqrt(np.where(norm > 0, norm, 1.0))
-    K, rhs = sp.csc_array(sp.diags_array(scale) @ K @ sp.diags_array(scale)), scale * rhs
-    # The shift makes redundant rows harmless; refinement removes its effect on the others.
-    shift = np.where(np.arange(len(rhs)) < count, 1e-15, -1e-15)
-    try:
-        factor = splu(sp.csc_array(K + sp.diags_array(shift)))
-    except RuntimeError:
-        return None
-    solution = np.zeros(len(rhs))
-    for _ in range(4):
-        solution += factor.solve(rhs - K @ solution)
-    size = max(np.abs(rhs).max(), np.abs(solution).max())
-    if not np.abs(rhs - K @ solution).max() <= _TOLERANCE * size:
+    solution = solve_kkt(K, rhs, count)
+    if solution is None:
         return None
 
-    alpha, beta = np.split(scale * solution, [count])
+    alpha, beta = np.split(solution, [count])
     total = (upstream.x - program.P @ alpha - program.A.T @ beta)[:boxes]
     lower, upper = below * (alpha[:boxes] + upstream.zl), above * (alpha[:boxes] - upstream.zu)
     at_lower = below > above

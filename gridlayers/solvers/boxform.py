@@ -80,10 +80,7 @@ class BoxForm:
 
         bound = _bounds(pattern, entry, value)
         general = np.setdiff1d(np.arange(equalities, pattern.rows), row[bound])
-        signature = np.zeros(pattern.rows)
-        key = np.random.default_rng(0).uniform(1, 2, pattern.variables)
-        np.add.at(signature, row, value * key[column])
-        kept, mirror = _mirrors(general, signature[general])
+        kept, mirror = mirrored_rows(pattern, general)
 
         bounded = np.unique(column[bound])
         free = np.setdiff1d(np.arange(pattern.variables), bounded)
@@ -196,12 +193,15 @@ def _bounds(pattern: Pattern, entry: Array, value: Array) -> Array:
     return candidates[np.unique(side, return_index=True)[1]]
 
 
-def _mirrors(rows: Array, signature: Array) -> tuple[Array, Array]:
+def mirrored_rows(pattern: Pattern, rows: Array) -> tuple[Array, Array]:
     """Pair rows that are each other's negatives: the rows to keep, and their mirrors or -1.
 
     A signature is a row at random parameters times a random vector. Negation is exact in floating
     point, so mirrors have exactly opposite signatures and other rows almost surely do not.
     """
+    key = np.random.default_rng(0).uniform(1, 2, pattern.variables)
+    terms = pattern.sample[: len(pattern.a_row)] * key[pattern.a_column]
+    signature = np.bincount(pattern.a_row, terms, pattern.rows)[rows]
     waiting: dict[float, list[int]] = {}
     mirror: dict[int, int] = {}
     for row, value in zip(rows.tolist(), signature.tolist(), strict=True):

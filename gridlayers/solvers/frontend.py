@@ -6,7 +6,9 @@ transposes them on every call, and keeps no state between the forward and backwa
 """
 
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import torch
+from cvxpy.lin_ops.backends.coo_backend import CooTensor
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
@@ -53,6 +56,7 @@ class ConeLayer(CvxpyLayer):
 
     Attributes:
         inputs: The parameters, in the order that ``forward`` takes their values.
+        maps: The sparse maps from the stacked parameters to the program's three vectors.
         positions: By cvxpy id, where each variable's entries lie in the primal vector and each
             constraint's in the dual vector, as an array of the variable's or dual's shape.
     """
@@ -62,9 +66,9 @@ class ConeLayer(CvxpyLayer):
         problem = problem if apart else with_squares(problem, squares)
         leaves = {variable.id: variable for variable in problem.variables()}
         leaves |= {c.id: c.dual_variables[0] for c in problem.constraints if c.dual_variables}
-        super().__init__(
-            problem, problem.parameters(), list(leaves.values()), solver=solver, canon_backend="COO"
-        )
+        with _lean_conversion():
+            outputs = list(leaves.values())
+            super().__init__(problem, problem.parameters(), outputs, solver, canon_backend="COO")
         self._buffers.clear()  # Torch copies of the maps, which only the stock forward pass uses.
         self.solver = solver
         self.positions = {
@@ -78,7 +82,7 @@ class ConeLayer(CvxpyLayer):
         count = self._q_scipy.shape[0] - 1
         p_row, p_column, p_map = self._hessian(apart, count)
         a_map = self._reordered(self._A_scipy)
-        self._maps = [_Map(p_map), _Map(self._reordered(self._q_scipy)), _Map(a_map)]
+        self.maps = [_Map(p_map), _Map(self._reordered(self._q_scipy)), _Map(a_map)]
         self._p_index = torch.from_numpy(p_row), torch.from_numpy(p_column)
         self._penalty = torch.zeros(count, dtype=torch.float64, device="cpu")
         for square in squares:
@@ -157,7 +161,7 @@ class ConeLayer(CvxpyLayer):
 
     def data(self, stacked: Tensor) -> list[Tensor]:
         """The cone program's three vectors (see :class:`Pattern`), each ``[scenarios, entries]``."""
-        return [linear.apply(stacked).T for linear in self._maps]
+        return [linear.apply(stacked).T for linear in self.maps]
 
     def forward(
         self, stacked: Tensor, call: Call, explain: Callable[[AccuracyError], Exception]
@@ -182,9 +186,9 @@ class ConeLayer(CvxpyLayer):
             dP.addcmul_(scaled[:, row], x[:, column], value=0.5)
             dq[:, :-1] += scaled
             dq[:, -1] += d_objective
-        total = self._maps[2].apply(dA.T, transpose=True)
-        total += self._maps[1].apply(dq.T, transpose=True)
-        return total.add_(self._maps[0].apply(dP.T, transpose=True))
+        total = self.maps[2].apply(dA.T, transpose=True)
+        total += self.maps[1].apply(dq.T, transpose=True)
+        return total.add_(self.maps[0].apply(dP.T, transpose=True))
 
 
 class _Solve(torch.autograd.Function):
@@ -242,11 +246,11 @@ class _Map:
     """A sparse matrix that multiplies tensors on any device."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
-        self._matrices = matrix, matrix.T.tocsr()
+        self.matrix, self._transposed = matrix, matrix.T.tocsr()
         self._on_device: dict[tuple[torch.device, bool], Tensor] = {}
 
     def apply(self, dense: Tensor, transpose: bool = False) -> Tensor:
-        matrix = self._matrices[transpose]
+        matrix = self._transposed if transpose else self.matrix
         if dense.device.type == "cpu":
             return torch.from_numpy(matrix @ dense.detach().numpy())
         key = (dense.device, transpose)
@@ -256,6 +260,31 @@ class _Map:
             sparse = torch.sparse_coo_tensor(torch.tensor(index), entries.data, matrix.shape)
             self._on_device[key] = sparse.to(dense.device).coalesce()
         return self._on_device[key] @ dense
+
+
+_PATCHING = threading.RLock()
+
+
+@contextmanager
+def _lean_conversion() -> Iterator[None]:
+    """Give cvxpy's ``CooTensor.tocoo`` an equivalent that does not go through CSR, for a while.
+
+    For a parameter of ``n`` entries the original allocates ``n**2`` row pointers: over 9 GB for
+    the marginal costs of one day of a 1,400-generator grid.
+    """
+
+    def tocoo(self: Any) -> sp.coo_array:
+        rows = self.param_idx * self.m + self.row
+        matrix = sp.coo_array((self.data, (rows, self.col)), shape=self.stacked_shape, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+
+    with _PATCHING:
+        original, CooTensor.tocoo = CooTensor.tocoo, tocoo
+        try:
+            yield
+        finally:
+            CooTensor.tocoo = original
 
 
 def _coordinates(reduced: Any) -> tuple[Array, Array]:

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# Ranges this narrow are below what a general-purpose solver resolves.
+NARROW = 2e-5
+
 
 class Status(IntEnum):
     """How a scenario's solve ended."""

@@ -10,10 +10,8 @@ import piqp
 import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import FAR, Point, Program
-from gridlayers.solvers.interface import Array, Status
+from gridlayers.solvers.interface import NARROW, Array, Status
 
-# Ranges this narrow are below what these solvers resolve, so they take a second, magnified solve.
-NARROW = 2e-5
 _ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-6
 _TOLERANCE = 1e-7
 

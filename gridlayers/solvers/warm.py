@@ -21,6 +21,11 @@ class WarmStarts:
     def __len__(self) -> int:
         return len(self._points)
 
+    def clear(self) -> None:
+        """Forget every point."""
+        with self._lock:
+            self._points.clear()
+
     def recall(self, keys: Array, points: Array) -> Array:
         """Copy the known points into the rows of ``points``, and mark those rows."""
         known = np.zeros(len(keys), dtype=bool)

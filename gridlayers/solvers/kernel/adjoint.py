@@ -66,7 +66,7 @@ def _gradients(s: Structure, w: Work) -> None:
 @compiled
 def differentiate_group(s: Structure, w: Work, t: Vector) -> None:
     """Turn the loaded gradients at the loaded points into gradients of the data."""
-    equilibrate(s, w, t)
+    equilibrate(s, w, True, t)
     zero = full(w.a, 0.0)
     for i in range(s.slots):
         w.adjoint[i] = zero

@@ -41,6 +41,22 @@ T = np.array(
         1e-7,
     ]
 )
+T = np.append(T, [1, 0, 0.01, 0, 1, 1, 1, 1, 1, 1])
+T[[1, 4, 11, 19, 21, 22, 26, 5, 23, 24, 25, 27]] = (
+    1e-6,
+    0.3,
+    2,
+    2,
+    0.1,
+    0.1,
+    0.1,
+    1.5e-2,
+    1,
+    0,
+    1e-8,
+    0,
+)
+T[7] = 5e-3
 
 
 class Kernel:
@@ -102,10 +118,14 @@ class Kernel:
         iterations, again = np.zeros((2, len(points)))
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
         rows = np.argsort(warm, kind="stable")
-        self._run(solve_groups, rows, tuple(vectors), points, warm, barrier, done, iterations, T)
-        if len(rows := np.flatnonzero(warm & ~done)):
+        self._run(
+            solve_groups, rows, tuple(vectors), points, warm, barrier, True, done, iterations, T
+        )
+        if len(rows := np.flatnonzero(~done)):
             cold = np.zeros_like(warm)
-            self._run(solve_groups, rows, tuple(vectors), points, cold, barrier, done, again, T)
+            self._run(
+                solve_groups, rows, tuple(vectors), points, cold, barrier, False, done, again, T
+            )
         return done, iterations + again
 
     def differentiate(

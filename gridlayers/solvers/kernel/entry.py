@@ -62,6 +62,7 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         points: Array,
         warm: Array,
         barrier: float,
+        bold: bool,
         done: Array,
         iterations: Array,
         t: Array,
@@ -75,7 +76,7 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                 _load_point(pool, routes.point, points, group, lanes)
             for lane in range(len(lanes)):
                 work.scalar[WARM, lane] = warm[group[lane]]
-            solve_group(s, w, barrier, t)
+            solve_group(s, w, barrier, bold, t)
             for k in range(len(routes.point)):
                 for lane in range(len(lanes)):
                     points[group[lane], k] = pool[routes.point[k], lane]

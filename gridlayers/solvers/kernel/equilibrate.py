@@ -21,7 +21,7 @@ from gridlayers.solvers.kernel.layout import (
 )
 
 # The least range of a box, relative to the problem's size.
-_LEAST_RANGE = 1e-14
+LEAST_RANGE = 1e-14
 
 
 @compiled
@@ -37,15 +37,18 @@ def _measure_size(s: Structure, w: Work) -> Vector:
 
 
 @compiled
-def equilibrate(s: Structure, w: Work, t: Vector) -> None:
-    """Fill in ``weight``, ``norm`` (one over a slot's residual scale) and ``shift``."""
+def equilibrate(s: Structure, w: Work, bold: bool, t: Vector) -> Vector:
+    """Fill in ``weight``, ``norm`` (one over a slot's residual scale) and ``shift``.
+
+    Returns the total weight.
+    """
     size, zero = _measure_size(s, w), full(w.a, 0.0)
     reach = w.norm
     for i in range(s.slots):
         reach[i], w.shift[i] = zero, zero
     spent, total = zero, zero
     for j in range(s.first_slack):
-        weight = maximum(_LEAST_RANGE * size, minimum(w.upper[j] - w.lower[j], size))
+        weight = maximum(LEAST_RANGE * size, minimum(w.upper[j] - w.lower[j], size))
         w.weight[j] = weight
         spent += weight * (abs(w.q[j]) + w.p[j] * weight)
         total += weight
@@ -60,13 +63,18 @@ def equilibrate(s: Structure, w: Work, t: Vector) -> None:
         reach[s.entry_slot[e]] = maximum(reach[s.entry_slot[e]], size)
     for j in range(s.first_slack, s.boxes):
         i = s.entry_slot[s.box_start[j]]
-        span = maximum(_LEAST_RANGE * size, w.upper[j] - w.lower[j])
+        span = maximum(LEAST_RANGE * size, w.upper[j] - w.lower[j])
         row = where(reach[i] > 0.0, reach[i], size)
         span = minimum(span, row)
         # A limit on free variables can bind the whole problem, however narrow it is.
         w.weight[j] = maximum(span, 0.01 * size) if s.kind[i] == LEAF else span
-        w.shift[i] += t[1] * span * span / w.weight[j] if s.kind[i] == LEAF else t[0] * span
+        w.shift[i] += (
+            (t[1] if bold else 0.01 * t[1]) * span * span / w.weight[j]
+            if s.kind[i] == LEAF
+            else t[0] * span
+        )
         reach[i] = row
+        total += w.weight[j]
 
     for i in range(s.slots):
         if s.kind[i] == PADDING:
@@ -79,3 +87,4 @@ def equilibrate(s: Structure, w: Work, t: Vector) -> None:
             strength = t[2] if s.kind[i] == PAIRED else t[3]
             w.shift[i] = strength * column * column * price / size
             w.norm[i] = 1.0 / (column * price)
+    return total

@@ -6,6 +6,10 @@ The central path is ``sl zl = su zu = mu weight``. For a box with stationarity r
     dx = drift - A'dy / D,   drift = (cl / sl - cu / su - g) / D,   D = p + zl / sl + zu / su,
     dzl = cl / sl - zl - zl dx / sl,   dzu = cu / su - zu + zu dx / su.
 
+One departure from the textbook saves about a sixth of the iterations. A step is usually blocked by
+a few small variables, so a *bold* solve goes up to twice as far and stops just those short of
+their bounds, which leaves a small residual for the next step. A cautious solve does not.
+
 Large problems are limited by memory traffic, so each function is one pass over the boxes.
 """
 
@@ -29,47 +33,73 @@ from gridlayers.solvers.kernel.lanes import (
 from gridlayers.solvers.kernel.layout import DONE, ITERATIONS, PRICE, WARM, Structure, Work
 from gridlayers.solvers.kernel.start import start
 
+# Complementarity per unit weight, relative to the typical price. It has to be this small for ties
+# to be settled by the regulariser rather than by the barrier.
+GAP_TOLERANCE = 1e-12
+RESIDUAL_TOLERANCE = 1e-10
+MAX_ITERATIONS = 200
+# Iterations allowed without halving the error.
+PATIENCE = 30
+
 
 @compiled
 def _advance(
-    s: Structure, w: Work, primal: Vector, dual: Vector, barrier: float
+    s: Structure,
+    w: Work,
+    primal: Vector,
+    dual: Vector,
+    spare: Vector,
+    least: Vector,
+    barrier: float,
+    total: Vector,
 ) -> tuple[Vector, Vector, Vector]:
     """Take the step, and set up the predictor there.
 
-    Returns the total complementarity, its largest departure from ``barrier`` per unit weight, and
-    the largest relative residual.
+    Every distance and multiplier keeps at least the share ``spare`` of its value, and their
+    product stays above ``least`` per unit weight. Returns the total complementarity, its largest
+    departure from ``barrier`` per unit weight, and the largest relative residual.
     """
     zero = full(w.a, 0.0)
     for i in range(s.slots):
-        w.u[i] += (primal if s.kind[i] > 0 else dual) * w.du[i]
-        w.residual[i], w.du[i] = w.offset[i] + w.diagonal[i] * w.u[i], zero
+        u = w.u[i] + (primal if s.kind[i] > 0 else dual) * w.du[i]
+        w.u[i], w.residual[i], w.du[i] = u, w.offset[i] + w.diagonal[i] * u, zero
     add_free_terms(s, w, w.u, w.residual)
 
-    gap, off_path, error, price = zero, zero, zero, w.scalar[PRICE]
+    gap, off_path, error, most = zero, zero, zero, 1.0 - spare
     for j in range(s.boxes):
-        move = primal * w.dx[j]
-        x, sl, su = w.x[j] + move, w.sl[j] + move, w.su[j] - move
-        zl, zu = w.zl[j] + dual * w.dzl[j], w.zu[j] + dual * w.dzu[j]
+        sl, su, zl, zu, weight = w.sl[j], w.su[j], w.zl[j], w.zu[j], w.weight[j]
+        move = minimum(maximum(primal * w.dx[j], -most * sl), most * su)
+        x, sl, su = w.x[j] + move, sl + move, su - move
+        product = sl * su
+        shared = 1.0 / (product * weight)  # One division gives all three reciprocals.
+        per_product, per_weight, floor = shared * weight, shared * product, least * weight
+        inverse_sl, inverse_su = su * per_product, sl * per_product
+        zl = maximum(zl + dual * w.dzl[j], maximum(spare * zl, floor * inverse_sl))
+        zu = maximum(zu + dual * w.dzu[j], maximum(spare * zu, floor * inverse_su))
         w.x[j], w.sl[j], w.su[j], w.zl[j], w.zu[j] = x, sl, su, zl, zu
+
         g = w.p[j] * x + w.q[j] + column_dot(s, w, j, w.u)
-        both = 1.0 / (sl * su * w.weight[j])
-        scale = both * w.weight[j]
-        inverse_sl, inverse_su = su * scale, sl * scale
         inverse = 1.0 / (w.p[j] + zl * inverse_sl + zu * inverse_su)
         drift = -g * inverse
         w.inverse_sl[j], w.inverse_su[j] = inverse_sl, inverse_su
         w.inverse[j], w.drift[j] = inverse, drift
         for e in range(s.box_start[j], s.box_start[j + 1]):
-            i = s.entry_slot[e]
-            w.residual[i] += w.a[e] * x
-            w.du[i] -= w.a[e] * drift
-        low, high, per_weight = sl * zl, su * zu, both * sl * su
+            i, a = s.entry_slot[e], w.a[e]
+            w.residual[i] += a * x
+            w.du[i] -= a * drift
+
+        low, high = sl * zl, su * zu
         gap += low + high
-        departure = maximum(abs(low * per_weight - barrier), abs(high * per_weight - barrier))
-        off_path = maximum(off_path, departure)
+        off_path = maximum(off_path, maximum(low, high) * per_weight - barrier)
+        if barrier > 0:
+            off_path = maximum(off_path, barrier - minimum(low, high) * per_weight)
         error = maximum(error, abs(g - zl + zu) - 1e-12 * (zl + zu))
 
-    error = error / price
+    # A residual also counts by what it is worth: a tiny one can sit on a huge multiplier.
+    worth = zero
+    for i in range(s.slots):
+        worth += abs(w.residual[i] * w.u[i])
+    error = maximum(error, worth / total) / w.scalar[PRICE]
     for i in range(s.slots):
         w.du[i] -= w.residual[i]
         error = maximum(error, abs(w.residual[i]) * w.norm[i])
@@ -87,9 +117,8 @@ def _predict(s: Structure, w: Work, gap: Vector) -> tuple[Vector, Vector]:
         # Relative changes of the distances; those of the multipliers are -1 minus these.
         low, high = dx * w.inverse_sl[j], -dx * w.inverse_su[j]
         least, most = minimum(least, minimum(low, high)), maximum(most, maximum(low, high))
-        pl, pu = w.zl[j] * dx, w.zu[j] * dx
-        first += pl - pu
-        second += pl * low - pu * high
+        first += (w.zl[j] - w.zu[j]) * dx
+        second += (w.zl[j] * low - w.zu[j] * high) * dx
     primal, dual = -1.0 / least, 1.0 / (1.0 + most)
     left = gap * (1.0 - dual) + first * (primal - dual - primal * dual) - primal * dual * second
     return maximum(left / gap, 0.0), minimum(primal, dual)
@@ -123,48 +152,58 @@ def _correct(s: Structure, w: Work, active: Vector) -> tuple[Vector, Vector]:
         dzu = where(active, w.dzu[j] - zu + zu * high, 0.0)
         w.dx[j], w.dzl[j], w.dzu[j] = dx, dzl, dzu
         primal = maximum(primal, maximum(-low, high))
-        dual = maximum(dual, -minimum(dzl * zu, dzu * zl) / (zl * zu))
-    return primal, dual
+        dual = minimum(dual, minimum(dzl * zu, dzu * zl) / (zl * zu))
+    return primal, -dual
 
 
 @compiled
-def solve_group(s: Structure, w: Work, barrier: float, t: Vector) -> None:
+def solve_group(s: Structure, w: Work, barrier: float, bold: bool, t: Vector) -> None:
     """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths."""
-    equilibrate(s, w, t)
+    total = 2.0 * equilibrate(s, w, bold, t)
     zero, price = full(w.a, 0.0), w.scalar[PRICE]
-    warm = w.scalar[WARM] > 0.0
-    active = start(s, w, warm, barrier, t)
-    total = zero
-    for j in range(s.boxes):
-        total += 2.0 * w.weight[j]
-    done, primal, dual, iterations = zero > 0.0, zero, zero, zero
-    close = t[8] * price + 0.05 * barrier
+    active = start(s, w, w.scalar[WARM] > 0.0, barrier, total, t)
+    done, iterations = zero > 0.0, zero
+    primal, dual, spare, least = zero, zero, zero, zero
+    best, waited = zero + 1e300, zero
+    close, stretch = t[8] * price + 0.05 * barrier, t[19] if bold else 1.0
 
-    for iteration in range(int(t[12]) + 1):
-        gap, off_path, error = _advance(s, w, primal, dual, barrier)
-        if t[15] > 0:
+    for iteration in range(MAX_ITERATIONS + 1):
+        gap, off_path, error = _advance(s, w, primal, dual, spare, least, barrier, total)
+        if t[15] > 0 and iteration < 81:
             w.d_a[5 * iteration], w.d_a[5 * iteration + 1], w.d_a[5 * iteration + 2] = (
                 gap / total / price,
                 off_path / price,
                 error,
             )
             w.d_a[5 * iteration + 3], w.d_a[5 * iteration + 4] = primal, dual
-        active = active & (gap <= 1e12 * price * total)  # Not diverged, and not NaN.
-        done = done | (active & (off_path <= close) & (error <= t[9]))
+        # An infeasible scenario stalls or diverges. The second test is also false for NaN.
+        distance = maximum(error, off_path / price)
+        improved = distance <= 0.5 * best
+        best, waited = where(improved, distance, best), where(improved, 0.0, waited + 1.0)
+        active = active & (waited < PATIENCE) & (gap <= 1e12 * price * total)
+        done = done | (active & (off_path <= close) & (error <= RESIDUAL_TOLERANCE))
         active = active & ~done
-        if iteration == int(t[12]) or not any_lane(active):
+        if iteration == MAX_ITERATIONS or not any_lane(active):
             break
         iterations += where(active, 1.0, 0.0)
 
         factor_system(s, w)
         solve_system(s, w)
         left, reach = _predict(s, w, gap)
-        target = left * left * left * gap / total
+        mu = gap / total
+        target = left * left * left * mu
+        # The curvature of a short affine step says little, and none applies at a fixed barrier.
         trust = where(target > barrier, minimum(1.0, t[11] * reach), 0.0)
-        _aim(s, w, maximum(target, maximum(barrier, t[10] * close)), trust)
+        target = maximum(target, maximum(barrier, t[10] * close))
+        _aim(s, w, target, trust)
         solve_system(s, w)
         primal, dual = _correct(s, w, active)
-        keep = 1.0 - maximum(t[13], minimum(t[14], left))
-        primal, dual = keep / maximum(primal, keep), keep / maximum(dual, keep)
+
+        spare = maximum(t[13], minimum(t[21], t[26] * left))
+        length = stretch * (1.0 - maximum(t[13], minimum(t[14], left)))
+        primal, dual = length / maximum(primal, length), length / maximum(dual, length)
+        least = where(active, t[22] * (target + (1.0 - minimum(primal, dual)) * mu), 0.0)
+        if not bold:
+            spare, least = zero, zero
 
     w.scalar[DONE], w.scalar[ITERATIONS] = where(done, 1.0, 0.0), iterations

@@ -10,12 +10,12 @@ A leaf's row touches no other row, so it is eliminated by hand, adding ``g g' / 
 diagonal block, where ``g`` is its row of ``F`` and ``-c`` its diagonal.
 """
 
-from gridlayers.solvers.kernel.lanes import Vector, compiled, full
-from gridlayers.solvers.kernel.layout import Structure, Work
+from gridlayers.solvers.kernel.lanes import Vector, compiled, full, inlined, minimum
+from gridlayers.solvers.kernel.layout import PRICE, Structure, Work
 from gridlayers.solvers.kernel.ldl import factorise, substitute
 
 
-@compiled
+@inlined
 def column_dot(s: Structure, w: Work, j: int, slots: Vector) -> Vector:
     """Box ``j``'s column of ``A`` times a vector over the slots."""
     total = full(w.a, 0.0)
@@ -24,7 +24,7 @@ def column_dot(s: Structure, w: Work, j: int, slots: Vector) -> Vector:
     return total
 
 
-@compiled
+@inlined
 def column_add(s: Structure, w: Work, j: int, amount: Vector, slots: Vector) -> None:
     """Add box ``j``'s column of ``A``, times ``amount``, to a vector over the slots."""
     for e in range(s.box_start[j], s.box_start[j + 1]):
@@ -49,8 +49,12 @@ def factor_system(s: Structure, w: Work) -> None:
     for j in range(s.blocks):
         head = 4 * s.column_start[j]
         L[head], L[head + 3] = w.diagonal[2 * j], w.diagonal[2 * j + 1]
+    per_price = 1.0 / w.scalar[PRICE]
     for leaf in range(s.slots - 2 * s.blocks):
-        c = w.inverse[s.leaf_box[leaf]] + w.shift[2 * s.blocks + leaf]
+        slot, box = 2 * s.blocks + leaf, s.leaf_box[leaf]
+        # The shift limits how far a multiplier moves in one step, so it shrinks as that grows.
+        growth = abs(w.u[slot]) * minimum(w.sl[box] + w.su[box], w.weight[box]) / w.weight[box]
+        c = w.inverse[box] + w.shift[slot] / (1.0 + growth * per_price)
         w.inverse[s.boxes + leaf] = 1.0 / c
     first = s.box_start[s.boxes]
     for e in range(first, s.leaf_start[0]):

@@ -21,10 +21,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 _I32 = ir.IntType(32)
 
 
-def compiled(function: F) -> F:
+def compiled(function: F, **extra: bool) -> F:
     """Compile a function that only other compiled code calls."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return cast(F, numba.njit(**options)(function))
+    return cast(F, numba.njit(**options, **extra)(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a function that is called in an inner loop, into that loop."""
+    return compiled(function, forceinline=True)
 
 
 @cache

@@ -101,4 +101,4 @@ class Work(NamedTuple):
     position: Table
 
 
-WARM, DONE, ITERATIONS, PRICE, SIZE, SCALARS = range(6)
+WARM, DONE, ITERATIONS, PRICE, SIZE, RHO, SCALARS = range(7)

@@ -4,14 +4,14 @@ Block ``k`` of the storage is ``factor[4k : 4k + 4]``, by rows. Column ``j`` hol
 its pivot ``D``, then the blocks of ``L D``; keeping them unscaled saves a pass over each column.
 """
 
-from gridlayers.solvers.kernel.lanes import Vector, compiled, maximum, where
+from gridlayers.solvers.kernel.lanes import Vector, compiled, inlined, maximum, where
 from gridlayers.solvers.kernel.layout import PAIRED, Structure, Work
 
 # A pivot this far below its starting value is rounding noise.
 _NOISE = 1e-14
 
 
-@compiled
+@inlined
 def _floor(s: Structure, w: Work, slot: int, assembled: Vector) -> Vector:
     """The regularisation of a diagonal entry, which is also the least its pivot can truly be."""
     if s.kind[slot] == PAIRED:
