@@ -20,7 +20,9 @@ from gridlayers.layer.custom import DispatchModel
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.planning.capacities import Capacities
+from gridlayers.planning.frontier import Frontier, frontier
 from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.planning.marginal import marginal_emissions
 from gridlayers.planning.market import Contract, InequityLoss, PaymentLoss, ProfitLoss
 from gridlayers.planning.plan import plan
 from gridlayers.planning.result import Plan, load_plan
@@ -39,6 +41,7 @@ __all__ = [
     "DispatchLayer",
     "DispatchModel",
     "EmissionsLoss",
+    "Frontier",
     "Generators",
     "Grid",
     "GridError",
@@ -57,8 +60,10 @@ __all__ = [
     "Status",
     "StorageUnits",
     "Stores",
+    "frontier",
     "load_plan",
     "lower_bound",
+    "marginal_emissions",
     "plan",
     "read",
     "to_pypsa",

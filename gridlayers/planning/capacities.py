@@ -52,16 +52,18 @@ def _scales(grid: Grid, table: Assets) -> Array:
     if table.kind == "stores":
         hours = max(_STORE_HOURS, float(grid.snapshots.duration.mean()))
         total, local = total * hours, local * hours
-    room = np.subtract(table.upper, table.lower, out=np.zeros(len(table)), where=table.expandable)
-    natural = np.maximum(np.minimum(np.maximum(table.start, room / 20), total), local)
-    # An unbounded asset is no likelier than any other to serve the whole grid.
-    natural = np.where(room > total, np.minimum(natural, np.maximum(local, total / 20)), natural)
-    natural = np.maximum(natural, table.start - table.lower.clip(max=np.finfo(float).max))
-    return np.where(room > 0, np.minimum(room, natural), 1.0)
+    start, lower, upper = (
+        np.where(table.expandable, v, 0.0) for v in (table.start, table.lower, table.upper)
+    )
+    room = upper - lower
+    natural = np.maximum.reduce(
+        [np.minimum(room, total) / 20, start - lower, start.clip(max=total)]
+    )
+    return np.where(room > 0, np.minimum(room, np.maximum(natural, local)), 1.0)
 
 
-class _Kind(nn.Module):
-    """The assets of one kind. A free asset's capacity is ``origin + scale * change``."""
+class Box(nn.Module):
+    """Assets in one vector. A free one's capacity is ``origin + scale * change``."""
 
     start: Tensor
     rows: Tensor
@@ -71,29 +73,33 @@ class _Kind(nn.Module):
     upper: Tensor
     cost: Tensor
 
-    def __init__(self, grid: Grid, table: Assets, free: Array) -> None:
+    def __init__(self, grid: Grid, free: Mapping[str, Array]) -> None:
         super().__init__()
-        with np.errstate(invalid="ignore"):  # a fixed asset may be unlimited
-            scale = _scales(grid, table)
+        tables, mask = [grid.assets[kind] for kind in free], np.concatenate(list(free.values()))
+        start, lower, upper, cost = (
+            np.concatenate([getattr(table, name) for table in tables])
+            for name in ("start", "lower", "upper", "capital_cost")
+        )
+        scale = np.concatenate([_scales(grid, table) for table in tables])
         # The state dict holds all that turns the parameters into MW, and nothing else of the grid.
-        self.register_buffer("origin", torch.tensor(table.start[free]))
-        self.register_buffer("scale", torch.tensor(scale[free]))
+        self.register_buffer("origin", torch.tensor(start[mask]))
+        self.register_buffer("scale", torch.tensor(scale[mask]))
         for name, values in {
-            "start": table.start,
-            "rows": np.flatnonzero(free),
-            "lower": table.lower[free],
-            "upper": table.upper[free],
-            "cost": table.capital_cost[free] / grid.hours,
+            "start": start,
+            "rows": np.flatnonzero(mask),
+            "lower": lower[mask],
+            "upper": upper[mask],
+            "cost": cost[mask] / grid.hours,
         }.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
-        self.change = nn.Parameter(torch.zeros_like(self.scale)) if free.any() else None
+        self.change: Any = nn.Parameter(torch.zeros_like(self.scale)) if mask.any() else None
 
     def scaled(self, capacity: Tensor) -> Tensor:
         return (capacity - self.origin) / self.scale
 
     def free(self) -> Tensor:
         """The free assets' capacities, always within their bounds."""
-        if self.change is None:
+        if not len(self.rows):
             return self.origin
         linear = torch.addcmul(self.origin, self.scale, self.change)
         change, exact = self.change.detach(), linear.detach().clamp(self.lower, self.upper)
@@ -101,6 +107,11 @@ class _Kind(nn.Module):
         exact = torch.where(change <= self.scaled(self.lower), self.lower, exact)
         exact = torch.where(change >= self.scaled(self.upper), self.upper, exact)
         return exact + (linear - linear.detach())
+
+    @torch.no_grad()
+    def move_to(self, change: Tensor) -> None:
+        """Set the parameters to the projection of ``change`` onto their bounds."""
+        self.change.copy_(change.clamp(self.scaled(self.lower), self.scaled(self.upper)))
 
     def forward(self) -> Tensor:
         return self.start.index_copy(0, self.rows, self.free())
@@ -125,10 +136,10 @@ class Capacities(nn.Module):
         super().__init__()
         free = free_assets(grid, expand)
         self._names = {kind: (table.noun, table.name) for kind, table in grid.assets.items()}
-        for kind, table in grid.assets.items():
-            self.add_module(kind, _Kind(grid, table, free[kind]))
+        for kind in ASSET_KINDS:
+            self.add_module(kind, Box(grid, {kind: free[kind]}))
 
-    def _kinds(self) -> dict[str, _Kind]:
+    def _kinds(self) -> dict[str, Box]:
         return {kind: getattr(self, kind) for kind in ASSET_KINDS}
 
     def forward(self) -> dict[str, Tensor]:
@@ -141,12 +152,11 @@ class Capacities(nn.Module):
         costs = [p.cost @ (p.free() - p.start[p.rows]) for p in parts if p.change is not None]
         return sum(costs, self._kinds()["lines"].cost.new_zeros(()))
 
-    @torch.no_grad()
     def clamp_(self) -> Self:
         """Project the parameters onto their bounds; call it after each optimiser step."""
         for part in self._kinds().values():
             if part.change is not None:
-                part.change.clamp_(part.scaled(part.lower), part.scaled(part.upper))
+                part.move_to(part.change)
         return self
 
     @torch.no_grad()
@@ -164,8 +174,8 @@ class Capacities(nn.Module):
         for kind, values in checked.items():
             part = self._kinds()[kind]
             if part.change is not None:
-                part.change.copy_(part.scaled(values[part.rows]))
-        return self.clamp_()
+                part.move_to(part.scaled(values[part.rows]))
+        return self
 
     def _checked(self, kind: str, given: Any) -> Tensor:
         if kind not in ASSET_KINDS:

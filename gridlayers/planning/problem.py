@@ -85,6 +85,11 @@ class Problem:
         tables = self.grid.assets
         return {k: [tables[k].name[i] for i in np.flatnonzero(m)] for k, m in self.free.items()}
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that give another loss the same scenarios and free assets."""
+        return {key: getattr(self, key) for key in ("scenarios", "expand", "solver", "devices")}
+
     def capacities(self) -> Capacities:
         """A new module of the free assets, at the start."""
         return Capacities(self.grid, self.expand)
@@ -127,10 +132,25 @@ class Problem:
         plain = any(isinstance(term, losses.FunctionLoss) for _, term in self.terms)
         return plain and any(self.traits.whole)
 
+    @cached_property
+    def _built_in(self) -> bool:
+        """Whether the loss is all ours, and so copes with capacities that differ by scenario."""
+        return all(
+            type(part).__module__.startswith(("gridlayers.", "torch."))
+            and not isinstance(part, losses.FunctionLoss)
+            for part in self.loss.modules()
+        )
+
+    def forget(self) -> None:
+        """Drop the warm starts, so that what follows does not depend on what came before."""
+        solver: Any = self.layer._compiled.cone_layer.solver
+        if hasattr(solver, "warm_starts"):
+            solver.warm_starts._points.clear()
+
     def share(self, count: int) -> list[slice]:
         """This rank's part of ``count`` scenarios, in pieces that fit in memory."""
         if self.indivisible:
-            return [slice(0, count)]
+            return [slice(0, count)] if self.ranks.rank == 0 else []
         rank, size = self.ranks.rank, self.ranks.size
         first, end = count * rank // size, count * (rank + 1) // size
         return [slice(at, min(at + self._chunk, end)) for at in range(first, end, self._chunk)]
@@ -138,7 +158,7 @@ class Problem:
     def joined(self, pieces: list[Tensor]) -> Tensor:
         """The :meth:`values` of every rank's :meth:`share`, in order."""
         pieces = [piece.detach() for piece in pieces]
-        if not self.indivisible and self.ranks.size > 1:
+        if self.ranks.size > 1:
             shares = self.ranks.gather([piece.numpy() for piece in pieces])
             pieces = [torch.from_numpy(piece) for share in shares for piece in share]
         return torch.cat(pieces)
@@ -146,8 +166,7 @@ class Problem:
     def values(self, dispatch: Dispatch) -> Tensor:
         """``[B, terms + 3]``: each term, then cost, emissions and shed; NaN where unsolved."""
         columns = [term._values(dispatch).expand(len(dispatch.cost)) for _, term in self.terms]
-        with torch.no_grad():
-            columns += [loss.per_scenario(dispatch) for loss in _REPORTED]
+        columns += [loss.per_scenario(dispatch).detach() for loss in _REPORTED]
         values, unsolved = torch.stack(columns, dim=1), ~dispatch.solved
         if not unsolved.any() and not values.isfinite().all():
             raise GridError(f"the loss {self.loss!r} is not finite, though the dispatch is")
@@ -182,7 +201,7 @@ class Problem:
     def tabulate(self, candidates: Sequence[Mapping[str, Any]]) -> Iterator[Tensor]:
         """Each candidate's :meth:`values` on all scenarios. Small problems share a batch."""
         count = len(self.weight)
-        together = 1 if self.indivisible else max(self._chunk // count, 1)
+        together = max(self._chunk // count, 1) if self._built_in else 1
         for first in range(0, len(candidates), together):
             group = [self._complete(each) for each in candidates[first : first + together]]
             stacked = {kind: torch.stack([each[kind] for each in group]) for kind in self.start}
