@@ -43,7 +43,7 @@ def changed(table: T, rows: Array, attributes: Mapping[str, ArrayLike]) -> T:
         close = difflib.get_close_matches(name, table.columns(), n=1)
         hint = f"did you mean {close[0]!r}?" if close else f"use {', '.join(table.columns())}"
         raise GridError(f"{table.kind} have no attribute {name!r} to change; {hint}")
-    return dataclasses.replace(_take(table, rows), **attributes)  # type: ignore[arg-type]
+    return dataclasses.replace(_take(table, rows), **attributes)
 
 
 def overwritten(table: T, part: T) -> T:

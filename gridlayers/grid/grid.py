@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -197,7 +197,7 @@ class Grid:
             with_carrier: Keeps only the components of this carrier, or of these carriers.
             attributes: As the table's constructor takes them, for the chosen components in order.
         """
-        kinds = [table.kind for table in (Buses, *_TABLES)]
+        kinds = get_args(Kind)
         if kind not in kinds:
             raise GridError(f"{kind!r} is not a kind of component; use {', '.join(kinds)}")
         rows = editing.select(getattr(self, kind), names, with_carrier)

@@ -52,7 +52,8 @@ class Column:
             raise AttributeError(self.name)  # how a dataclass learns that there is no default
         return self.default
 
-    def __set__(self, table: "Table", value: ArrayLike) -> None:
+    # Any, since mypy reads an inherited field of a frozen dataclass as the type that is set.
+    def __set__(self, table: "Table", value: Any) -> None:
         array = self._shaped(table, self._converted(table, self._aligned(table, value)))
         if self.dtype is float and (bad := self.violations(array)).any():
             *snapshot, row = np.argwhere(bad)[0]
@@ -141,7 +142,7 @@ class Steps(Column):
                 f"{table.kind}: {self.name} has shape {list(array.shape)}; "
                 f"expected [{len(table)}, steps]"
             )
-        table.refuse(self.violations(array).any(axis=1), f"{self.name} must be {self.rule}")
+        table.refuse(self.violations(array).sum(axis=1) > 0, f"{self.name} must be {self.rule}")
         return array
 
 
@@ -153,7 +154,7 @@ class _Names:
             raise AttributeError("name")
         return table.__dict__["name"]
 
-    def __set__(self, table: "Table", value: str | Iterable[object]) -> None:
+    def __set__(self, table: "Table", value: Any) -> None:
         # A set has no order to match the attributes to.
         if isinstance(value, set | frozenset) or not isinstance(value, Iterable):
             raise GridError(f"{table.kind}: give a name or a list of names, not {value!r:.50}")

@@ -55,7 +55,7 @@ class _Buses:
         self._numbers = numbers = bus.column("BUS_I")
         bus.refuse(numbers != np.floor(numbers), "BUS_I is not a whole number")
         self._order = order = np.argsort(numbers, kind="stable")
-        for row in order[1:][np.diff(numbers[order]) == 0]:
+        for row in order[1:][np.diff(numbers[order]) == 0].tolist():
             raise bus.error(row, f"the bus number {numbers[row]:.0f} appears more than once")
         self.names = np.array([f"{number:.0f}" for number in numbers])
         kind = bus.column("BUS_TYPE")
@@ -69,7 +69,7 @@ class _Buses:
         wanted = matrix.column(column)
         place = np.searchsorted(self._numbers, wanted, sorter=self._order)
         rows = self._order[np.minimum(place, len(self._order) - 1)]
-        for row in np.flatnonzero(self._numbers[rows] != wanted):
+        for row in np.flatnonzero(self._numbers[rows] != wanted).tolist():
             raise matrix.error(row, f"{column} is {wanted[row]:.15g}, and there is no such bus")
         return rows
 
@@ -251,7 +251,7 @@ def _check_references(buses: _Buses, start: Array, end: Array) -> None:
     graph = coo_array((np.ones(len(start)), (start, end)), shape=(count, count))
     _, island = connected_components(graph, directed=False)
     first: dict[int, int] = {}
-    for row in np.flatnonzero(buses.reference):
+    for row in np.flatnonzero(buses.reference).tolist():
         if (other := first.setdefault(island[row], row)) != row:
             raise buses.matrix.error(
                 row,
