@@ -75,6 +75,7 @@ def test_prices_flows_and_emissions_under_uneven_weights():
     n.add("GlobalConstraint", "co2", sense="<=", constant=1050)
     ours = dispatch(gl.read(n))
     assert ours.cost.item() == pytest.approx(optimize(n), rel=1e-5)
+    assert dispatch(gl.read(n)).cost == ours.cost  # solving it leaves nothing that is misread
     assert n.c.global_constraints.static.mu["co2"] != 0
     prices = n.c.buses.dynamic.marginal_price
     assert np.ptp(prices.to_numpy(), axis=1).max() > 1
