@@ -1,6 +1,7 @@
 """The public names. Everything else in the package, but ``cases`` and ``plot``, is private."""
 
 from gridlayers.bounds.bound import Bound, lower_bound
+from gridlayers.bounds.ipopt import plan_ipopt
 from gridlayers.errors import DispatchError, GridError, GridWarning
 from gridlayers.grid.components import (
     Buses,
@@ -14,6 +15,7 @@ from gridlayers.grid.components import (
 )
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.integer.plan import plan_integer
 from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.read import read
 from gridlayers.layer.custom import DispatchModel
@@ -65,6 +67,8 @@ __all__ = [
     "lower_bound",
     "marginal_emissions",
     "plan",
+    "plan_integer",
+    "plan_ipopt",
     "read",
     "to_pypsa",
 ]

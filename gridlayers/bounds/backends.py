@@ -15,6 +15,8 @@ from gridlayers.grid.table import Array
 
 # Above this many coefficients an interior-point method beats the simplex method.
 SIMPLEX_SIZE = 30_000
+_PIVOTS_A_ROW = 5
+_PRIMAL_SIMPLEX = 4
 _TANGENT_ROUNDS = 40
 _SQUARE_TOLERANCE = 1e-8
 
@@ -42,9 +44,11 @@ def solve(program: Program) -> Solution:
 def solve_clarabel(program: Program) -> Solution:
     """Solve with each square as a second-order cone."""
     every = Affine(sp.eye_array(program.width))
-    has_low, has_high = np.isfinite(program.low), np.isfinite(program.high)
+    fixed = program.low == program.high
+    has_low, has_high = np.isfinite(program.low) & ~fixed, np.isfinite(program.high) & ~fixed
     limits = [(every - program.low)[has_low], (program.high - every)[has_high]]
-    zero, nonnegative = stack(program.zero), stack(program.nonnegative + limits)
+    zero = stack([*program.zero, (every - program.low)[fixed]])
+    nonnegative = stack(program.nonnegative + limits)
     cones = [clarabel.ZeroConeT(len(zero)), clarabel.NonnegativeConeT(len(nonnegative))]
     parts = [zero, nonnegative]
     for square, root in program.squares:
@@ -118,18 +122,26 @@ class Highs:
         self._highs.changeObjectiveOffset(float(objective.offset[0]))
         for _ in range(rounds):
             solution = self._run(deadline)
-            if solution.outcome != "solved" or not self._refine(solution.point):
+            if solution.outcome != "solved" or not self.refine(solution.point):
                 break
         return solution
 
+    def expect_new_objectives(self) -> None:
+        """Use the primal simplex method, for which the last solution stays a feasible start."""
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+
     def _run(self, deadline: float) -> Solution:
         highs, statuses = self._highs, highspy.HighsModelStatus
-        highs.setOptionValue("time_limit", max(deadline - time.monotonic(), 1e-3))
+        mixed, remaining = self._program.integer.any(), max(deadline - time.monotonic(), 1e-3)
+        # The clock of a linear program runs on from one solve to the next.
+        highs.setOptionValue("time_limit", remaining + (0.0 if mixed else highs.getRunTime()))
+        if not mixed:  # On a nearly degenerate program the simplex method can stall for ever.
+            steps = _PIVOTS_A_ROW * highs.getNumRow() + 1000
+            highs.setOptionValue("simplex_iteration_limit", steps)
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible
         point = np.array(highs.getSolution().col_value) if found else None
-        mixed = self._program.integer.any()
         if status == statuses.kOptimal and found:
             value = info.mip_dual_bound if mixed else info.objective_function_value
             return Solution("solved", value, point)
@@ -140,7 +152,7 @@ class Highs:
         open_ended = (statuses.kUnbounded, statuses.kUnboundedOrInfeasible)
         return Solution("unbounded" if status in open_ended else "failed")
 
-    def _refine(self, point: Array | None) -> bool:
+    def refine(self, point: Array | None) -> bool:
         """Add the tangents that a point lies below, and say whether there were any."""
         assert point is not None
         added = False

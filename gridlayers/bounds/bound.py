@@ -105,10 +105,8 @@ def lower_bound(
     limit = DualLimit(dual_limit)
     effort = Effort(tighten, time.monotonic() + positive("time_limit", time_limit))
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
-    study, plans = Study(problem), []
-    if known is not None:
-        sizes = problem.capacities().set_(known)()
-        plans.append(study.flat({kind: v.numpy(force=True) for kind, v in sizes.items()}))
+    study = Study(problem)
+    plans = [] if known is None else [study.checked(known)]
 
     count, with_duals = len(problem.scenarios), method == "duality" or needs_prices(loss)
     fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (4 if with_duals else 1))

@@ -32,7 +32,7 @@ class DualLimit:
         """Dispatch some plans and compare their duals with the limit."""
         study, market = form.setting.study, form.setting.market
         for sizes in plans if len(form.assumed) else ():
-            self.largest = max(self.largest, form.largest(study.duals(scenarios, sizes)))
+            self.largest = max(self.largest, form.largest(study.dispatched(scenarios, sizes)[1]))
         if self._given and self.largest > self.value:
             raise GridError(
                 f"dual_limit is {self.value:g} $/MWh, but a dispatch of this grid has a dual of "

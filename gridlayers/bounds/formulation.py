@@ -18,10 +18,6 @@ from gridlayers.bounds.ranges import Range
 from gridlayers.bounds.study import Study
 from gridlayers.grid.table import Array
 
-# The duality gap allowed in a period, as a share of a typical plant's hourly cost. It covers the
-# layer's rounding, and leaves the constraint an interior.
-DUALITY_SLACK = 1e-6
-
 
 @dataclass(frozen=True)
 class Setting:
@@ -32,6 +28,8 @@ class Setting:
         limits: What tightening has proved of each of a formulation's ``factors``.
         ceiling: An objective that each scenario's dispatch never exceeds.
         dual_limit: None leaves the duals out, so that the planner dispatches directly.
+        allowed_gap: The duality gap allowed in a period, as a share of a typical plant's hourly
+            cost. It covers the layer's rounding, and leaves the constraint an interior.
     """
 
     study: Study
@@ -40,6 +38,7 @@ class Setting:
     limits: Mapping[str, Range] = field(default_factory=dict)
     ceiling: Array | None = None
     dual_limit: float | None = None
+    allowed_gap: float = 1e-6
 
 
 class Factor(NamedTuple):
@@ -91,7 +90,10 @@ class Formulation:
         self._b = market.b + market.B @ box.low
         self._A = market.A + market.C @ sp.diags_array(box.low[market.owner]) @ market.F
 
-        self.x = self.program.variables(len(market.q))
+        # Fixing the anchors, whose stationarity the rest implies, spares the solvers a null space.
+        self._free = ~np.isin(np.arange(len(market.q)), ranges.anchors(market))
+        reach = np.where(self._free, np.inf, 0.0)
+        self.x = self.program.variables(len(market.q), -reach, reach)
         self._add_factor("dispatch", self.x, ranges.variable_range(market, box))
         self.curved = np.flatnonzero(market.P)
         self.squares = Affine.constant(np.zeros(0))
@@ -159,12 +161,9 @@ class Formulation:
         known = Range(duals.ranged.low, duals.ranged.high).mapped(columns)
         self._add_factor("dual form", self.y.mapped(columns), known)
         terms = sizes.times(market.owner[live], self.factor("dual form", live))
-        self.program.zero.append(
-            (market.P + market.regulariser) * self.x
-            + market.q
-            + y.mapped(self._A.T)
-            + terms.mapped(market.F[live].T)
-        )
+        slope = (market.P + market.regulariser) * self.x + market.q
+        stationarity = slope + y.mapped(self._A.T) + terms.mapped(market.F[live].T)
+        self.program.zero.append(stationarity[self._free])
 
         B = sp.coo_array(market.B)
         moves = self._moves[B.col] & (B.data != 0)
@@ -174,8 +173,8 @@ class Formulation:
         )
         total = self.rents.mapped(market.by_scenario(np.ones(len(low))))
         model = self.setting.study.canonical.model
-        allowed = DUALITY_SLACK * model.typical_price * model.typical_power * model.periods
-        self.gap = self.cost + self._quadratic + total - allowed
+        typical = model.typical_price * model.typical_power * model.periods
+        self.gap = self.cost + self._quadratic + total - self.setting.allowed_gap * typical
         self.program.nonnegative.append(-self.gap)
 
     @property

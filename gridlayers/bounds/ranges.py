@@ -74,6 +74,17 @@ def form_range(market: Market, box: Range) -> Range:
     return Range(low, high).within(own)
 
 
+def anchors(market: Market) -> Array:
+    """One variable of each set that can be shifted together with no effect, as angles can."""
+    rows, size = sp.vstack([market.A, market.F], format="csr"), len(market.q)
+    _, head, tail, _ = _differences(rows, np.ones(rows.shape[0], dtype=bool))
+    label = _components(head, tail, size)
+    shifts = sp.csr_array((np.ones(size), (np.arange(size), label)))
+    effect = abs(rows @ shifts).sum(axis=0) + (np.abs(market.q) + market.P) @ shifts
+    idle = effect < 1e-12 * (abs(rows) @ shifts).sum(axis=0)
+    return np.unique(label, return_index=True)[1][idle]
+
+
 def _plain(market: Market, entries: int) -> Array:
     """The rows with so many variables and no term."""
     return (np.diff(market.A.indptr) == entries) & (np.diff(market.C.indptr) == 0)

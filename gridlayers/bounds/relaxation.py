@@ -20,7 +20,7 @@ Method = Literal["auto", "primal", "duality"]
 # "auto" adds the duals to a relaxation of at most this many coefficients.
 _DUALITY_SIZE = 12_000
 # By default, each relaxation is tightened for so many rounds, within so much tightening.work.
-_ROUNDS, _WORK = 4, 1.5e8
+_ROUNDS, _WORK = 4, 6e7
 # A relative gap that is not worth more work, nor an assumption.
 _CLOSED = 1e-4
 

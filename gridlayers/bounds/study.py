@@ -16,7 +16,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.planning.problem import Problem
 
-# Periods dispatched in one call of the layer when its duals are read, which bounds the memory.
+# Periods dispatched in one call of the layer to read its solution, which bounds the memory.
 _PERIODS_AT_ONCE = 256
 
 
@@ -72,20 +72,32 @@ class Study:
         """The market of some of the problem's scenarios."""
         return self.canonical.market(scenarios.batch(), self.capacities, len(self.start))
 
-    def duals(self, scenarios: ScenarioDataset, sizes: Array) -> Array:
-        """The layer's duals for each row of the scenarios' market; zero where unsolved."""
+    def checked(self, capacities: Mapping[str, Any]) -> Array:
+        """The free assets' sizes in a user's ``{kind: MW}``, which must keep to their limits."""
+        sizes = self.problem.capacities().set_(capacities)()
+        return self.flat({kind: values.numpy(force=True) for kind, values in sizes.items()})
+
+    def dispatched(self, scenarios: ScenarioDataset, sizes: Array) -> tuple[Array, Array]:
+        """The layer's ``x`` and ``y`` in the scenarios' market; zero where unsolved."""
         canonical, count = self.canonical, len(scenarios)
-        duals = np.zeros((count, canonical.pattern.rows))
+        model, pattern = canonical.model, canonical.pattern
+        x, y = np.zeros((count, pattern.variables)), np.zeros((count, pattern.rows))
         step = max(_PERIODS_AT_ONCE // scenarios.periods, 1)
         for first in range(0, count, step):
             rows = range(first, min(first + step, count))
             with torch.no_grad():
-                found = self.problem.layer(scenarios.batch(rows), self.capacities(sizes)).duals
-            for name, named in canonical.model.constraints.items():
-                values = found[name] if named.columns is None else found[name][..., named.columns]
-                at = canonical.positions[named.item.id].ravel()
-                duals[first : rows.stop, at] = values.reshape(len(rows), -1).numpy()
-        return duals.ravel()
+                dispatch = self.problem.layer(scenarios.batch(rows), self.capacities(sizes))
+            for flat, items, found in (
+                (x, model.variables, dispatch.values),
+                (y, model.constraints, dispatch.duals),
+            ):
+                # A device's unnamed variables are named anew each time it is built.
+                for name in items.keys() & found.keys():
+                    named, values = items[name], found[name].numpy()
+                    values = values if named.columns is None else values[..., named.columns]
+                    at = canonical.positions[named.item.id].ravel()
+                    flat[first : rows.stop, at] = values.reshape(len(rows), -1)
+        return x.ravel(), y.ravel()
 
 
 def positive(name: str, value: Any) -> float:

@@ -80,6 +80,7 @@ def narrowed(
     if math.isfinite(cutoff):
         highs.require(cutoff + _MARGIN * (1 + abs(cutoff)) - form.program.objective)
     highs.minimise(form.program.objective, deadline)
+    highs.expect_new_objectives()
     limits = dict(setting.limits)
     for name, factor in _factors(form, capacities_only).items():
         limits[name] = _reach(highs, factor, deadline)

@@ -1,0 +1,153 @@
+"""``gl.plan_integer``."""
+
+import math
+import time
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Literal
+
+import numpy as np
+
+from gridlayers.bounds.bound import Bound, lower_bound
+from gridlayers.bounds.duals import DualLimit
+from gridlayers.bounds.objective import elementary, needs_prices
+from gridlayers.bounds.study import Study, positive
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.table import Array
+from gridlayers.integer.exact import Prover
+from gridlayers.integer.search import Search
+from gridlayers.integer.units import Units
+from gridlayers.layer.custom import Device
+from gridlayers.planning.capacities import Expand
+from gridlayers.planning.losses import LossLike
+from gridlayers.planning.plan import plan
+from gridlayers.planning.problem import Problem
+from gridlayers.planning.result import Plan
+
+
+def plan_integer(
+    grid: Grid,
+    loss: LossLike,
+    *,
+    scenarios: ScenarioDataset | None = None,
+    expand: Expand = None,
+    method: Literal["round", "exact"] = "round",
+    seed: int = 0,
+    time_limit: float | None = 600.0,
+    gap: float = 1e-6,
+    dual_limit: float | None = None,
+    devices: Iterable[Device] = (),
+) -> Plan:
+    """Plan with each asset that has a ``unit_size`` at a multiple of it. Others stay divisible.
+
+    The plan carries a ``lower_bound`` and a ``gap`` whenever the loss can be bounded.
+
+    Args:
+        scenarios, expand, devices: As for ``gl.plan``.
+        method: ``"round"`` rounds continuous plans at random, then adds, drops and swaps units
+            while that helps; it takes any loss. ``"exact"`` solves the mixed-integer program with
+            HiGHS; it takes the losses that ``gl.lower_bound`` does.
+        time_limit: Seconds after which the search or the branching stops, with the best plan so
+            far; None for no limit. A continuous plan or relaxation under way is finished first.
+        gap: The relative gap to the lower bound at which a plan counts as optimal.
+        dual_limit: As for ``gl.lower_bound``.
+    """
+    if method not in ("round", "exact"):
+        raise GridError(f"method is {method!r}; it must be 'round' or 'exact'")
+    if not (isinstance(gap, Real) and 0 <= gap < math.inf):
+        raise GridError(f"gap is {gap!r}; it must be a finite number of at least 0")
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise GridError(f"seed is {seed!r}; it must be a whole number of at least 0")
+    deadline, limit = time.monotonic() + positive("time_limit", time_limit), DualLimit(dual_limit)
+    if method == "exact":
+        elementary(loss)
+    problem = Problem(grid, loss, scenarios, expand, devices=devices)
+    study = Study(problem)
+    search = Search(Units(study), seed, deadline)
+
+    relaxed = _relaxed(study, dual_limit)
+    fractional = [] if relaxed is None else [study.flat(relaxed.capacities)]
+    if method == "round":
+        fractional.append(_descended(study, np.ones(len(study.start), bool), study.start, seed))
+    search.improve(search.roundings(fractional), thorough=method == "round")
+    bound, assumptions = (
+        (-math.inf, ()) if relaxed is None else (relaxed.value, relaxed.assumptions)
+    )
+    if method == "round":
+        if _polish(search, seed):
+            search.improve([search.best], thorough=False)
+        reason = search.interruption or "local optimum"
+    else:
+        prover = Prover(search, gap, limit, lambda: _polish(search, seed))
+        prover.run()
+        if prover.bound >= bound:
+            bound, assumptions = prover.bound, prover.assumptions
+        late = time.monotonic() > deadline
+        reason = "optimal" if prover.closed else "time limit" if late else "gap remains"
+    return problem.plan(
+        study.capacities(search.best),
+        stop_reason=reason,
+        history=search.history,
+        lower_bound=min(bound, search.value) if math.isfinite(bound) else None,
+        assumptions=assumptions,
+    )
+
+
+def _relaxed(study: Study, dual_limit: float | None) -> Bound | None:
+    """The quickest bound on the continuous problem; None if its loss or devices allow none."""
+    problem = study.problem
+    try:
+        prices, _ = needs_prices(problem.loss), study.canonical
+    except GridError:
+        return None
+    return lower_bound(
+        problem.grid,
+        problem.loss,
+        scenarios=problem.scenarios,
+        expand=problem.expand,
+        method="duality" if prices else "primal",
+        dual_limit=dual_limit,
+        tighten=0,
+        devices=problem.devices,
+    )
+
+
+def _descended(study: Study, free: Array, start: Array, seed: int) -> Array:
+    """The capacities that ``gl.plan`` reaches from ``start`` by changing the ``free`` ones."""
+    problem, grid = study.problem, study.problem.grid
+    sizes, held = study.capacities(start), study.capacities(1.0 * ~free)
+    for kind, mask in problem.free.items():
+        pinned = mask & (held[kind].numpy() > 0)
+        if pinned.any():
+            size = sizes[kind].numpy()[pinned]
+            grid = grid.update(kind, pinned, **_pinned(grid, kind, pinned, size))  # type: ignore[arg-type]
+    scenarios = ScenarioDataset(grid, problem.scenarios.periods).select(problem.scenarios.indices)
+    found = plan(
+        grid,
+        problem.loss,
+        scenarios=scenarios,
+        expand=problem.expand,
+        start=sizes,
+        seed=seed,
+        distributed=False,
+        devices=problem.devices,
+    )
+    return np.where(free, study.flat(found.capacities), start)
+
+
+def _pinned(grid: Grid, kind: str, rows: Array, size: Array) -> dict[str, Array]:
+    """Attributes that hold some assets at a size."""
+    # A line's reference capacity follows its starting capacity unless it is given.
+    reference = {"reference_capacity": grid.lines.reference[rows]} if kind == "lines" else {}
+    return {"min_capacity": size, "max_capacity": size, **reference}
+
+
+def _polish(search: Search, seed: int) -> bool:
+    """Fit the best plan's divisible capacities to its units, and say whether that helped."""
+    units, before = search.units, search.value
+    divisible = ~units.whole & (units.box.high > units.box.low)
+    if divisible.any() and math.isfinite(before) and time.monotonic() < search.deadline:
+        search.evaluate([_descended(units.study, divisible, search.best, seed)])
+    return search.value < before
