@@ -221,7 +221,7 @@ def picker(columns: Array, count: int) -> Callable[[Any], Any]:
     def pick(values: Any) -> Any:
         if isinstance(values, Tensor):
             return values.index_select(-1, index.to(values.device))
-        return values @ selection
+        return (selection.T @ values.T).T  # From the left, as in Builder.inject.
 
     return pick
 

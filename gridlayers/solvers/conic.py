@@ -27,10 +27,16 @@ class ConeProgram(NamedTuple):
         b = A.new_zeros(len(A), pattern.rows).index_add_(1, rows, A[:, count:])
         return cls(pattern, P.contiguous(), q[:, :-1].contiguous(), -A[:, :count].contiguous(), b)
 
-    def pack_gradients(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Taking the fields as gradients, those of cvxpylayers' three vectors."""
-        dq = torch.nn.functional.pad(self.q, (0, 1))
-        return self.P, dq, torch.cat([-self.A, self.b[:, self.pattern.b_row]], dim=1)
+    def gradients(
+        self, x: Tensor, y: Tensor, alpha: Tensor, beta: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradients of cvxpylayers' three vectors, from the solution and the adjoint's."""
+        pattern = self.pattern
+        rows, columns = pattern.a_row, pattern.a_column
+        dP = -alpha[:, pattern.p_row] * x[:, pattern.p_column]
+        dA = y[:, rows] * alpha[:, columns] + beta[:, rows] * x[:, columns]
+        dq = torch.nn.functional.pad(-alpha, (0, 1))
+        return dP, dq, torch.cat([dA, beta[:, pattern.b_row]], dim=1)
 
     def times_p(self, x: Tensor) -> Tensor:
         """``Px``."""

@@ -27,9 +27,9 @@ from gridlayers.solvers.conic import ConeProgram
 from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.linear import solve_kkt
 
-_SETTINGS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-13, "tol_feas": 1e-11, "max_threads": 1}
+_SETTINGS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-13, "tol_feas": 1e-8, "max_threads": 1}
 # Clarabel's default regularisation is too strong for some grids and a weak one fails on others.
-_REGULARISATIONS = (1e-11, 1e-8)
+_REGULARISATIONS = (1e-8, 1e-10, 1e-7)
 
 
 class _Saved(NamedTuple):
@@ -115,8 +115,4 @@ class DiffcpSolver(Solver):
             if solution is None:
                 raise AccuracyError(row, "its KKT system is singular")
             alpha[row], beta[row] = np.split(solution, [pattern.variables])
-        rows, columns = pattern.a_row, pattern.a_column
-        dP = -alpha[:, pattern.p_row] * x[:, pattern.p_column]
-        dA = -(y[:, rows] * alpha[:, columns] + beta[:, rows] * x[:, columns])
-        gradients = map(torch.from_numpy, (dP, -alpha, dA, beta))
-        return ConeProgram(pattern, *gradients).pack_gradients()
+        return program.gradients(*map(torch.from_numpy, (x, y, alpha, beta)))

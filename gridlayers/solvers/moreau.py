@@ -13,6 +13,7 @@ from gridlayers.solvers.conic import ConeProgram, largest
 from gridlayers.solvers.interface import AccuracyError, Array, Call, Pattern, Status
 
 _GRADIENT_TOLERANCE = 1e-4
+_REFINEMENTS = 12
 
 
 class _Saved(NamedTuple):
@@ -20,6 +21,8 @@ class _Saved(NamedTuple):
     leaves: list[Tensor]
     x: Tensor
     y: Tensor
+    binding: Tensor
+    slack: Tensor
     solved: Tensor
 
 
@@ -50,7 +53,7 @@ class MoreauSolver(Solver):
                 raise GridError(
                     "the data are on a GPU, but Moreau's CUDA back end is not installed"
                 )
-            tolerances = moreau.IPMSettings(tol_gap_abs=1e-10, tol_gap_rel=1e-12, tol_feas=1e-10)
+            tolerances = moreau.IPMSettings(tol_gap_abs=1e-9, tol_gap_rel=1e-11)
             self._solvers[device] = self._torch.Solver(
                 pattern.variables,
                 pattern.rows,
@@ -77,32 +80,48 @@ class MoreauSolver(Solver):
     def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, _Saved]:
         program = ConeProgram.unpack(self.pattern, P, q, A)
         with self._busy, torch.inference_mode(False), torch.enable_grad():
-            P, q, A, b = leaves = [part.clone().requires_grad_() for part in program[1:]]
+            q, b = leaves = [part.clone().requires_grad_() for part in (program.q, program.b)]
             solver = self._solver(q.device)
-            result = solver.solve(P[:, self._p_order], A[:, self._a_order], q, b)
+            result = solver.solve(program.P[:, self._p_order], program.A[:, self._a_order], q, b)
             x, y, s = (part.reshape(len(q), -1) for part in (result.x, result.z, result.s))
             said = solver.info.status
         names = [status.name for status in (said if isinstance(said, list) else [said])]
         infeasible = np.array(["PrimalInfeasible" in name for name in names])
         call.status = program.status(x.detach(), y.detach(), s.detach(), infeasible)
         solved = torch.as_tensor(call.status == Status.SOLVED, device=x.device)[:, None]
-        saved = _Saved(program, leaves, x, y, solved)
+        cones, row = self.pattern.cones, torch.arange(self.pattern.rows, device=x.device)
+        linear = row < cones.zero + cones.nonneg
+        slack = linear & (row >= cones.zero) & (y <= s)
+        saved = _Saved(program, leaves, x, y, linear & ~slack, slack, solved)
         return x.detach().where(solved, 0.0), y.detach().where(solved, 0.0), saved
 
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: _Saved) -> Gradients:
-        program, leaves, x, y, solved = saved
-        upstream = [d_primal.where(solved, 0.0), d_dual.where(solved, 0.0)]
-        with self._busy:
-            found = torch.autograd.grad([x, y], leaves, upstream, retain_graph=True)
-        gradients = ConeProgram(self.pattern, *(part.where(solved, 0.0) for part in found))
-        # The adjoint's first block row, P alpha + A' beta = gx, with alpha = -dq and beta = db.
-        terms = program.times_a_transposed(gradients.b) - program.times_p(gradients.q)
-        size = program.magnitudes().times_a_transposed(gradients.b.abs())
-        size += torch.maximum(largest(upstream[0]), largest(gradients.b))[:, None]
-        wrong = ~((terms - upstream[0]).abs() <= _GRADIENT_TOLERANCE * size).all(dim=1)
-        if wrong.any():
-            raise AccuracyError(int(wrong.nonzero()[0]), "Moreau's backward pass did not converge")
-        return gradients.pack_gradients()
+        """Moreau's adjoint is regularised, which costs several per cent here, so it is refined."""
+        wanted = [d_primal.where(saved.solved, 0.0), d_dual.where(saved.solved, 0.0)]
+        alpha, beta, residuals = torch.zeros_like(d_primal), torch.zeros_like(d_dual), wanted
+        for _ in range(_REFINEMENTS):
+            with self._busy:
+                dq, db = torch.autograd.grad([saved.x, saved.y], saved.leaves, residuals, True)
+            alpha -= dq.where(saved.solved, 0.0)
+            beta += db.where(saved.solved & ~saved.slack, 0.0)
+            residuals, error = _adjoint_residuals(saved, alpha, beta, *wanted)
+            if (error <= _GRADIENT_TOLERANCE).all():
+                x, y = (part.detach().where(saved.solved, 0.0) for part in (saved.x, saved.y))
+                return saved.program.gradients(x, y, alpha, beta)
+        raise AccuracyError(int(error.argmax()), "Moreau's backward pass did not converge")
+
+
+def _adjoint_residuals(
+    saved: _Saved, alpha: Tensor, beta: Tensor, gx: Tensor, gy: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """Residuals of ``P alpha + A' beta = gx`` and, on binding linear rows, ``A alpha = gy``."""
+    program, size = saved.program, saved.program.magnitudes()
+    columns = gx - program.times_p(alpha) - program.times_a_transposed(beta)
+    rows = (gy - program.times_a(alpha)) * saved.binding
+    natural = torch.maximum(largest(gx), largest(beta))[:, None] + 1e-300
+    column_error = largest(columns / (natural + size.times_a_transposed(beta.abs())))
+    row_error = largest(rows / (natural + largest(gy)[:, None] + size.times_a(alpha.abs())))
+    return [columns, rows], torch.maximum(column_error, row_error)
 
 
 def _csr(row: Array, column: Array, order: Array, rows: int) -> tuple[Tensor, Tensor]:

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from gridlayers.solvers.boxform import FAR, Point, Program
 from gridlayers.solvers.interface import NARROW, Array, Status
 
-_ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-6
-_TOLERANCE = 1e-7
+_ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-7
+_TOLERANCE = 1e-6
 
 
 class Answer(NamedTuple):
@@ -38,6 +38,8 @@ def by_piqp(program: Program) -> Answer:
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-8, 1e-10, 100
+    # PIQP's default regularisation is too weak for angles, and its factorisation breaks down.
+    settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-8, 1e-10
     settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-9, 1e-13
     solver.setup(
         sp.csc_matrix(program.P)[:, real][real],
@@ -71,7 +73,7 @@ def by_clarabel(program: Program) -> Answer:
     b = np.concatenate([program.b, -program.lower[below], program.upper[above]])
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-10, 1e-13, 1e-11
+    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-10, 1e-13, 1e-8
     cones = [clarabel.ZeroConeT(rows), clarabel.NonnegativeConeT(len(b) - rows)]
     P = sp.csc_matrix(sp.triu(program.P))
     result = clarabel.DefaultSolver(P, program.q, sp.csc_matrix(A), b, cones, settings).solve()

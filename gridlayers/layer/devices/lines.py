@@ -30,29 +30,32 @@ class Islands:
         self.ends = grid.buses.index(lines.bus0), grid.buses.index(lines.bus1)
         self._count, self._active = len(grid.buses), lines.active
         self._rigid = np.isinf(lines.reference)
-        self._whole = self._find(lines.active)
+        self._last = self._find(self._built(lines.lower[None]))
         # Lines that a plan can leave unbuilt between two islands.
-        self.may_join = self._find(self._built(lines.lower))[1]
+        self.may_join = self._last[2][0]
 
     def _built(self, capacity: Array) -> Array:
         return self._active & (self._rigid | (capacity > 0))
 
-    def _find(self, built: Array) -> tuple[Array, Array]:
-        first, second = self.ends
-        edges = (np.ones(built.sum()), (first[built], second[built]))
-        graph = sp.csr_array(edges, shape=(self._count, self._count))
-        island = connected_components(graph, directed=False)[1]
-        reference = np.zeros(self._count, dtype=bool)
-        reference[np.unique(island, return_index=True)[1]] = True
-        return reference, self._active & (island[first] != island[second])
+    def _find(self, built: Array) -> tuple[Array, Array, Array]:
+        """``built`` and the masks of :meth:`at`, from one graph that holds all its rows."""
+        (first, second), count = self.ends, self._count
+        row, line = np.nonzero(built)
+        edges = (np.ones(len(row)), (row * count + first[line], row * count + second[line]))
+        graph = sp.csr_array(edges, shape=(len(built) * count,) * 2)
+        island = connected_components(graph, directed=False)[1].reshape(-1, count)
+        reference = np.zeros(island.shape, dtype=bool)
+        reference.flat[np.unique(island, return_index=True)[1]] = True
+        return built, reference, self._active & (island[:, first] != island[:, second])
 
     def at(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """Masks ``[., 1, n]`` of each island's first bus, and of unbuilt lines between islands."""
-        capacity = inputs.capacities["lines"]
+        capacity, found = inputs.capacities["lines"], self._last
         built = self._built(capacity.numpy(force=True)[:, 0])
-        found = [self._whole if (row == self._active).all() else self._find(row) for row in built]
-        reference, joining = (np.stack(masks)[:, None] for masks in zip(*found, strict=True))
-        return torch.from_numpy(reference).to(capacity), torch.from_numpy(joining).to(capacity)
+        if not np.array_equal(built, found[0]):
+            found = self._last = self._find(built)
+        reference, joining = (torch.from_numpy(mask[:, None]).to(capacity) for mask in found[1:])
+        return reference, joining
 
 
 def add_lines(model: Builder) -> None:
