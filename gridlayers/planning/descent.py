@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gridlayers.errors import DispatchError
 from gridlayers.grid.table import Array
 from gridlayers.planning.feasibility import Feasibility
 from gridlayers.planning.landscape import Landscape, Point, Slope
@@ -21,8 +22,8 @@ from gridlayers.planning.settings import Settings
 _STATIONARY = 1e-7
 # Steps without progress that stall an optimiser which has no cycles.
 _PATIENCE = 100
-# Steps in a row without a usable gradient that end the descent.
-_MOST_LOST = 20
+# Steps in a row without a dispatch or a way back that end the descent, and without a gradient.
+_MOST_LOST, _MOST_SINGULAR = 20, 5
 
 
 class Descent:
@@ -54,15 +55,18 @@ class Descent:
         self._restart()
 
     def run(self, on_step: Callable[[], object], on_pause: Callable[[], object]) -> None:
-        """Step until a stopping rule holds. A run can be resumed exactly from each pause."""
-        self.landscape.problem.forget()
+        """Step until a stopping rule holds.
+
+        Warm starts are dropped at each pause, so that a run resumed there takes the same steps.
+        """
+        self.landscape.problem.layer.reset_warm_starts()
         self.reason = self.reason or self._reason(cycle_ended=False)
         while self.reason is None:
             paused = self._advance()
             on_step()
             if paused:
                 on_pause()
-                self.landscape.problem.forget()
+                self.landscape.problem.layer.reset_warm_starts()
 
     def _advance(self) -> bool:
         """Take a step and do what falls due after it; say whether the run is at a pause."""
@@ -113,7 +117,7 @@ class Descent:
     def _step(self) -> bool:
         """Take one step of the optimiser; say whether the point it left was stationary."""
         settings, landscape, step = self.settings, self.landscape, len(self.history)
-        share = self.rule.pace(step % settings.cycle / settings.cycle)
+        share = self.rule.pace(step / settings.cycle)
         landscape.problem.layer.smoothing = settings.smoothing * share
         rows, sizes = settings.rows(step), self._sizes()
         slope = self._slope(sizes, rows)
@@ -134,7 +138,8 @@ class Descent:
 
         def closure() -> Any:
             at, found = pending.pop() if pending else (self._sizes(), None)
-            found = found or self._slope(at, rows)
+            with torch.enable_grad():
+                found = found or self._slope(at, rows)
             gradient = found.gradient.masked_fill(self._held, 0.0)
             # A line search needs a finite value, and one that turns it back.
             worst = self.record[0] + 10 * abs(self.record[0]) + 1
@@ -147,17 +152,28 @@ class Descent:
 
     def _slope(self, sizes: Tensor, rows: Array) -> Slope:
         """The objective's slope; where it is infinite, that of the infeasibility, or zero."""
+        try:
+            slope = self.landscape.slope(sizes, rows)
+            if math.isinf(slope.objective):
+                return self._way_back(sizes, rows, slope)
+        except DispatchError:
+            # One point without an accurate gradient should not end a long run.
+            if self._lost >= _MOST_SINGULAR:
+                raise
+            return Slope(math.inf, torch.zeros_like(sizes), sizes.new_empty(0))
+        landscape = self.landscape
+        self._last_length = float(
+            (landscape.inward(sizes, slope.gradient) * self._box.scale).norm()
+        )
+        if self.settings.full_batch:
+            figures = landscape.problem.figures(landscape.capacities(sizes), slope.values)
+            self._consider(Point(sizes, figures))
+        return slope
+
+    def _way_back(self, sizes: Tensor, rows: Array, slope: Slope) -> Slope:
         landscape, scale = self.landscape, self._box.scale
-        with torch.enable_grad():
-            slope = landscape.slope(sizes, rows)
-            if math.isfinite(slope.objective):
-                self._last_length = float((landscape.inward(sizes, slope.gradient) * scale).norm())
-                if self.settings.full_batch:
-                    figures = landscape.problem.figures(landscape.capacities(sizes), slope.values)
-                    self._consider(Point(sizes, figures))
-                return slope
-            unsolved = rows[np.flatnonzero(slope.values.isnan().any(dim=1))]
-            violation = self.feasibility.violation(sizes, unsolved)
+        unsolved = rows[np.flatnonzero(slope.values.isnan().any(dim=1))]
+        violation = self.feasibility.violation(sizes, unsolved)
         if violation is None:
             return slope._replace(gradient=torch.zeros_like(sizes))
         # One infeasible minibatch must outweigh an epoch of feasible ones that pull the other way.

@@ -59,7 +59,7 @@ class Feasibility:
 
     def violation(self, sizes: Tensor, rows: Array) -> tuple[float, Tensor] | None:
         """The imbalance of these scenarios and its gradient; None if no capacity would help."""
-        self._elastic.problem.forget()
+        self._elastic.problem.layer.reset_warm_starts()
         imbalance, gradient, _ = self._elastic.slope(sizes, rows)
         useful = self._landscape.inward(sizes, gradient).abs().max() > 1e-9
         return (imbalance, gradient) if useful and 0 < imbalance < math.inf else None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.errors import GridError
+from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.table import Array
 from gridlayers.planning.capacities import Box
 from gridlayers.planning.losses import Loss
@@ -109,23 +109,37 @@ class Landscape:
                 kept = [values_of(piece) for piece in pieces]
             values = problem.joined(kept)
             self.latest[rows] = torch.where(values.isnan(), self.latest[rows], values)
-        shares = self._shares(rows)
-        gradient, found = torch.zeros_like(sizes), []
+        shares, found = self._shares(rows), []
+        gradient, failure = torch.zeros_like(sizes), ""
         for index, piece in enumerate(pieces):
             if len(kept) > 1 and not shares[piece].any():
                 found.append(kept[index])
                 continue
             values = kept[0] if len(kept) == 1 else values_of(piece)
             found.append(values.detach())
-            if values.requires_grad:
-                (part,) = torch.autograd.grad(values, leaf, shares[piece], materialize_grads=True)
-                gradient += part
-            elif problem.terms and self._dispatch_has_gradient(sizes, rows[piece]):
-                raise GridError(
-                    f"the loss {problem.loss!r} has no gradient; compute it from the dispatch "
-                    "with torch operations, without detach, item or numpy"
-                )
-        return self._combined(sizes, rows, gradient, problem.joined(found))
+            try:
+                gradient += self._backward(values, leaf, shares[piece], rows[piece])
+            except DispatchError as error:
+                failure = str(error)
+        return self._combined(sizes, rows, self._summed(gradient, failure), problem.joined(found))
+
+    def _backward(self, values: Tensor, leaf: Tensor, shares: Tensor, rows: Array) -> Tensor:
+        if values.requires_grad:
+            return torch.autograd.grad(values, leaf, shares, materialize_grads=True)[0]
+        if self.problem.terms and self._dispatch_has_gradient(leaf, rows):
+            raise GridError(
+                f"the loss {self.problem.loss!r} has no gradient; compute it from the dispatch "
+                "with torch operations, without detach, item or numpy"
+            )
+        return torch.zeros_like(leaf)
+
+    def _summed(self, gradient: Tensor, failure: str) -> Tensor:
+        """The ranks' gradients and that of investment. One rank's failure is raised on all."""
+        parts, failures = zip(*self.problem.ranks.gather((gradient.numpy(), failure)), strict=True)
+        if any(failures):
+            raise DispatchError(max(failures))
+        # Rounding hides the order of the sum, so that any number of ranks takes the same steps.
+        return (self.box.cost + torch.from_numpy(np.sum(parts, axis=0))).float().double()
 
     def _dispatch_has_gradient(self, sizes: Tensor, rows: Array) -> bool:
         """False where no free asset enters the model, as with a line that has no limit."""
@@ -142,11 +156,8 @@ class Landscape:
         (shares,) = torch.autograd.grad(loss, values)
         return shares[rows] * len(values) / len(rows) if self.ranks_scenarios else shares
 
-    def _combined(self, sizes: Tensor, rows: Array, gradient: Tensor, values: Tensor) -> Slope:
+    def _combined(self, sizes: Tensor, rows: Array, total: Tensor, values: Tensor) -> Slope:
         problem = self.problem
-        # Rounding hides the order of the sum, so that any number of ranks takes the same steps.
-        total = self.box.cost + torch.from_numpy(sum(problem.ranks.gather(gradient.numpy())))
-        total = total.float().double()
         if values.isnan().any():
             return Slope(math.inf, total, values)
         if not total.isfinite().all():

@@ -141,12 +141,6 @@ class Problem:
             for part in self.loss.modules()
         )
 
-    def forget(self) -> None:
-        """Drop the warm starts, so that what follows does not depend on what came before."""
-        solver: Any = self.layer._compiled.cone_layer.solver
-        if hasattr(solver, "warm_starts"):
-            solver.warm_starts._points.clear()
-
     def share(self, count: int) -> list[slice]:
         """This rank's part of ``count`` scenarios, in pieces that fit in memory."""
         if self.indivisible:

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import itertools
 import os
+import signal
+import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -34,34 +36,51 @@ class Ranks:
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's ``value``, in order of rank."""
-        values = self._exchange(value)
+        if self._group is None:
+            return [value]
+        with _interrupts_deferred() as interrupts:
+            values = self._exchange(value)
         for rank, other in enumerate(values):
             if isinstance(other, _Failure):
                 self._group = None
                 if other.interrupted:
                     raise KeyboardInterrupt
                 raise PeerError(f"rank {rank} failed: {other.message}")
+        if interrupts:
+            signal.raise_signal(signal.SIGINT)
         return values
 
     def leave(self, error: BaseException) -> None:
         """Tell the other ranks that this one stops because of ``error``."""
         failure = _Failure(f"{type(error).__name__}: {error}", isinstance(error, KeyboardInterrupt))
-        with contextlib.suppress(PeerError):
-            self._exchange(failure)
+        if self._group is not None:
+            with contextlib.suppress(PeerError), _interrupts_deferred():
+                self._exchange(failure)
         self._group = None
 
     def _exchange(self, value: Any) -> list[Any]:
-        if self._group is None:
-            return [value]
-        # Cleared meanwhile, since an exchange that is cut short leaves the ranks out of step.
-        group, self._group = self._group, None
         values: list[Any] = [None] * self.size
         try:
-            dist.all_gather_object(values, value, group=group)
+            dist.all_gather_object(values, value, group=self._group)
         except RuntimeError as error:
+            self._group = None
             raise PeerError(f"rank {self.rank} lost contact with another rank: {error}") from None
-        self._group = group
         return values
+
+
+@contextlib.contextmanager
+def _interrupts_deferred() -> Iterator[list[int]]:
+    """Note Ctrl-C instead of raising it: an exchange cut short leaves the ranks out of step."""
+    received: list[int] = []
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or previous is None:
+        yield received
+        return
+    signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield received
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 @functools.cache

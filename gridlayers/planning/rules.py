@@ -39,11 +39,13 @@ class Rule:
             raise GridError(f"optimizer gave {self.optimizer!r}, not a torch.optim.Optimizer")
         self._first_rates = [group.get("lr") for group in self.optimizer.param_groups]
 
-    def pace(self, progress: float) -> float:
-        """Set the step size for this share of a cycle, and return its share of the first."""
+    def pace(self, cycles: float) -> float:
+        """Set the step size for this many cycles into the run; return its share of the first."""
         if not self.anneals:
             return 1.0
-        share = _LAST_SHARE + (1 - _LAST_SHARE) * (1 - progress) ** 2
+        # The first cycle's long steps find the valley; repeating them would only find it again.
+        cycle, progress = divmod(cycles, 1)
+        share = (_LAST_SHARE + (1 - _LAST_SHARE) * (1 - progress) ** 2) / (1 + 4 * cycle)
         for group, first in zip(self.optimizer.param_groups, self._first_rates, strict=True):
             group["lr"] = first * share
         return share

@@ -1,0 +1,29 @@
+import pytest
+
+from examples import custom_device, forecast, recover_costs, training_loop
+
+
+def test_the_training_loop_lowers_the_objective():
+    history = training_loop.main(buses=6, days=2, epochs=8)
+    assert history[-1] < 0.9 * history[0]
+
+
+def test_each_forecaster_wins_on_what_it_was_trained_for():
+    results = forecast.main(days=80, steps=40)
+    accurate, frugal = results["squared error"], results["dispatch cost"]
+    assert frugal["cost"] < accurate["cost"] and accurate["error"] < frugal["error"]
+
+
+def test_costs_are_recovered_from_prices():
+    found = recover_costs.main(hours=40, steps=60)
+    assert found == pytest.approx(recover_costs.TRUE_COSTS, abs=1.5)
+
+
+def test_custom_devices_have_duals_gradients_and_plans():
+    dispatch, slope, plan = custom_device.main(steps=60)
+    # The cars charge while hydro has room; the interface binds in the two dear hours.
+    assert dispatch.values["charging"][:2].sum().item() == pytest.approx(50, abs=1e-3)
+    assert dispatch.duals["exports"].tolist() == pytest.approx([0, 0, 60, 60], abs=1e-3)
+    assert slope.item() == pytest.approx(-60 * 2 / 4, rel=1e-4)
+    # A MW saves 40 $/h while it replaces gas in both dear hours, and 25 $/h after that.
+    assert plan.capacities["generators"][2].item() == pytest.approx(30, abs=1)
