@@ -1,4 +1,4 @@
-"""HiGHS and Clarabel, each given a :class:`Program`."""
+"""HiGHS, Clarabel and PIQP, each given a :class:`Program`."""
 
 import math
 import time
@@ -8,13 +8,15 @@ from typing import Literal
 import clarabel
 import highspy
 import numpy as np
+import piqp
 import scipy.sparse as sp
 
 from gridlayers.bounds.program import Affine, Program, stack
 from gridlayers.grid.table import Array
 
 # Above this many coefficients an interior-point method beats the simplex method.
-SIMPLEX_SIZE = 30_000
+_SIMPLEX_SIZE = 30_000
+_LONG_ROW = 32
 _PIVOTS_A_ROW = 5
 _PRIMAL_SIMPLEX = 4
 _TANGENT_ROUNDS = 40
@@ -33,12 +35,58 @@ class Solution:
 
 
 def solve(program: Program) -> Solution:
-    """Solve a continuous program with the solver that suits it, or failing that the other."""
-    solvers = [solve_clarabel, lambda program: Highs(program).minimise(program.objective)]
-    if program.size <= SIMPLEX_SIZE and not program.squares:
-        solvers.reverse()
-    solution = solvers[0](program)
-    return solvers[1](program) if solution.outcome == "failed" else solution
+    """Solve a continuous program with the solver that suits it, or failing that the next."""
+    solvers = [solve_clarabel, solve_highs]
+    if not program.squares:
+        solvers = solvers[::-1] if program.size <= _SIMPLEX_SIZE else [solve_piqp, *solvers]
+    for solver in solvers:
+        if (solution := solver(program)).outcome != "failed":
+            break
+    return solution
+
+
+def solve_highs(program: Program) -> Solution:
+    """Solve by the simplex method."""
+    return Highs(program).minimise(program.objective)
+
+
+def solve_piqp(program: Program) -> Solution:
+    """Solve a linear program, several times faster than Clarabel; anything else is a failure.
+
+    The speed comes from folding the inequalities into the Hessian. A long row would make that
+    dense, so it becomes an equality with a slack variable.
+    """
+    width, zero, rows = program.width, stack(program.zero), stack(program.nonnegative)
+    G = rows.widened(width).copy()
+    G.eliminate_zeros()
+    lengths, low, high = np.diff(G.indptr), program.low.copy(), program.high.copy()
+    at = G.indptr[:-1][lengths == 1]
+    column, limit, rising = G.indices[at], -rows.offset[lengths == 1] / G.data[at], G.data[at] > 0
+    np.maximum.at(low, column[rising], limit[rising])
+    np.minimum.at(high, column[~rising], limit[~rising])
+    long = lengths > _LONG_ROW
+    short, slacks = ~long & (lengths != 1), int(long.sum())
+    equal = sp.block_array([[zero.widened(width), None], [G[long], -sp.eye_array(slacks)]])
+
+    solver, total = piqp.SparseSolver(), width + slacks
+    solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_rel = 1e-7
+    solver.setup(
+        sp.csc_matrix((total, total)),
+        program.objective.widened(total).toarray()[0],
+        sp.csc_matrix(equal),
+        -np.append(zero.offset, rows.offset[long]),
+        sp.csc_matrix(Affine(G[short]).widened(total)),
+        -rows.offset[short],
+        np.full(short.sum(), np.inf),
+        np.append(low, np.zeros(slacks)),
+        np.append(high, np.full(slacks, np.inf)),
+    )
+    if solver.solve() != piqp.Status.PIQP_SOLVED:
+        return Solution("failed")
+    info = solver.result.info
+    bound = info.dual_obj - abs(info.primal_obj - info.dual_obj) + program.objective.offset[0]
+    return Solution("solved", float(bound), np.array(solver.result.x[:width]))
 
 
 def solve_clarabel(program: Program) -> Solution:

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -22,9 +21,10 @@ from gridlayers.planning.capacities import Expand
 from gridlayers.planning.losses import LossLike
 from gridlayers.planning.problem import Problem
 from gridlayers.planning.result import relative_gap
+from gridlayers.planning.settings import check_whole
 
 # By default, one program holds at most this many rows of the dispatch model.
-_GROUP_ROWS = 160_000
+_GROUP_ROWS = 90_000
 # The share by which the value is lowered, to cover the solvers' and the layer's tolerances.
 _MARGIN = 1e-6
 
@@ -100,8 +100,8 @@ def lower_bound(
         raise GridError(f"method is {method!r}; it must be 'auto', 'primal' or 'duality'")
     if needs_prices(loss) and method == "primal":
         raise GridError("a profit depends on prices, which method='primal' does not have")
-    _check_count("tighten", tighten, 0)
-    _check_count("group_size", group_size, 1)
+    check_whole("tighten", tighten, 0)
+    check_whole("group_size", group_size, 1)
     limit = DualLimit(dual_limit)
     effort = Effort(tighten, time.monotonic() + positive("time_limit", time_limit))
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
@@ -132,9 +132,3 @@ def lower_bound(
         largest_dual=limit.largest if assumed else None,
         groups=groups,
     )
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if value is not None and not (whole and value >= least):
-        raise GridError(f"{name} is {value!r}; it must be None or a whole number from {least}")

@@ -19,6 +19,8 @@ Method = Literal["auto", "primal", "duality"]
 
 # "auto" adds the duals to a relaxation of at most this many coefficients.
 _DUALITY_SIZE = 12_000
+# By default, a market of more rows goes without the ceiling on cost, which takes one more solve.
+_CEILING_ROWS = 16_000
 # By default, each relaxation is tightened for so many rounds, within so much tightening.work.
 _ROUNDS, _WORK = 4, 6e7
 # A relative gap that is not worth more work, nor an assumption.
@@ -71,7 +73,8 @@ class Relaxation:
         """The best relaxation that ``method`` allows."""
         study, loss = self._study, self._study.problem.loss
         setting = Setting(study, study.market(self._scenarios), study.box)
-        if not follows_cost(loss):
+        affordable = self._effort.rounds or len(setting.market.b) <= _CEILING_ROWS
+        if affordable and not follows_cost(loss):
             setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
         if needs_prices(loss):
             return _found(self._with_duals(setting, limit))
@@ -149,4 +152,4 @@ def _found(result: Relaxed | Solution) -> Relaxed:
             "the relaxation has no finite value: the loss rewards something that nothing limits. "
             "Give the extendable assets a max_capacity, and the others a finite capacity"
         )
-    raise DispatchError("neither HiGHS nor Clarabel solved the relaxation accurately")
+    raise DispatchError("no solver solved the relaxation accurately")

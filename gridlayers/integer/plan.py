@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterable
-from numbers import Integral, Real
+from collections.abc import Callable, Iterable
+from functools import partial
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -25,6 +26,7 @@ from gridlayers.planning.losses import LossLike
 from gridlayers.planning.plan import plan
 from gridlayers.planning.problem import Problem
 from gridlayers.planning.result import Plan
+from gridlayers.planning.settings import check_whole
 
 
 def plan_integer(
@@ -35,6 +37,7 @@ def plan_integer(
     expand: Expand = None,
     method: Literal["round", "exact"] = "round",
     seed: int = 0,
+    steps: int | None = 150,
     time_limit: float | None = 600.0,
     gap: float = 1e-6,
     dual_limit: float | None = None,
@@ -49,6 +52,8 @@ def plan_integer(
         method: ``"round"`` rounds continuous plans at random, then adds, drops and swaps units
             while that helps; it takes any loss. ``"exact"`` solves the mixed-integer program with
             HiGHS; it takes the losses that ``gl.lower_bound`` does.
+        steps: Of each gradient descent: the one that is rounded, and those that fit the divisible
+            assets to the units. None lets ``gl.plan`` choose.
         time_limit: Seconds after which the search or the branching stops, with the best plan so
             far; None for no limit. A continuous plan or relaxation under way is finished first.
         gap: The relative gap to the lower bound at which a plan counts as optimal.
@@ -58,8 +63,8 @@ def plan_integer(
         raise GridError(f"method is {method!r}; it must be 'round' or 'exact'")
     if not (isinstance(gap, Real) and 0 <= gap < math.inf):
         raise GridError(f"gap is {gap!r}; it must be a finite number of at least 0")
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise GridError(f"seed is {seed!r}; it must be a whole number of at least 0")
+    check_whole("seed", "None" if seed is None else seed, 0)
+    check_whole("steps", steps, 0)
     deadline, limit = time.monotonic() + positive("time_limit", time_limit), DualLimit(dual_limit)
     if method == "exact":
         elementary(loss)
@@ -67,20 +72,21 @@ def plan_integer(
     study = Study(problem)
     search = Search(Units(study), seed, deadline)
 
+    descend = partial(_descended, study, seed=seed, steps=steps)
     relaxed = _relaxed(study, dual_limit)
     fractional = [] if relaxed is None else [study.flat(relaxed.capacities)]
     if method == "round":
-        fractional.append(_descended(study, np.ones(len(study.start), bool), study.start, seed))
+        fractional.append(descend(np.ones(len(study.start), bool), study.start))
     search.improve(search.roundings(fractional), thorough=method == "round")
     bound, assumptions = (
         (-math.inf, ()) if relaxed is None else (relaxed.value, relaxed.assumptions)
     )
     if method == "round":
-        if _polish(search, seed):
+        if _polish(search, descend):
             search.improve([search.best], thorough=False)
         reason = search.interruption or "local optimum"
     else:
-        prover = Prover(search, gap, limit, lambda: _polish(search, seed))
+        prover = Prover(search, gap, limit, lambda: _polish(search, descend))
         prover.run()
         if prover.bound >= bound:
             bound, assumptions = prover.bound, prover.assumptions
@@ -114,7 +120,7 @@ def _relaxed(study: Study, dual_limit: float | None) -> Bound | None:
     )
 
 
-def _descended(study: Study, free: Array, start: Array, seed: int) -> Array:
+def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | None) -> Array:
     """The capacities that ``gl.plan`` reaches from ``start`` by changing the ``free`` ones."""
     problem, grid = study.problem, study.problem.grid
     sizes, held = study.capacities(start), study.capacities(1.0 * ~free)
@@ -131,6 +137,7 @@ def _descended(study: Study, free: Array, start: Array, seed: int) -> Array:
         expand=problem.expand,
         start=sizes,
         seed=seed,
+        steps=steps,
         distributed=False,
         devices=problem.devices,
     )
@@ -144,10 +151,10 @@ def _pinned(grid: Grid, kind: str, rows: Array, size: Array) -> dict[str, Array]
     return {"min_capacity": size, "max_capacity": size, **reference}
 
 
-def _polish(search: Search, seed: int) -> bool:
+def _polish(search: Search, descend: Callable[[Array, Array], Array]) -> bool:
     """Fit the best plan's divisible capacities to its units, and say whether that helped."""
     units, before = search.units, search.value
     divisible = ~units.whole & (units.box.high > units.box.low)
     if divisible.any() and math.isfinite(before) and time.monotonic() < search.deadline:
-        search.evaluate([_descended(units.study, divisible, search.best, seed)])
+        search.evaluate([descend(divisible, search.best)])
     return search.value < before

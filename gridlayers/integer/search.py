@@ -15,10 +15,10 @@ _BATCH = 128
 # The search descends from this many of the best roundings.
 _DESCENTS = 4
 # Then it jumps from the best plan and descends again, until so many jumps in a row gain nothing.
-_JUMPS = 16
+_JUMPS = 8
 # Plans evaluated times the components, periods and scenarios of each, by default.
 _WORK = 4e7
-_LEAST_PLANS, _MOST_PLANS = 400, 20_000
+_LEAST_PLANS, _MOST_PLANS = 400, 10_000
 
 
 class Search:
