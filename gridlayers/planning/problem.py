@@ -260,6 +260,8 @@ class Problem:
             stop_reason=stop_reason,
             lower_bound=lower_bound,
             assumptions=tuple(assumptions),
+            dispatches=int(self.layer.statistics.scenarios),
+            fallbacks=int(self.layer.statistics.fallbacks),
             grid_name=str(self.grid.name),
             fingerprint=self.grid.fingerprint,
             _table=capacity_table(self.grid, built).to_dict("list"),

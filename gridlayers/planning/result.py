@@ -50,6 +50,8 @@ class Plan:
         stop_reason: Why the search ended.
         lower_bound: No plan has a lower objective, $/h; None if no bound was computed.
         assumptions: What the bound rests on, in sentences; empty if it holds unconditionally.
+        dispatches, fallbacks: Scenarios that this process solved for the plan, and how many of
+            them needed a slower solver.
         grid_name, fingerprint: Those of the grid.
     """
 
@@ -64,6 +66,8 @@ class Plan:
     stop_reason: str
     lower_bound: float | None
     assumptions: tuple[str, ...]
+    dispatches: int
+    fallbacks: int
     grid_name: str
     fingerprint: str
     # The columns of to_pandas(), kept so that a loaded plan needs no grid.

@@ -1,6 +1,7 @@
 import pytest
 
 import gridlayers as gl
+from benchmarks import merchant
 
 
 @pytest.mark.parametrize("day", [0, 200])
@@ -19,3 +20,11 @@ def test_plans_come_near_the_lower_bound(rts, price, gap):
     plan = gl.plan(rts, gl.CostLoss() + price * gl.EmissionsLoss(), scenarios=hours, gap=gap)
     assert plan.stop_reason == "gap"
     assert plan.lower_bound <= plan.objective <= plan.lower_bound / (1 - gap)
+
+
+def test_a_merchant_wind_farm_earns_what_a_scan_of_its_size_finds(rts):
+    grid = merchant.with_merchant(rts, "317_WIND_1", cost_share=0.5)
+    hours = gl.ScenarioDataset(grid).select(range(7, 8784, 549))
+    size, best = merchant.scan(grid, "merchant", hours, points=81)
+    assert 0 < size < 2000
+    assert merchant.planned(grid, "merchant", hours, steps=150)[1] >= 0.98 * best
