@@ -61,12 +61,13 @@ def check(path, references):
     except gl.GridError as error:
         return {"outcome": "refused", "reason": str(error).removeprefix(f"{path}: ")}
     expected = independent_cost(path, references)
-    try:
-        dispatch = gl.DispatchLayer(grid)(gl.ScenarioDataset(grid).batch())
-    except gl.DispatchError as error:
-        if "infeasible" not in str(error):
-            return {"outcome": "failed", "reason": str(error), "expected": expected}
-        return {"outcome": "infeasible" if expected is None else "disagrees", "reason": str(error)}
+    # Masking gives the same verdict as raising, without the slow search for its cause.
+    dispatch = gl.DispatchLayer(grid, on_failure="mask")(gl.ScenarioDataset(grid).batch())
+    status = gl.Status(dispatch.status.item())
+    if status == gl.Status.INFEASIBLE and expected is None:
+        return {"outcome": "infeasible"}
+    if not dispatch.solved.item():
+        return {"outcome": "failed", "reason": status.name, "expected": expected}
     cost = dispatch.cost.item()
     if expected is None:
         return {"outcome": "disagrees", "cost": cost, "reason": "it should be infeasible"}
@@ -75,7 +76,7 @@ def check(path, references):
         "outcome": "solved" if error <= TOLERANCE else "disagrees",
         "cost": cost,
         "error": error,
-        "fallback": dispatch.status.item() == gl.Status.FALLBACK,
+        "fallback": status == gl.Status.FALLBACK,
     }
 
 
