@@ -187,7 +187,7 @@ def test_unknown_fields_warn(read):
         ("mpc.gencost(2, 7) = 0;", "mpc.gencost row 2: .*rising order"),
         ("mpc.gencost(2, 10) = 2000;", "mpc.gencost row 2: .*not convex"),
         (
-            "mpc.dcline = [10 4 1 0 0 0 0 1 1 0 9 0 0 0 0 0 0];"
+            "mpc.dcline = [10 4 1 0 0 0 0 1 1 0 9 0 0 0 0 0 0];\n"
             "mpc.dclinecost = mpc.gencost(2, :);",
             "mpc.dclinecost row 1: .*one straight segment",
         ),

@@ -23,7 +23,7 @@ from gridlayers.io.matpower.source import Statement
 # A matrix, a string, or a cell array as a list of rows.
 Value = Array | str | list[list[Any]]
 
-# All the numbers that one file may spell out or compute; the largest public case has 4 million.
+# All the numbers that one file may spell out or compute; case_SyntheticUSA takes 6 million.
 MAX_NUMBERS = 50_000_000
 
 NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"
