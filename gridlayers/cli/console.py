@@ -1,0 +1,89 @@
+"""What the user sees: results on standard output; progress, warnings and errors on the other."""
+
+import os
+import shutil
+import sys
+import warnings
+from typing import Any, Self
+
+from gridlayers.errors import GridWarning
+
+FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+
+# The library's messages name Python arguments; these have a flag instead.
+_FLAGS = {
+    "relax_commitment=True": "--relax-commitment",
+    "start=gl.load_plan(path)": "--start-from",
+    "shed_cost=None": "--shed-cost none",
+    "to shed_cost": "to --shed-cost",
+    "or use gl.plan": "or leave out --whole-units",
+}
+
+
+def is_first_rank() -> bool:
+    """Whether this process is alone, or the one that speaks for a ``torchrun`` job."""
+    # Batch systems set RANK for their own ends, so it alone does not make a job.
+    shared = os.environ.get("WORLD_SIZE", "1") != "1" and "MASTER_ADDR" in os.environ
+    return not shared or os.environ.get("RANK", "0") == "0"
+
+
+def printable(text: str) -> str:
+    """Text from a file as one line that cannot steer the terminal."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
+
+
+class Console:
+    """Prints on rank 0 only. As a context it shows each distinct warning once, on one line.
+
+    Attributes:
+        interactive: Whether someone is watching, so that progress is worth showing.
+    """
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._speaks = is_first_rank()
+        self.interactive = self._speaks and not quiet and sys.stderr.isatty()
+        self._status_width = 0
+        self._warned: set[str] = set()
+        self._filters = warnings.catch_warnings()
+
+    def __enter__(self) -> Self:
+        self._filters.__enter__()
+        warnings.simplefilter("always", GridWarning)
+        warnings.showwarning = self._show_warning
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self.status("")
+        self._filters.__exit__(*details)
+
+    def status(self, activity: str) -> None:
+        """Say what is under way, on a line that the next output replaces."""
+        if self.interactive and (activity or self._status_width):
+            width = max(shutil.get_terminal_size().columns - 1, 20)
+            text = printable(f"{activity}...")[:width] if activity else ""
+            sys.stderr.write(f"\r{' ' * self._status_width}\r{text}")
+            sys.stderr.flush()
+            self._status_width = len(text)
+
+    def say(self, text: str) -> None:
+        """Print a result."""
+        if self._speaks:
+            self.status("")
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+    def error(self, message: str) -> None:
+        """Print the one line that says why the command failed."""
+        self._complain("error", message)
+
+    def _show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in self._warned:
+            self._warned.add(str(message))
+            self._complain("warning", str(message))
+
+    def _complain(self, level: str, message: str) -> None:
+        if self._speaks:
+            self.status("")
+            for argument, flag in _FLAGS.items():
+                message = message.replace(argument, flag)
+            print(f"gridlayers: {level}: {printable(message)}", file=sys.stderr, flush=True)

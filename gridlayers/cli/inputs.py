@@ -1,0 +1,80 @@
+"""From arguments to a grid, its scenarios and a saved plan."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from gridlayers import cases
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.io.read import read
+from gridlayers.planning.result import Plan, load_plan
+from gridlayers.planning.windows import default_periods
+
+_SYNTHETIC_OPTIONS = ("buses", "days", "seed")
+
+
+def source_path(source: str) -> Path | None:
+    """The file or folder that GRID names; None for a built-in grid.
+
+    A built-in name wins, so that ``--out garver`` does not change what ``garver`` means.
+    """
+    built_in = source == "garver" or source.partition(":")[0] == "synthetic"
+    return None if built_in else Path(os.path.expanduser(source))
+
+
+def is_pypsa(source: str) -> bool:
+    """Whether GRID names a PyPSA network."""
+    path = source_path(source)
+    return path is not None and (path.is_dir() or path.suffix.lower() != ".m")
+
+
+def load_grid(args: Namespace) -> Grid:
+    """The grid that the arguments name."""
+    path = source_path(args.grid)
+    if path is None:
+        grid = cases.garver() if args.grid == "garver" else _synthetic(args.grid)
+        return grid.replace(shed_cost=args.shed_cost)
+    if args.grid == path.stem and not os.path.exists(path):
+        raise GridError(f"{path} is no file, folder or built-in grid (garver, synthetic)")
+    return read(args.grid, shed_cost=args.shed_cost, relax_commitment=args.relax_commitment)
+
+
+def _synthetic(source: str) -> Grid:
+    options = {}
+    for option in filter(None, source.partition(":")[2].split(",")):
+        name, _, value = option.partition("=")
+        if name not in _SYNTHETIC_OPTIONS or not value.isdecimal():
+            raise GridError(
+                f"{option!r} is not understood; write synthetic:buses=100,days=16,seed=1"
+            )
+        options[name] = int(value)
+    return cases.synthetic(**options)
+
+
+def choose_scenarios(grid: Grid, args: Namespace) -> ScenarioDataset:
+    """The union of the selections, in order of time; all scenarios if there is none."""
+    everything = ScenarioDataset(grid, args.periods or default_periods(grid))
+    count = len(everything)
+    has = f"with --periods {everything.periods} the grid has {count}"
+    chosen: set[int] = set()
+    for numbers in args.scenarios or ():
+        if numbers[-1] >= count:
+            raise GridError(f"there is no scenario {numbers[-1]}: {has}, numbered from 0")
+        chosen.update(numbers)
+    for flag, wanted, select in (
+        ("--peak-load", args.peak_load, everything.peak_load),
+        ("--peak-renewable", args.peak_renewable, everything.peak_renewable),
+    ):
+        if wanted and wanted > count:
+            raise GridError(f"{flag} asks for {wanted} scenarios, but {has}")
+        if wanted:
+            chosen.update(select(wanted).indices.tolist())
+    return everything.select(sorted(chosen)) if chosen else everything
+
+
+def saved_plan(source: str, grid: Grid) -> Plan:
+    """The plan in a file, or in a folder that ``--out`` wrote."""
+    path = Path(os.path.expanduser(source))
+    return load_plan(path / "plan.json" if path.is_dir() else path, grid)

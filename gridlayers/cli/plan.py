@@ -1,0 +1,197 @@
+"""``gridlayers plan``."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from gridlayers.cli import inputs, report
+from gridlayers.cli.console import FAILED, INTERRUPTED, Console, is_first_rank
+from gridlayers.cli.market import dispatch_all
+from gridlayers.cli.outputs import DISPATCH_FILES, Folder
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.integer.plan import plan_integer
+from gridlayers.io.pypsa.export import to_pypsa
+from gridlayers.io.pypsa.library import quiet_pypsa
+from gridlayers.planning import ranks
+from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.planning.market import ProfitLoss
+from gridlayers.planning.plan import plan
+from gridlayers.planning.result import Plan
+
+_FILES = (
+    *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),
+    *("network.png", "capacity.png", "convergence.png", *DISPATCH_FILES),
+)
+_STARTS = ("current", "random", "relaxation")
+
+
+class _Job(NamedTuple):
+    """All that can be refused before the long run."""
+
+    folder: Folder | None
+    scenarios: ScenarioDataset
+    loss: Loss
+    start: str | Plan
+
+
+def run(args: Namespace, console: Console) -> int:
+    """Plan, print the summary and write the results; return the exit code."""
+    try:
+        # Ranks prepare together, so that rank 0 hears of a mistake on any of them.
+        with ranks.join(not args.whole_units):
+            job = _prepare(args, console)
+        introduction = f"{report.heading(job.scenarios)}\nMinimising {_objective(args)}\n"
+        console.say(introduction)
+        found = (_whole_units if args.whole_units else _descend)(job, args, console)
+    except ranks.PeerError as error:
+        console.error(str(error))
+        return FAILED
+    if not is_first_rank():
+        return 0
+    summary = _summary(found, job.scenarios, args)
+    if job.folder:
+        job.folder.write("plan.json", found.save)  # first: it is what took the time
+        job.folder.text("summary.txt", f"{introduction}\n{summary}")
+    console.say(summary)
+    if job.folder:
+        _write(job.folder, found, job.scenarios, args, console)
+        console.say(job.folder.receipt())
+    if found.stop_reason != "interrupted":
+        return 0
+    if args.checkpoint:
+        console.say("To resume, repeat the command" + (" with --overwrite" if args.out else ""))
+    return INTERRUPTED
+
+
+def _prepare(args: Namespace, console: Console) -> _Job:
+    args.checkpoint = args.checkpoint and os.path.expanduser(args.checkpoint)
+    folder = Folder(args, _FILES) if args.out and is_first_rank() else None
+    console.status(f"Reading {args.grid}")
+    grid = inputs.load_grid(args)
+    start = args.start_from or "current"
+    if start not in _STARTS:
+        if not os.path.exists(os.path.expanduser(start)):
+            raise GridError(
+                f"--start-from {start} is no saved plan, nor one of {', '.join(_STARTS)}"
+            )
+        start = inputs.saved_plan(start, grid)
+    return _Job(folder, inputs.choose_scenarios(grid, args), _loss(grid, args), start)
+
+
+def _loss(grid: Grid, args: Namespace) -> Loss:
+    terms = [
+        loss if weight == 1 else weight * loss
+        for weight, loss in (
+            (args.cost_weight, CostLoss()),
+            (args.emissions_weight, EmissionsLoss()),
+            (args.shed_weight, ShedLoss()),
+        )
+        if weight
+    ]
+    if args.profit:
+        terms.append(_profit(grid, args.profit))
+    return sum(terms[1:], terms[0])
+
+
+def _profit(grid: Grid, names: list[str]) -> ProfitLoss:
+    owned: dict[str, Any] = {"generators": [], "storage_units": [], "stores": []}
+    for name in dict.fromkeys(names):
+        kinds = [kind for kind in owned if name in grid.assets[kind].name]
+        if not kinds:
+            raise GridError(f"--profit: no generator, storage unit or store is named {name!r}")
+        for kind in kinds:
+            owned[kind].append(name)
+    return ProfitLoss(**owned)
+
+
+def _objective(args: Namespace) -> str:
+    cost = "dispatch cost" if args.cost_weight == 1 else f"{args.cost_weight:g} x dispatch cost"
+    terms = (
+        (args.cost_weight, f" + {cost}"),
+        (args.emissions_weight, f" + {args.emissions_weight:g} $/t of emissions"),
+        (args.shed_weight, f" + {args.shed_weight:g} $/MWh of unserved load"),
+        (args.profit, f" - the profit of {', '.join(args.profit or ())}"),
+    )
+    return "investment" + "".join(text for weight, text in terms if weight)
+
+
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    """The options that the user set; the library has the defaults of the others."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _descend(job: _Job, args: Namespace, console: Console) -> Plan:
+    if args.checkpoint and os.path.exists(args.checkpoint):
+        console.say(f"Resuming from {args.checkpoint}")
+    bound_first = args.gap is not None or job.start == "relaxation"
+    console.status("Computing the lower bound" if bound_first else "Building the model")
+    options = _given(
+        args, "expand", "steps", "batch_size", "lr", "smoothing", "seed", "solver", "gap"
+    )
+    return plan(
+        job.scenarios.grid,
+        job.loss,
+        scenarios=job.scenarios,
+        start=job.start,
+        bound=args.bound,
+        checkpoint=args.checkpoint,
+        progress=console.interactive,
+        **options,
+    )
+
+
+def _whole_units(job: _Job, args: Namespace, console: Console) -> Plan:
+    console.status("Searching among whole units")
+    return plan_integer(
+        job.scenarios.grid,
+        job.loss,
+        scenarios=job.scenarios,
+        method="exact" if args.exact else "round",
+        **_given(args, "expand", "steps", "seed", "time_limit", "gap"),
+    )
+
+
+def _summary(found: Plan, scenarios: ScenarioDataset, args: Namespace) -> str:
+    demand = report.mean_demand(scenarios)
+
+    def column(investment: float, cost: float, emissions: float, shed: float) -> list[str]:
+        costs = [report.per_energy(rate, demand) for rate in (investment, cost, investment + cost)]
+        return [*costs, report.per_energy(1000 * emissions, demand - shed, 1)]
+
+    before = ["infeasible"] * 4
+    if found.baseline:
+        before = column(0.0, *(found.baseline[key] for key in ("cost", "emissions", "shed")))
+    after = column(found.investment_cost, found.cost, found.emissions, found.shed)
+    labels = ("Investment ($/MWh)", "Dispatch cost ($/MWh)", "Total cost ($/MWh)")
+    rows = zip((*labels, "Emissions (kg/MWh served)"), before, after, strict=True)
+    header = (f"Mean demand {report.number(demand, 0)} MW", "nothing built", "planned")
+    solver = report.solver_line(args.solver or "auto", found.dispatches, found.fallbacks)
+    return f"{found.summary()}\n{solver}\n\n{report.table([header, *rows])}"
+
+
+def _write(
+    folder: Folder, found: Plan, scenarios: ScenarioDataset, args: Namespace, console: Console
+) -> None:
+    grid = scenarios.grid
+    folder.table("capacities.csv", found.to_pandas())
+    folder.table("history.csv", pd.DataFrame({"objective": found.history}).rename_axis("step"))
+    if inputs.is_pypsa(args.grid):
+        console.status("Writing the expanded network")
+        folder.write("expanded.nc", lambda path: _export(grid, found, path))
+    dispatch = dispatch_all(scenarios, found.capacities, args.solver or "auto", console)
+    console.status("Writing tables and figures")
+    folder.dispatch(dispatch)
+    folder.figure("network", grid, found)
+    folder.figure("capacity", grid, found)
+    folder.figure("convergence", found)
+
+
+def _export(grid: Grid, found: Plan, path: Path) -> None:
+    network = to_pypsa(grid, found.capacities)
+    with quiet_pypsa():
+        network.export_to_netcdf(path)

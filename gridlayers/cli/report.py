@@ -1,0 +1,61 @@
+"""The pieces of a summary."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from gridlayers.cli.console import printable
+from gridlayers.grid.scenarios import ScenarioDataset
+
+HOURS_A_YEAR = 8760
+
+
+def number(value: float, digits: int = 1) -> str:
+    """A figure with thousands marked, and never "-0.0"."""
+    return f"{round(float(value), digits) + 0.0:,.{digits}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 bus" or "1,024 lines"."""
+    plural = "" if count == 1 else "es" if noun.endswith("s") else "s"
+    return f"{count:,} {noun}{plural}"
+
+
+def table(rows: Iterable[Sequence[str]]) -> str:
+    """Cells in columns: the first aligned left, and the others right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    )
+
+
+def heading(scenarios: ScenarioDataset) -> str:
+    """The grid's name and size, and which of its scenarios are used."""
+    grid, periods = scenarios.grid, scenarios.periods
+    total = len(grid.snapshots) // periods
+    some = f"{len(scenarios):,} of " if len(scenarios) < total else ""
+    return (
+        f"{printable(grid.name)}: {counted(len(grid.buses), 'bus')}, "
+        f"{some}{counted(total, 'scenario')} of {counted(periods, 'snapshot')}"
+    )
+
+
+def mean_demand(scenarios: ScenarioDataset) -> float:
+    """MW over the hours that the scenarios stand for. A negative load is supply, not demand."""
+    grid, periods = scenarios.grid, scenarios.periods
+    total = np.broadcast_to(grid.loads.demand.clip(0) @ grid.loads.active, len(grid.snapshots))
+    rows = (scenarios.indices[:, None] * periods + np.arange(periods)).ravel()
+    return float(np.average(total[rows], weights=grid.snapshots.weight[rows]))
+
+
+def per_energy(rate: float, power: float, digits: int = 2) -> str:
+    """A rate per hour as a figure per MWh of ``power`` MW."""
+    return number(rate / power, digits) if power > 1e-3 else "-"
+
+
+def solver_line(solver: str, dispatches: int, fallbacks: int) -> str:
+    """How much work the solver did, and how often another had to finish it."""
+    helped = f"{fallbacks:,} ({fallbacks / dispatches:.2%})" if fallbacks else "none"
+    return f"Solver {solver}: {counted(dispatches, 'scenario')} solved, {helped} by a fallback"
