@@ -1,5 +1,6 @@
 """A batch and a set of capacities, checked against the grid and made float64 tensors."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from gridlayers.grid.table import Array, Column, Table
 _WEIGHT = Column(low=0, strict=True)
 _SHARE = Column(low=0)
 _NUMBER = Column()
+_CAPACITY = Column(low=0, infinite=True)
 _RANGES = (
     ("min_output", "availability"),
     ("link_min_output", "link_availability"),
@@ -78,6 +80,7 @@ class InputReader:
             if series.column.infinite and series.values.ndim == 2
         }
         self._unlimited.setdefault("availability", np.isinf(grid.generators.availability))
+        self._unlimited |= {kind: np.isinf(table.start) for kind, table in grid.assets.items()}
 
     def first_window(self) -> Inputs:
         """The grid's own first scenario at its starting capacities."""
@@ -149,10 +152,9 @@ class InputReader:
     def _capacity(self, reading: "_Reading", kind: str, value: Any) -> Tensor:
         if kind not in self._start:
             raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(self._start)}")
-        table, name = self.grid.assets[kind], f"capacities[{kind!r}]"
-        tensor = reading.take(name, value, (len(table),), counts=False)[:, None]
-        unlimited = np.isinf(self._start[kind].numpy()[0, 0])
-        _check(name, tensor, table.columns()["capacity"], table, unlimited)
+        table, name = getattr(self.grid, kind), f"capacities[{kind!r}]"
+        tensor = reading.take(name, value, (len(table),), counts=False).unsqueeze(1)
+        _check(name, tensor, _CAPACITY, table, self._unlimited[kind])
         return tensor
 
     def _check_ranges(self, series: dict[str, Tensor]) -> None:
@@ -233,9 +235,10 @@ def _check(
     values = _array(tensor)
     if not values.size:
         return
-    low, high = values.min(), values.max()
+    low, high = float(values.min()), float(values.max())
+    in_range = low > column.low or (low == column.low and not column.strict)
     limited = unlimited is None or not unlimited.any()
-    if limited and np.isfinite(low + high) and not column.violations(np.array([low, high])).any():
+    if in_range and high <= column.high and math.isfinite(low + high) and limited:
         return
     bad, problem = column.violations(values), f"it must be {column.rule}"
     if not bad.any() and unlimited is not None:

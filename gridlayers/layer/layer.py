@@ -77,7 +77,7 @@ class DispatchLayer(nn.Module):
         with torch.inference_mode(False), torch.device("cpu"):
             model = Model(self.grid, self.periods, self.devices)
             solver = choose_solver(self.solver, model.without_squares, self.warm_start)
-            cone_layer = ConeLayer(model.without_squares, model.squares, solver)
+            cone_layer = ConeLayer(model.without_squares, model.squares, solver, self.periods)
             return _Compiled(model, cone_layer, ResultReader(model, cone_layer.positions))
 
     @property

@@ -80,10 +80,12 @@ class BoxForm:
 
         bound = _bounds(pattern, entry, value)
         general = np.setdiff1d(np.arange(equalities, pattern.rows), row[bound])
-        kept, mirror = mirrored_rows(pattern, general)
+        row_stage = np.zeros(pattern.rows, dtype=np.int64)
+        np.maximum.at(row_stage, row, pattern.stage[column])
+        kept, mirror = mirrored_rows(pattern, _by_stage(general, row_stage))
 
-        bounded = np.unique(column[bound])
-        free = np.setdiff1d(np.arange(pattern.variables), bounded)
+        bounded = _by_stage(np.unique(column[bound]), pattern.stage)
+        free = _by_stage(np.setdiff1d(np.arange(pattern.variables), bounded), pattern.stage)
         self.boxes, self.rows = len(bounded) + len(kept), equalities + len(kept)
         self.variables = self.boxes + len(free)
         self.slack = np.arange(len(bounded), self.boxes)
@@ -182,6 +184,11 @@ class BoxForm:
         flat = np.concatenate(gradient)
         for gather, vector in zip(self.gathers, vectors, strict=True):
             vector[gather.source, scenario] = gather.scale * flat[gather.target]
+
+
+def _by_stage(indices: Array, stage: Array) -> Array:
+    """Sorted by time step, so that a pass over them stays in one period's memory at a time."""
+    return indices[np.argsort(stage[indices], kind="stable")]
 
 
 def _bounds(pattern: Pattern, entry: Array, value: Array) -> Array:

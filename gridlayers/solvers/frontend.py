@@ -54,6 +54,8 @@ def with_squares(problem: cp.Problem, squares: Sequence[Square]) -> cp.Problem:
 class ConeLayer(CvxpyLayer):
     """Maps parameter values to the flat primal and dual solutions and the objective.
 
+    A variable whose first axis has length ``stages`` is taken to run along time.
+
     Attributes:
         inputs: The parameters, in the order that ``forward`` takes their values.
         maps: The sparse maps from the stacked parameters to the program's three vectors.
@@ -61,7 +63,9 @@ class ConeLayer(CvxpyLayer):
             constraint's in the dual vector, as an array of the variable's or dual's shape.
     """
 
-    def __init__(self, problem: cp.Problem, squares: Sequence[Square], solver: Solver) -> None:
+    def __init__(
+        self, problem: cp.Problem, squares: Sequence[Square], solver: Solver, stages: int = 1
+    ) -> None:
         apart = squares if solver.supports_quad_obj else []
         problem = problem if apart else with_squares(problem, squares)
         leaves = {variable.id: variable for variable in problem.variables()}
@@ -92,6 +96,10 @@ class ConeLayer(CvxpyLayer):
         row, column = _coordinates(self.ctx.reduced_A)
         in_a = column < count
         random = np.append(np.random.default_rng(0).uniform(1, 2, self._starts[-1]), 1.0)
+        stage = np.full(count, -1)
+        for variable in problem.variables():
+            if (at := self.positions[variable.id]).shape[:1] == (stages,):
+                stage[at.reshape(stages, -1)] = np.arange(stages)[:, None]
         solver.prepare(
             Pattern(
                 variables=count,
@@ -104,6 +112,7 @@ class ConeLayer(CvxpyLayer):
                 b_row=row[~in_a],
                 sample=a_map @ random,
                 varies=np.diff(a_map[:, :-1].indptr) > 0,
+                stage=stage,
             )
         )
 

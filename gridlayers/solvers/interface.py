@@ -33,6 +33,7 @@ class Pattern:
     Attributes:
         sample: The third vector at random positive parameters.
         varies: Which of its entries depend on a parameter.
+        stage: Each variable's time step, or -1; a hint for ordering the factorisation.
     """
 
     variables: int
@@ -45,6 +46,7 @@ class Pattern:
     b_row: Array
     sample: Array
     varies: Array
+    stage: Array
 
     @property
     def is_quadratic(self) -> bool:

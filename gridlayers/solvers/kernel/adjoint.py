@@ -6,14 +6,18 @@ true system until its residual is small.
 
 from gridlayers.solvers.kernel.equilibrate import equilibrate
 from gridlayers.solvers.kernel.kkt import (
+    add_box_terms,
     add_free_terms,
-    column_add,
     column_dot,
     factor_system,
     solve_system,
 )
 from gridlayers.solvers.kernel.lanes import Vector, any_lane, compiled, full, maximum, where
-from gridlayers.solvers.kernel.layout import DONE, ITERATIONS, PRICE, Structure, Work
+from gridlayers.solvers.kernel.layout import DONE, PRICE, Structure, Work
+
+# Refinement aims at the first relative residual, and the result is used if it meets the second.
+_TARGET, _ACCEPTED = 1e-10, 1e-7
+_REFINEMENTS = 10
 
 
 @compiled
@@ -26,8 +30,8 @@ def _residual(s: Structure, w: Work) -> Vector:
         if s.kind[i] < 0:
             multipliers = maximum(multipliers, abs(w.adjoint[i]))
     add_free_terms(s, w, w.adjoint, w.du)
+    add_box_terms(s, w, w.dx, w.du)
     for j in range(s.boxes):
-        column_add(s, w, j, w.dx[j], w.du)
         moves = maximum(moves, abs(w.dx[j]) / w.weight[j])
         multipliers = maximum(multipliers, abs(w.gx[j]))
     rows, columns, poison = zero, zero, zero
@@ -49,7 +53,7 @@ def _gradients(s: Structure, w: Work) -> None:
     for i in range(s.slots):
         w.d_offset[i], w.d_diagonal[i] = -w.adjoint[i], -w.adjoint[i] * w.u[i]
     for e in range(s.box_start[s.boxes], s.entries):
-        row, free = s.entry_slot[e], s.entry_free[e]
+        row, free = s.entry_slot[e], s.entry_column[e]
         w.d_a[e] = -(w.u[row] * w.adjoint[free] + w.adjoint[row] * w.u[free])
     for j in range(s.boxes):
         alpha, x = w.dx[j], w.x[j]
@@ -64,9 +68,9 @@ def _gradients(s: Structure, w: Work) -> None:
 
 
 @compiled
-def differentiate_group(s: Structure, w: Work, t: Vector) -> None:
+def differentiate_group(s: Structure, w: Work) -> None:
     """Turn the loaded gradients at the loaded points into gradients of the data."""
-    equilibrate(s, w, True, t)
+    equilibrate(s, w, True)
     zero = full(w.a, 0.0)
     for i in range(s.slots):
         w.adjoint[i] = zero
@@ -78,18 +82,17 @@ def differentiate_group(s: Structure, w: Work, t: Vector) -> None:
     factor_system(s, w)
 
     error = _residual(s, w)
-    active, steps = zero <= 0.0, zero
-    for _ in range(int(t[16])):
+    active = zero <= 0.0
+    for _ in range(_REFINEMENTS):
         solve_system(s, w)
-        steps += where(active, 1.0, 0.0)
         for i in range(s.slots):
             w.du[i] = where(active, w.du[i], 0.0)
             w.adjoint[i] += w.du[i]
         for j in range(s.boxes):
             w.dx[j] -= w.inverse[j] * column_dot(s, w, j, w.du)
         error = _residual(s, w)
-        active = error > t[17]
+        active = error > _TARGET
         if not any_lane(active):
             break
     _gradients(s, w)
-    w.scalar[DONE], w.scalar[ITERATIONS] = where(error <= t[18], 1.0, 0.0), steps
+    w.scalar[DONE] = where(error <= _ACCEPTED, 1.0, 0.0)

@@ -9,12 +9,12 @@ conditioned however small its diagonal, so the factorisation needs almost no reg
 from typing import NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import BoxForm
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.layout import LEAF, PADDING, PAIRED, ROW, UNPAIRED, Structure
+from gridlayers.solvers.kernel.ordering import Graph, order
 
 # Eliminating a leaf joins all its variables, so longer inequalities stay in the factor.
 _LONGEST_LEAF = 4
@@ -46,18 +46,21 @@ def analyse(form: BoxForm) -> Analysis:
     leaf_start = box_entries + np.searchsorted(leaf_number[row], np.arange(len(leaves) + 1))
     direct = slice(0, leaf_start[0] - box_entries)
     entry_row = np.concatenate([form.a_row[:box_entries], row])
-    entry_free = np.concatenate([np.zeros(box_entries, dtype=np.int64), partner])
+    entry_column = np.pad(partner, (box_entries, 0))
 
     box_terms = _pairs(form.a_start[: boxes + 1])
     box_terms = box_terms[:, leaf_number[entry_row[box_terms[0]]] < 0]
     leaf_terms = _pairs(leaf_start)
     leaf_terms[2] += boxes
     ends = np.hstack(
-        [entry_row[box_terms[:2]], entry_free[leaf_terms[:2]], [row[direct], partner[direct]]]
+        [entry_row[box_terms[:2]], entry_column[leaf_terms[:2]], [row[direct], partner[direct]]]
     )
 
-    mate = _match(row[direct], partner[direct], strength[direct], count)
-    slot, factor = _order(ends, mate, np.flatnonzero(leaf_number < 0))
+    stage, linking = _stages(form)
+    # Rows that link periods form the dense part of the factor, so they are the last resort.
+    strength = strength[direct] * np.where(linking[row[direct]], 1e-3, 1.0)
+    mate = _match(row[direct], partner[direct], strength, count)
+    slot, factor = order(Graph(np.flatnonzero(leaf_number < 0), ends, stage, linking), mate)
     blocks = factor.shape[0]
     slot[leaves] = 2 * blocks + np.arange(len(leaves))
     kind = np.full(2 * blocks + len(leaves), PADDING)
@@ -73,7 +76,7 @@ def analyse(form: BoxForm) -> Analysis:
     tables = {
         "box_start": form.a_start[: boxes + 1],
         "entry_slot": slot[entry_row],
-        "entry_free": slot[entry_free],
+        "entry_column": np.concatenate([form.a_column[:box_entries], slot[partner]]),
         "leaf_start": leaf_start,
         "leaf_box": form.slack[leaves - form.pattern.cones.zero],
         "kind": kind,
@@ -110,6 +113,18 @@ def _leaves(form: BoxForm) -> Array:
     return np.flatnonzero(inequality & (bounded == 1) & (free <= _LONGEST_LEAF))
 
 
+def _stages(form: BoxForm) -> tuple[Array, Array]:
+    """Each unknown's period (for a row, the last it touches), and the rows that touch several."""
+    stage = np.full(form.variables, -1)
+    stage[form.primal_index] = form.pattern.stage
+    known = stage[form.a_column] >= 0
+    last, first = np.zeros(form.rows, dtype=np.int64), np.full(form.rows, stage.max())
+    np.maximum.at(last, form.a_row[known], stage[form.a_column[known]])
+    np.minimum.at(first, form.a_row[known], stage[form.a_column[known]])
+    free = np.maximum(stage[form.boxes :], 0)
+    return np.concatenate([last, free]), np.pad(first < last, (0, len(free)))
+
+
 def _pairs(start: Array) -> Array:
     """``[3, pairs]``: each pair of entries ``first >= second`` within a group, and the group."""
     group = np.repeat(np.arange(len(start) - 1), np.diff(start))
@@ -124,50 +139,11 @@ def _match(row: Array, free: Array, strength: Array, count: int) -> Array:
     """Each unknown's pivot partner or -1, chosen greedily by the entry's share of row and column."""
     total = np.bincount(row, strength, count) + np.bincount(free, strength, count)
     mate = [-1] * count
-    order = np.argsort(-(strength**2) / (total[row] * total[free]), kind="stable")
-    for i, j in zip(row[order].tolist(), free[order].tolist(), strict=True):
+    best_first = np.argsort(-(strength**2) / (total[row] * total[free]), kind="stable")
+    for i, j in zip(row[best_first].tolist(), free[best_first].tolist(), strict=True):
         if mate[i] < 0 and mate[j] < 0:
             mate[i], mate[j] = j, i
     return np.array(mate, dtype=np.int64)
-
-
-def _order(ends: Array, mate: Array, unknowns: Array) -> tuple[Array, sp.csc_array]:
-    """Each unknown's slot, and the pattern of the block factor.
-
-    An unknown with no partner shares a block with its parent in a trial elimination, if that has
-    none either: the two have nearly the same column, so joining them adds little fill.
-    """
-    mate = mate.copy()
-    leader, factor = _eliminate(ends, mate, unknowns)
-    has_parent = np.flatnonzero(np.diff(factor.indptr) > 1)
-    parents = leader[factor.indices[factor.indptr[has_parent] + 1]]
-    for child, parent in zip(leader[has_parent].tolist(), parents.tolist(), strict=True):
-        if mate[child] < 0 and mate[parent] < 0:
-            mate[child], mate[parent] = parent, child
-    leader, factor = _eliminate(ends, mate, unknowns)
-    slot = np.zeros(len(mate), dtype=np.int64)
-    slot[leader] = 2 * np.arange(len(leader))
-    paired = leader[mate[leader] >= 0]
-    slot[mate[paired]] = slot[paired] + 1
-    return slot, factor
-
-
-def _eliminate(ends: Array, mate: Array, unknowns: Array) -> tuple[Array, sp.csc_array]:
-    """Order the blocks by approximate minimum degree: each one's first unknown, and the factor."""
-    leader = unknowns[(mate[unknowns] < 0) | (mate[unknowns] > unknowns)]
-    block = np.zeros(len(mate), dtype=np.int64)
-    block[leader] = np.arange(len(leader))
-    paired = leader[mate[leader] >= 0]
-    block[mate[paired]] = block[paired]
-    shape = (len(leader), len(leader))
-    graph = sp.csc_array((np.ones(ends.shape[1]), tuple(block[ends])), shape=shape)
-    graph = graph + graph.T
-    dominant = sp.diags_array(graph.sum(axis=0) + 1.0) - graph
-    lower, _, order = qdldl.Solver(sp.csc_matrix(dominant)).factors()
-    pattern = sp.csc_array((np.ones(len(lower.indices)), lower.indices, lower.indptr), shape=shape)
-    factor = sp.csc_array(pattern + sp.eye_array(len(leader)))
-    factor.sort_indices()
-    return leader[order], factor
 
 
 def _targets(ends: Array, factor: sp.csc_array) -> Array:

@@ -18,45 +18,6 @@ from gridlayers.solvers.kernel.layout import SCALARS, Work
 _CACHE_LINE = 64
 # Below this many unknowns per thread, starting a thread costs more than it saves.
 _LEAST_SHARE = 4000
-T = np.array(
-    [
-        1e-14,
-        1e-8,
-        1e-22,
-        1e-10,
-        1.0,
-        1e-3,
-        1e-10,
-        1e-2,
-        1e-12,
-        1e-10,
-        0.01,
-        10.0,
-        80,
-        1e-4,
-        0.01,
-        0,
-        10,
-        1e-10,
-        1e-7,
-    ]
-)
-T = np.append(T, [1, 0, 0.01, 0, 1, 1, 1, 1, 1, 1])
-T[[1, 4, 11, 19, 21, 22, 26, 5, 23, 24, 25, 27]] = (
-    1e-6,
-    0.3,
-    2,
-    2,
-    0.1,
-    0.1,
-    0.1,
-    1.5e-2,
-    1,
-    0,
-    1e-8,
-    0,
-)
-T[7] = 5e-3
 
 
 class Kernel:
@@ -110,7 +71,7 @@ class Kernel:
     def solve(
         self, vectors: list[Array], points: Array, warm: Array, barrier: float = 0.0
     ) -> tuple[Array, Array]:
-        """Solve into ``points``, starting from its ``warm`` rows; a failed warm start is rerun cold.
+        """Solve into ``points``, starting from its ``warm`` rows; a failure is rerun cold and cautiously.
 
         Returns which scenarios converged, and the iterations each took.
         """
@@ -118,14 +79,10 @@ class Kernel:
         iterations, again = np.zeros((2, len(points)))
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
         rows = np.argsort(warm, kind="stable")
-        self._run(
-            solve_groups, rows, tuple(vectors), points, warm, barrier, True, done, iterations, T
-        )
+        self._run(solve_groups, rows, tuple(vectors), points, warm, barrier, True, done, iterations)
         if len(rows := np.flatnonzero(~done)):
             cold = np.zeros_like(warm)
-            self._run(
-                solve_groups, rows, tuple(vectors), points, cold, barrier, False, done, again, T
-            )
+            self._run(solve_groups, rows, tuple(vectors), points, cold, barrier, False, done, again)
         return done, iterations + again
 
     def differentiate(
@@ -139,7 +96,7 @@ class Kernel:
         """Write the given scenarios' gradients, and return which of them are accurate."""
         done = np.zeros(len(points), dtype=bool)
         if len(rows):
-            arguments = tuple(vectors), points, upstream, tuple(gradients), done, T
+            arguments = tuple(vectors), points, upstream, tuple(gradients), done
             self._run(differentiate_groups, rows, *arguments)
         return done[rows]
 

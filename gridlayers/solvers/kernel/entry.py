@@ -65,7 +65,6 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         bold: bool,
         done: Array,
         iterations: Array,
-        t: Array,
     ) -> None:
         assert len(sources)
         s, w = pointers(structure, lanes), pointers(work, lanes)
@@ -76,7 +75,7 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                 _load_point(pool, routes.point, points, group, lanes)
             for lane in range(len(lanes)):
                 work.scalar[WARM, lane] = warm[group[lane]]
-            solve_group(s, w, barrier, bold, t)
+            solve_group(s, w, barrier, bold)
             for k in range(len(routes.point)):
                 for lane in range(len(lanes)):
                     points[group[lane], k] = pool[routes.point[k], lane]
@@ -96,7 +95,6 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         upstream: tuple[Array, Array],
         gradients: tuple[Array, Array, Array],
         done: Array,
-        t: Array,
     ) -> None:
         assert len(sources)
         s, w = pointers(structure, lanes), pointers(work, lanes)
@@ -106,7 +104,7 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
             _load_point(pool, routes.point, points, group, lanes)
             for part in range(2):
                 _load(pool, routes.upstream[part], upstream[part].T, group, lanes)
-            differentiate_group(s, w, t)
+            differentiate_group(s, w)
             for part in range(3):
                 (target, source, scale), gradient = routes.data[part], gradients[part]
                 for k in range(len(target)):

@@ -22,6 +22,10 @@ from gridlayers.solvers.kernel.layout import (
 
 # The least range of a box, relative to the problem's size.
 LEAST_RANGE = 1e-14
+# Regularisation relative to each diagonal's natural size. It acts as a proximal term, so it slows
+# a step and does not move the solution. A binding leaf adds the inverse of its shift to the free
+# variables' block, where a much smaller one would drown the cost's curvature in rounding error.
+_ROW_SHIFT, _LEAF_SHIFT, _PAIRED_SHIFT, _UNPAIRED_SHIFT = 1e-14, 1e-6, 1e-22, 1e-10
 
 
 @compiled
@@ -37,7 +41,7 @@ def _measure_size(s: Structure, w: Work) -> Vector:
 
 
 @compiled
-def equilibrate(s: Structure, w: Work, bold: bool, t: Vector) -> Vector:
+def equilibrate(s: Structure, w: Work, bold: bool) -> Vector:
     """Fill in ``weight``, ``norm`` (one over a slot's residual scale) and ``shift``.
 
     Returns the total weight.
@@ -54,12 +58,12 @@ def equilibrate(s: Structure, w: Work, bold: bool, t: Vector) -> Vector:
         total += weight
         for e in range(s.box_start[j], s.box_start[j + 1]):
             reach[s.entry_slot[e]] += abs(w.a[e]) * weight
-            w.shift[s.entry_slot[e]] += t[0] * w.a[e] * w.a[e] * weight
+            w.shift[s.entry_slot[e]] += _ROW_SHIFT * w.a[e] * w.a[e] * weight
     price = where(spent > 0.0, spent / total, 1.0)
     w.scalar[PRICE], w.scalar[SIZE] = price, size
 
     for e in range(s.box_start[s.boxes], s.entries):
-        reach[s.entry_free[e]] += abs(w.a[e])
+        reach[s.entry_column[e]] += abs(w.a[e])
         reach[s.entry_slot[e]] = maximum(reach[s.entry_slot[e]], size)
     for j in range(s.first_slack, s.boxes):
         i = s.entry_slot[s.box_start[j]]
@@ -69,9 +73,9 @@ def equilibrate(s: Structure, w: Work, bold: bool, t: Vector) -> Vector:
         # A limit on free variables can bind the whole problem, however narrow it is.
         w.weight[j] = maximum(span, 0.01 * size) if s.kind[i] == LEAF else span
         w.shift[i] += (
-            (t[1] if bold else 0.01 * t[1]) * span * span / w.weight[j]
+            (_LEAF_SHIFT if bold else 0.01 * _LEAF_SHIFT) * span * span / w.weight[j]
             if s.kind[i] == LEAF
-            else t[0] * span
+            else _ROW_SHIFT * span
         )
         reach[i] = row
         total += w.weight[j]
@@ -80,11 +84,11 @@ def equilibrate(s: Structure, w: Work, bold: bool, t: Vector) -> Vector:
         if s.kind[i] == PADDING:
             w.shift[i], w.norm[i] = zero + 1.0, zero
         elif s.kind[i] < 0:
-            w.shift[i] = where(w.shift[i] > 0.0, w.shift[i], t[0] * size) / price
+            w.shift[i] = where(w.shift[i] > 0.0, w.shift[i], _ROW_SHIFT * size) / price
             w.norm[i] = 1.0 / where(reach[i] > 0.0, reach[i] + abs(w.offset[i]), size)
         else:
             column = maximum(reach[i], 1.0)
-            strength = t[2] if s.kind[i] == PAIRED else t[3]
+            strength = _PAIRED_SHIFT if s.kind[i] == PAIRED else _UNPAIRED_SHIFT
             w.shift[i] = strength * column * column * price / size
             w.norm[i] = 1.0 / (column * price)
     return total

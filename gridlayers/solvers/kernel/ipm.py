@@ -10,13 +10,13 @@ One departure from the textbook saves about a sixth of the iterations. A step is
 a few small variables, so a *bold* solve goes up to twice as far and stops just those short of
 their bounds, which leaves a small residual for the next step. A cautious solve does not.
 
-Large problems are limited by memory traffic, so each function is one pass over the boxes.
+The passes over the boxes are kept short: in one fused loop, each box's chain of two divisions
+fills the CPU's reorder buffer, and the boxes no longer overlap.
 """
 
 from gridlayers.solvers.kernel.equilibrate import equilibrate
 from gridlayers.solvers.kernel.kkt import (
     add_free_terms,
-    column_add,
     column_dot,
     factor_system,
     solve_system,
@@ -43,67 +43,67 @@ PATIENCE = 30
 
 
 @compiled
-def _advance(
-    s: Structure,
-    w: Work,
-    primal: Vector,
-    dual: Vector,
-    spare: Vector,
-    least: Vector,
-    barrier: float,
-    total: Vector,
-) -> tuple[Vector, Vector, Vector]:
-    """Take the step, and set up the predictor there.
+def _step(
+    s: Structure, w: Work, primal: Vector, dual: Vector, spare: Vector, least: Vector
+) -> None:
+    """Take the step.
 
     Every distance and multiplier keeps at least the share ``spare`` of its value, and their
-    product stays above ``least`` per unit weight. Returns the total complementarity, its largest
-    departure from ``barrier`` per unit weight, and the largest relative residual.
+    product stays above ``least`` per unit weight.
     """
-    zero = full(w.a, 0.0)
     for i in range(s.slots):
-        u = w.u[i] + (primal if s.kind[i] > 0 else dual) * w.du[i]
-        w.u[i], w.residual[i], w.du[i] = u, w.offset[i] + w.diagonal[i] * u, zero
-    add_free_terms(s, w, w.u, w.residual)
-
-    gap, off_path, error, most = zero, zero, zero, 1.0 - spare
+        w.u[i] += (primal if s.kind[i] > 0 else dual) * w.du[i]
+    most = 1.0 - spare
     for j in range(s.boxes):
-        sl, su, zl, zu, weight = w.sl[j], w.su[j], w.zl[j], w.zu[j], w.weight[j]
+        sl, su = w.sl[j], w.su[j]
         move = minimum(maximum(primal * w.dx[j], -most * sl), most * su)
-        x, sl, su = w.x[j] + move, sl + move, su - move
-        product = sl * su
-        shared = 1.0 / (product * weight)  # One division gives all three reciprocals.
-        per_product, per_weight, floor = shared * weight, shared * product, least * weight
-        inverse_sl, inverse_su = su * per_product, sl * per_product
+        sl, su = sl + move, su - move
+        w.x[j] += move
+        both = 1.0 / (sl * su)
+        w.sl[j], w.su[j], w.inverse_sl[j], w.inverse_su[j] = sl, su, su * both, sl * both
+    for j in range(s.boxes):
+        zl, zu, floor = w.zl[j], w.zu[j], least * w.weight[j]
+        inverse_sl, inverse_su = w.inverse_sl[j], w.inverse_su[j]
         zl = maximum(zl + dual * w.dzl[j], maximum(spare * zl, floor * inverse_sl))
         zu = maximum(zu + dual * w.dzu[j], maximum(spare * zu, floor * inverse_su))
-        w.x[j], w.sl[j], w.su[j], w.zl[j], w.zu[j] = x, sl, su, zl, zu
+        w.zl[j], w.zu[j] = zl, zu
+        w.inverse[j] = 1.0 / (w.p[j] + zl * inverse_sl + zu * inverse_su)
 
-        g = w.p[j] * x + w.q[j] + column_dot(s, w, j, w.u)
-        inverse = 1.0 / (w.p[j] + zl * inverse_sl + zu * inverse_su)
-        drift = -g * inverse
-        w.inverse_sl[j], w.inverse_su[j] = inverse_sl, inverse_su
-        w.inverse[j], w.drift[j] = inverse, drift
-        for e in range(s.box_start[j], s.box_start[j + 1]):
-            i, a = s.entry_slot[e], w.a[e]
-            w.residual[i] += a * x
-            w.du[i] -= a * drift
 
-        low, high = sl * zl, su * zu
-        gap += low + high
-        off_path = maximum(off_path, maximum(low, high) * per_weight - barrier)
-        if barrier > 0:
-            off_path = maximum(off_path, barrier - minimum(low, high) * per_weight)
-        error = maximum(error, abs(g - zl + zu) - 1e-12 * (zl + zu))
-
-    # A residual also counts by what it is worth: a tiny one can sit on a huge multiplier.
-    worth = zero
+@compiled
+def _linearise(s: Structure, w: Work) -> tuple[Vector, Vector]:
+    """Set up the predictor; return the total complementarity and the slots' largest residual."""
+    gap = error = zero = full(w.a, 0.0)
     for i in range(s.slots):
-        worth += abs(w.residual[i] * w.u[i])
-    error = maximum(error, worth / total) / w.scalar[PRICE]
+        w.residual[i], w.du[i] = w.offset[i] + w.diagonal[i] * w.u[i], zero
+    add_free_terms(s, w, w.u, w.residual)
+    for j in range(s.boxes):
+        w.drift[j] = -(w.p[j] * w.x[j] + w.q[j] + column_dot(s, w, j, w.u)) * w.inverse[j]
+        gap += w.sl[j] * w.zl[j] + w.su[j] * w.zu[j]
+    for e in range(s.box_start[s.boxes]):
+        i, j = s.entry_slot[e], s.entry_column[e]
+        w.residual[i] += w.a[e] * w.x[j]
+        w.du[i] -= w.a[e] * w.drift[j]
     for i in range(s.slots):
         w.du[i] -= w.residual[i]
         error = maximum(error, abs(w.residual[i]) * w.norm[i])
-    return gap, off_path, error
+    return gap, error
+
+
+@compiled
+def _converged(s: Structure, w: Work, barrier: float, close: Vector, total: Vector) -> Vector:
+    """The lanes in which every box is stationary and within ``close`` of the barrier."""
+    off_path = error = worth = full(w.a, 0.0)
+    for j in range(s.boxes):
+        zl, zu, goal = w.zl[j], w.zu[j], barrier * w.weight[j]
+        departure = maximum(abs(w.sl[j] * zl - goal), abs(w.su[j] * zu - goal))
+        off_path = maximum(off_path, departure - close * w.weight[j])
+        error = maximum(error, abs(w.drift[j] / w.inverse[j] + zl - zu) - 1e-12 * (zl + zu))
+    # A residual also counts by what it is worth: a tiny one can sit on a huge multiplier.
+    for i in range(s.slots):
+        worth += abs(w.residual[i] * w.u[i])
+    allowed = RESIDUAL_TOLERANCE * w.scalar[PRICE]
+    return (off_path <= 0.0) & (error <= allowed) & (worth <= allowed * total)
 
 
 @compiled
@@ -134,9 +134,10 @@ def _aim(s: Structure, w: Work, target: Vector, trust: Vector) -> None:
         inverse_sl, inverse_su, bend = w.inverse_sl[j], w.inverse_su[j], trust * dx
         low = (goal + bend * w.zl[j] * (1.0 + dx * inverse_sl)) * inverse_sl
         high = (goal - bend * w.zu[j] * (1.0 - dx * inverse_su)) * inverse_su
-        drift = w.drift[j] + w.inverse[j] * (low - high)
-        w.dzl[j], w.dzu[j], w.drift[j] = low, high, drift
-        column_add(s, w, j, -drift, w.du)
+        w.drift[j] += w.inverse[j] * (low - high)
+        w.dzl[j], w.dzu[j] = low, high
+    for e in range(s.box_start[s.boxes]):
+        w.du[s.entry_slot[e]] -= w.a[e] * w.drift[s.entry_column[e]]
 
 
 @compiled
@@ -157,32 +158,27 @@ def _correct(s: Structure, w: Work, active: Vector) -> tuple[Vector, Vector]:
 
 
 @compiled
-def solve_group(s: Structure, w: Work, barrier: float, bold: bool, t: Vector) -> None:
+def solve_group(s: Structure, w: Work, barrier: float, bold: bool) -> None:
     """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths."""
-    total = 2.0 * equilibrate(s, w, bold, t)
+    total = 2.0 * equilibrate(s, w, bold)
     zero, price = full(w.a, 0.0), w.scalar[PRICE]
-    active = start(s, w, w.scalar[WARM] > 0.0, barrier, total, t)
-    done, iterations = zero > 0.0, zero
+    active = start(s, w, w.scalar[WARM] > 0.0, barrier, total)
+    close = GAP_TOLERANCE * price + 0.05 * barrier
+    done, iterations, best, waited = zero > 0.0, zero, zero + 1e300, zero
     primal, dual, spare, least = zero, zero, zero, zero
-    best, waited = zero + 1e300, zero
-    close, stretch = t[8] * price + 0.05 * barrier, t[19] if bold else 1.0
 
     for iteration in range(MAX_ITERATIONS + 1):
-        gap, off_path, error = _advance(s, w, primal, dual, spare, least, barrier, total)
-        if t[15] > 0 and iteration < 81:
-            w.d_a[5 * iteration], w.d_a[5 * iteration + 1], w.d_a[5 * iteration + 2] = (
-                gap / total / price,
-                off_path / price,
-                error,
-            )
-            w.d_a[5 * iteration + 3], w.d_a[5 * iteration + 4] = primal, dual
-        # An infeasible scenario stalls or diverges. The second test is also false for NaN.
-        distance = maximum(error, off_path / price)
+        _step(s, w, primal, dual, spare, least)
+        gap, error = _linearise(s, w)
+        mu = gap / total
+        near = active & (abs(mu - barrier) <= close) & (error <= RESIDUAL_TOLERANCE)
+        if any_lane(near):
+            done = done | (near & _converged(s, w, barrier, close, total))
+        # An infeasible scenario stalls or diverges. The last test is also false for NaN.
+        distance = maximum(error, abs(mu - barrier) / price)
         improved = distance <= 0.5 * best
         best, waited = where(improved, distance, best), where(improved, 0.0, waited + 1.0)
-        active = active & (waited < PATIENCE) & (gap <= 1e12 * price * total)
-        done = done | (active & (off_path <= close) & (error <= RESIDUAL_TOLERANCE))
-        active = active & ~done
+        active = active & ~done & (waited < PATIENCE) & (mu <= 1e12 * price)
         if iteration == MAX_ITERATIONS or not any_lane(active):
             break
         iterations += where(active, 1.0, 0.0)
@@ -190,20 +186,19 @@ def solve_group(s: Structure, w: Work, barrier: float, bold: bool, t: Vector) ->
         factor_system(s, w)
         solve_system(s, w)
         left, reach = _predict(s, w, gap)
-        mu = gap / total
         target = left * left * left * mu
         # The curvature of a short affine step says little, and none applies at a fixed barrier.
-        trust = where(target > barrier, minimum(1.0, t[11] * reach), 0.0)
-        target = maximum(target, maximum(barrier, t[10] * close))
+        trust = where(target > barrier, minimum(1.0, 2.0 * reach), 0.0)
+        target = maximum(target, maximum(barrier, 0.01 * close))
         _aim(s, w, target, trust)
         solve_system(s, w)
         primal, dual = _correct(s, w, active)
 
-        spare = maximum(t[13], minimum(t[21], t[26] * left))
-        length = stretch * (1.0 - maximum(t[13], minimum(t[14], left)))
+        # Steps go closer to the bounds as the predictor starts to close the gap on its own.
+        length = (2.0 if bold else 1.0) * (1.0 - maximum(1e-4, minimum(0.01, left)))
         primal, dual = length / maximum(primal, length), length / maximum(dual, length)
-        least = where(active, t[22] * (target + (1.0 - minimum(primal, dual)) * mu), 0.0)
-        if not bold:
-            spare, least = zero, zero
+        if bold:
+            spare = maximum(1e-4, minimum(0.1, 0.1 * left))
+            least = where(active, 0.1 * (target + (1.0 - minimum(primal, dual)) * mu), 0.0)
 
     w.scalar[DONE], w.scalar[ITERATIONS] = where(done, 1.0, 0.0), iterations

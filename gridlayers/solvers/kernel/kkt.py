@@ -24,18 +24,18 @@ def column_dot(s: Structure, w: Work, j: int, slots: Vector) -> Vector:
     return total
 
 
-@inlined
-def column_add(s: Structure, w: Work, j: int, amount: Vector, slots: Vector) -> None:
-    """Add box ``j``'s column of ``A``, times ``amount``, to a vector over the slots."""
-    for e in range(s.box_start[j], s.box_start[j + 1]):
-        slots[s.entry_slot[e]] += w.a[e] * amount
+@compiled
+def add_box_terms(s: Structure, w: Work, boxes: Vector, result: Vector) -> None:
+    """Add ``A`` times a vector over the boxes to ``result``."""
+    for e in range(s.box_start[s.boxes]):
+        result[s.entry_slot[e]] += w.a[e] * boxes[s.entry_column[e]]
 
 
 @compiled
 def add_free_terms(s: Structure, w: Work, slots: Vector, result: Vector) -> None:
     """Add ``[[0, F], [F', 0]]`` times a vector over the slots to ``result``."""
     for e in range(s.box_start[s.boxes], s.entries):
-        row, free = s.entry_slot[e], s.entry_free[e]
+        row, free = s.entry_slot[e], s.entry_column[e]
         result[row] += w.a[e] * slots[free]
         result[free] += w.a[e] * slots[row]
 
@@ -77,10 +77,10 @@ def solve_system(s: Structure, w: Work) -> None:
     for leaf in range(s.slots - first):
         share = w.du[first + leaf] * w.inverse[s.boxes + leaf]
         for e in range(s.leaf_start[leaf], s.leaf_start[leaf + 1]):
-            w.du[s.entry_free[e]] += w.a[e] * share
+            w.du[s.entry_column[e]] += w.a[e] * share
     substitute(s, w)
     for leaf in range(s.slots - first):
         total = -w.du[first + leaf]
         for e in range(s.leaf_start[leaf], s.leaf_start[leaf + 1]):
-            total += w.a[e] * w.du[s.entry_free[e]]
+            total += w.a[e] * w.du[s.entry_column[e]]
         w.du[first + leaf] = total * w.inverse[s.boxes + leaf]

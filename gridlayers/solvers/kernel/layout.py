@@ -20,12 +20,12 @@ class Structure(NamedTuple):
     blocks: int
     slots: int
     entries: int
-    # The boxes' columns of A.
+    # The entries of A, each with its row's slot. The boxes' columns come first.
     box_start: Table
     entry_slot: Table
-    # The free variables' entries follow the boxes' in ``a``: first those in the blocks' rows,
-    # then each leaf's.
-    entry_free: Table
+    # An entry's box, or its free variable's slot. The free variables' entries follow the boxes':
+    # first those in the blocks' rows, then each leaf's.
+    entry_column: Table
     leaf_start: Table
     leaf_box: Table
     kind: Table
@@ -101,4 +101,4 @@ class Work(NamedTuple):
     position: Table
 
 
-WARM, DONE, ITERATIONS, PRICE, SIZE, RHO, SCALARS = range(7)
+WARM, DONE, ITERATIONS, PRICE, SIZE, SCALARS = range(6)

@@ -1,7 +1,7 @@
 """Starting points: the middle of every box, or an earlier solution pushed back from the bounds."""
 
 from gridlayers.solvers.kernel.equilibrate import LEAST_RANGE
-from gridlayers.solvers.kernel.kkt import add_free_terms, column_add, column_dot
+from gridlayers.solvers.kernel.kkt import add_box_terms, add_free_terms, column_dot
 from gridlayers.solvers.kernel.lanes import (
     Vector,
     any_lane,
@@ -16,6 +16,10 @@ from gridlayers.solvers.kernel.layout import PRICE, ROW, SIZE, Structure, Work
 # Boxes are widened by this share. That keeps an interior, and so bounded multipliers, where the
 # bounds leave none: an island with a plant and no load is priced at that plant's cost.
 _WIDENING = 1e-10
+# Barrier values as shares of the typical price: cold; warm, per unit of staleness; and its least.
+_COLD_BARRIER, _PUSH, _LEAST_PUSH = 0.3, 0.015, 1e-8
+# A variable whose reduced cost is below this share of the typical price is not pushed further.
+_SOFTNESS = 5e-3
 
 
 @compiled
@@ -25,8 +29,8 @@ def _staleness(s: Structure, w: Work, total: Vector) -> Vector:
     for i in range(s.slots):
         w.residual[i] = w.offset[i]
     add_free_terms(s, w, w.u, w.residual)
+    add_box_terms(s, w, w.x, w.residual)
     for j in range(s.boxes):
-        column_add(s, w, j, w.x[j], w.residual)
         cost = w.p[j] * w.x[j] + w.q[j] + column_dot(s, w, j, w.u) - w.zl[j] + w.zu[j]
         moved = where(
             w.sl[j] < w.su[j], w.x[j] - w.sl[j] - w.lower[j], w.x[j] + w.su[j] - w.upper[j]
@@ -39,20 +43,18 @@ def _staleness(s: Structure, w: Work, total: Vector) -> Vector:
 
 
 @compiled
-def start(s: Structure, w: Work, warm: Vector, barrier: float, total: Vector, t: Vector) -> Vector:
+def start(s: Structure, w: Work, warm: Vector, barrier: float, total: Vector) -> Vector:
     """Set the point, and return the lanes whose bounds do not cross.
 
     Where ``warm`` holds, the work arrays contain the earlier solution. The staler it is, the
     further it is pushed back.
     """
     price, zero = w.scalar[PRICE], full(w.a, 0.0)
-    mu = t[4] * price
+    mu = _COLD_BARRIER * price
     if any_lane(warm):
-        stale = _staleness(s, w, total)
-        w.scalar[5] = stale
-        pushed = minimum(mu, maximum(t[5] * stale * (t[23] + t[24] * stale), t[25]) * price)
+        pushed = minimum(mu, maximum(_PUSH * _staleness(s, w, total), _LEAST_PUSH) * price)
         mu = where(warm, maximum(pushed, barrier), mu)
-    softness, crossed = t[7] * price + t[27] * mu, zero
+    softness, crossed = _SOFTNESS * price, zero
     for i in range(s.slots):
         w.u[i], w.du[i] = where(warm, w.u[i], 0.0), zero
     for j in range(s.boxes):

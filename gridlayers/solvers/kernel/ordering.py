@@ -1,0 +1,111 @@
+"""The elimination order of the reduced Newton matrix, and the pattern of its block factor.
+
+Approximate minimum degree suits a single period. Over many periods it lets the front grow with the
+horizon, so there is a second order: each period's network by minimum degree, then the rows that
+link it to the period before. Its work is linear in the horizon.
+"""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from gridlayers.solvers.interface import Array
+
+# Minimum degree is tried too up to this many periods; finding it costs a factorisation.
+_SHORT_HORIZON = 48
+
+
+class Graph(NamedTuple):
+    """The unknowns to order, the ``[2, edges]`` matrix entries between them, and their periods."""
+
+    unknowns: Array
+    ends: Array
+    stage: Array
+    linking: Array
+
+
+def order(graph: Graph, mate: Array) -> tuple[Array, sp.csc_array]:
+    """Each unknown's slot, and the pattern of the block factor, for the cheaper order."""
+    tried = []
+    if graph.linking.any():
+        tried.append(_pair_and_order(graph, mate, True))
+    if not tried or graph.stage.max() < _SHORT_HORIZON:
+        tried.append(_pair_and_order(graph, mate, False))
+    return min(tried, key=lambda result: _work(result[1]))
+
+
+def _work(factor: sp.csc_array) -> int:
+    """Block operations per iteration: the updates, and about four passes over the factor."""
+    heights = np.diff(factor.indptr).astype(np.int64)
+    return int((heights * (heights - 1) // 2 + 4 * heights).sum())
+
+
+def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, sp.csc_array]:
+    """Order twice, to fill the blocks of unknowns that have no partner.
+
+    Such an unknown joins its parent in the first elimination, if that has no partner either: the
+    two have nearly the same column, so joining them adds little fill.
+    """
+    mate = mate.copy()
+    leader, factor = _eliminate(graph, mate, by_stage)
+    has_parent = np.flatnonzero(np.diff(factor.indptr) > 1)
+    parents = leader[factor.indices[factor.indptr[has_parent] + 1]]
+    group = by_stage * (2 * graph.stage + graph.linking)
+    for child, parent in zip(leader[has_parent].tolist(), parents.tolist(), strict=True):
+        if mate[child] < 0 and mate[parent] < 0 and group[child] == group[parent]:
+            mate[child], mate[parent] = parent, child
+    leader, factor = _eliminate(graph, mate, by_stage)
+    return _numbered(leader, mate, 2, 1), factor
+
+
+def _numbered(leader: Array, mate: Array, stride: int, offset: int) -> Array:
+    """Number the leaders in steps of ``stride``, and each one's partner ``offset`` higher."""
+    number = np.zeros(len(mate), dtype=np.int64)
+    number[leader] = stride * np.arange(len(leader))
+    paired = leader[mate[leader] >= 0]
+    number[mate[paired]] = number[paired] + offset
+    return number
+
+
+def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, sp.csc_array]:
+    """Each block's first unknown in elimination order, and the factor's pattern."""
+    partner = mate[graph.unknowns]
+    leader = graph.unknowns[(partner < 0) | (partner > graph.unknowns)]
+    first, second = _numbered(leader, mate, 1, 0)[graph.ends]
+    if by_stage:
+        stage, linking = graph.stage[leader], graph.linking[leader]
+        inside = ~linking[first] & ~linking[second] & (stage[first] == stage[second])
+        rank = np.argsort(_minimum_degree(first[inside], second[inside], len(leader)))
+        sequence = np.lexsort((np.where(linking, leader, rank), linking, stage))
+    else:
+        sequence = _minimum_degree(first, second, len(leader))
+    place = np.argsort(sequence)
+    return leader[sequence], _fill(place[first], place[second], len(leader))
+
+
+def _minimum_degree(first: Array, second: Array, count: int) -> Array:
+    adjacent = sp.csc_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    adjacent = adjacent + adjacent.T
+    dominant = sp.diags_array(adjacent.sum(axis=0) + 1.0) - adjacent
+    return qdldl.Solver(sp.csc_matrix(dominant)).factors()[2]
+
+
+def _fill(first: Array, second: Array, count: int) -> sp.csc_array:
+    """The factor's pattern with its diagonal. A column passes its rows on to its parent."""
+    row, column = np.maximum(first, second), np.minimum(first, second)
+    lower = sp.csc_array((np.ones(len(row)), (row, column)), shape=(count, count))
+    rows, start = lower.indices.tolist(), lower.indptr.tolist()
+    inherited: dict[int, set[int]] = {}
+    columns = []
+    for j in range(count):
+        found = inherited.pop(j, set())
+        found.update(rows[start[j] : start[j + 1]], (j,))
+        columns.append(entries := sorted(found))
+        if len(entries) > 1:
+            inherited.setdefault(entries[1], set()).update(entries[1:])
+    offsets = np.cumsum([0, *map(len, columns)])
+    indices = np.fromiter(chain.from_iterable(columns), np.int32, offsets[-1])
+    return sp.csc_array((np.ones(len(indices), dtype=bool), indices, offsets), shape=(count, count))
