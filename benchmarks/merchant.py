@@ -43,35 +43,41 @@ def scan(grid, farm, scenarios, points):
 
 
 def planned(grid, farm, scenarios, **options):
-    """The (MW, $/h of profit after investment) of a plan."""
+    """A plan's MW and profit after investment, and the best profit of its gradient steps alone."""
     plan = gl.plan(grid, gl.ProfitLoss([farm]), scenarios=scenarios, **options)
-    return plan.capacities["generators"][grid.generators.index(farm)].item(), -plan.objective
+    size = plan.capacities["generators"][grid.generators.index(farm)].item()
+    return size, -plan.objective, -min(plan.history)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("network")
-    parser.add_argument("--every", type=int, default=137, help="plan for every this many hours")
+    parser.add_argument("--every", type=int, default=274, help="plan for every this many hours")
     parser.add_argument("--points", type=int, default=201, help="sizes in the scan")
     parser.add_argument("--cost-share", type=float, default=0.5, help="of the capital cost")
+    parser.add_argument("--steps", type=int, default=200, help="of each plan")
     arguments = parser.parse_args()
     grid = gl.read(arguments.network)
     scenarios = gl.ScenarioDataset(grid).select(range(7, len(grid.snapshots), arguments.every))
     plants = grid.generators
 
-    print(f"{len(scenarios)} hours; size and profit, and the profit as a share of the scan's\n")
-    print("| Site | Scan | `gl.plan` | With `smoothing=0` |\n|---|---|---|---|")
+    print(f"{len(scenarios)} hours; profits as shares of the scan's best\n")
+    print("| Site | Scan | `gl.plan` | Its smoothed steps alone | Exact gradients |")
+    print("|---|---|---|---|---|")
     for site in np.array(plants.name)[plants.expandable & (plants.carrier == "wind")].tolist():
         market = with_merchant(grid, site, arguments.cost_share)
         hours = gl.ScenarioDataset(market).select(scenarios.indices)
-        results = [
-            scan(market, "merchant", hours, arguments.points),
-            planned(market, "merchant", hours),
-            planned(market, "merchant", hours, smoothing=0.0),
-        ]
-        cells = [f"{mw:,.0f} MW, {profit:,.0f} $/h" for mw, profit in results]
-        shares = ["", *(f" ({profit / results[0][1]:.1%})" for _, profit in results[1:])]
-        print("|", " | ".join([site, *map(str.__add__, cells, shares)]), "|", flush=True)
+        best_size, best = scan(market, "merchant", hours, arguments.points)
+        size, profit, stepped = planned(market, "merchant", hours, steps=arguments.steps)
+        exact_size, exact, _ = planned(
+            market, "merchant", hours, steps=arguments.steps, smoothing=0.0
+        )
+        print(
+            f"| {site} | {best_size:,.0f} MW, {best:,.0f} $/h "
+            f"| {size:,.0f} MW, {profit / best:.1%} | {stepped / best:.1%} "
+            f"| {exact_size:,.0f} MW, {exact / best:.1%} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ from torch import Tensor
 from gridlayers.errors import DispatchError
 from gridlayers.grid.table import Array
 from gridlayers.planning.feasibility import Feasibility
+from gridlayers.planning.jumps import prune, scan
 from gridlayers.planning.landscape import Landscape, Point, Slope
 from gridlayers.planning.problem import Figures
-from gridlayers.planning.pruning import prune
 from gridlayers.planning.result import relative_gap
 from gridlayers.planning.rules import Rule
 from gridlayers.planning.settings import Settings
@@ -86,6 +86,9 @@ class Descent:
             self.reason = self._reason(ended)
         if ended and self.rule.anneals and self.reason is None:
             self._restart()
+        smoothed = settings.smoothing and settings.full_batch and self.rule.anneals
+        if smoothed and self.reason in ("stalled", "step limit"):
+            self.best = scan(self.landscape, self.best, evaluations=done)
         return paused or self.reason is not None
 
     def review(self) -> None:

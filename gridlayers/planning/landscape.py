@@ -88,7 +88,10 @@ class Landscape:
     def survey(self, sizes: Tensor) -> Point:
         """Evaluate ``sizes`` exactly, and keep the scenarios' values."""
         capacities = self.capacities(sizes)
-        values = next(self.problem.tabulate([capacities]))
+        unchanged = torch.equal(sizes, self.box.origin)
+        values = (
+            self.problem.start_values if unchanged else next(self.problem.tabulate([capacities]))
+        )
         self.latest = torch.where(values.isnan(), self.latest, values)
         self.unsolved = np.flatnonzero(values.isnan().any(dim=1))
         return Point(sizes, self.problem.figures(capacities, values))

@@ -218,7 +218,12 @@ class Problem:
     @cached_property
     def baseline(self) -> Figures:
         """The figures with nothing built."""
-        return self.evaluate([self.start])[0]
+        return self.figures(self.start, self.start_values)
+
+    @cached_property
+    def start_values(self) -> Tensor:
+        """The :meth:`values` of all scenarios with nothing built."""
+        return next(self.tabulate([self.start]))
 
     def failure(self, capacities: Mapping[str, Any]) -> DispatchError:
         """The error that says which scenario ``capacities`` leave without a dispatch, and why."""

@@ -14,7 +14,7 @@ from gridlayers.planning.windows import components
 
 # Periods times components in a default batch: eight days of a grid like RTS-GMLC.
 _BATCH_WORK = 80_000
-_CYCLE_STEPS, _CYCLE_EPOCHS, _MOST_CYCLES = 300, 10, 6
+_CYCLE_STEPS, _CYCLE_EPOCHS, _MOST_CYCLES = 300, 6, 6
 # The smoothing at the start of a cycle, for a loss that depends on prices.
 _PRICE_SMOOTHING = 0.1
 
@@ -76,14 +76,16 @@ class Settings:
         epoch = math.ceil(count / size)
         cycle = max(_CYCLE_STEPS, _CYCLE_EPOCHS * epoch)
         if steps is None:
-            steps = cycle * (_MOST_CYCLES if size == count else _MOST_CYCLES // 2)
+            steps = cycle * (_MOST_CYCLES if size == count else 2)
         cycle = math.ceil(steps / max(steps // cycle, 1)) or 1
+        # An exact evaluation costs an epoch, so it comes only every few, and evenly in a cycle.
+        interval = 25 if size == count else math.ceil(cycle / max(cycle // max(3 * epoch, 50), 1))
         return cls(
             scenarios=count,
             batch_size=size,
             steps=int(steps),
             cycle=cycle,
-            interval=int(checkpoint_every or (25 if size == count else max(3 * epoch, 50))),
+            interval=int(checkpoint_every or interval),
             seed=int(seed),
             smoothing=_default_smoothing(problem) if smoothing is None else float(smoothing),
             tolerance=float(tolerance),
