@@ -1,7 +1,9 @@
 """HiGHS, Clarabel and PIQP, each given a :class:`Program`."""
 
 import math
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
 
@@ -186,7 +188,9 @@ class Highs:
         if not mixed:  # On a nearly degenerate program the simplex method can stall for ever.
             steps = _PIVOTS_A_ROW * highs.getNumRow() + 1000
             highs.setOptionValue("simplex_iteration_limit", steps)
-        highs.run()
+            highs.run()
+        else:
+            self._branch()
         status, info = highs.getModelStatus(), highs.getInfo()
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible
         point = np.array(highs.getSolution().col_value) if found else None
@@ -199,6 +203,17 @@ class Highs:
             return Solution("infeasible", math.inf)
         open_ended = (statuses.kUnbounded, statuses.kUnboundedOrInfeasible)
         return Solution("unbounded" if status in open_ended else "failed")
+
+    def _branch(self) -> None:
+        """Run in another thread, so that this one sees Ctrl-C and can stop the solver."""
+        stop, callback = threading.Event(), self._highs.cbMipInterrupt
+        callback.clear()
+        callback.subscribe(lambda event: event.interrupt(stop.is_set()))
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                pool.submit(self._highs.run).result()
+            finally:
+                stop.set()
 
     def refine(self, point: Array | None) -> bool:
         """Add the tangents that a point lies below, and say whether there were any."""

@@ -81,7 +81,7 @@ class Prover:
     """
 
     def __init__(
-        self, search: Search, gap: float, limit: DualLimit, polish: Callable[[], None]
+        self, search: Search, gap: float, limit: DualLimit, polish: Callable[[], object]
     ) -> None:
         self._search, self._gap, self._limit, self._polish = search, gap, limit, polish
         self._units, self._study = search.units, search.units.study
@@ -99,8 +99,8 @@ class Prover:
     def _finished(self) -> bool:
         return self.closed or time.monotonic() > self._search.deadline
 
-    def run(self) -> None:
-        """Branch without the duals, and then with them if that leaves a gap."""
+    def run(self) -> str:
+        """Branch without the duals, then with them if that leaves a gap; say why it ended."""
         study, loss = self._study, self._study.problem.loss
         market = study.market(study.problem.scenarios)
         setting = Setting(study, market, self._units.box, allowed_gap=_ALLOWED_GAP)
@@ -115,6 +115,7 @@ class Prover:
                 raise DispatchError("no plan in whole units gives every scenario a dispatch")
         if not follows_cost(loss) and not self._finished:
             self._with_duals(setting)
+        return "optimal" if self.closed else "time limit" if self._finished else "gap remains"
 
     def _with_duals(self, setting: Setting) -> None:
         limit, scenarios, proved = self._limit, self._study.problem.scenarios, self.bound
@@ -124,6 +125,7 @@ class Prover:
         limit.check(probe, scenarios, [self._units.box.low, self._search.best, *self._proposed])
         while True:
             assumed, self._proposed, self.bound = limit.value, [], proved
+            self.assumptions = limit.assumptions if len(probe.assumed) else ()
             narrow = self._narrowed(dataclasses.replace(setting, dual_limit=assumed))
             self._branch(self._formulate(narrow), math.inf)
             limit.check(probe, scenarios, [self._search.best, *self._proposed])

@@ -28,6 +28,8 @@ from gridlayers.planning.problem import Problem
 from gridlayers.planning.result import Plan
 from gridlayers.planning.settings import check_whole
 
+Descend = Callable[[Array, Array], Array]
+
 
 def plan_integer(
     grid: Grid,
@@ -45,7 +47,8 @@ def plan_integer(
 ) -> Plan:
     """Plan with each asset that has a ``unit_size`` at a multiple of it. Others stay divisible.
 
-    The plan carries a ``lower_bound`` and a ``gap`` whenever the loss can be bounded.
+    The plan carries a ``lower_bound`` and a ``gap`` whenever the loss can be bounded. Ctrl-C
+    returns the best plan so far, if there is one.
 
     Args:
         scenarios, expand, devices: As for ``gl.plan``.
@@ -56,7 +59,7 @@ def plan_integer(
             assets to the units. None lets ``gl.plan`` choose.
         time_limit: Seconds after which the search or the branching stops, with the best plan so
             far; None for no limit. A continuous plan or relaxation under way is finished first.
-        gap: The relative gap to the lower bound at which a plan counts as optimal.
+        gap: The relative gap to the lower bound at which ``"exact"`` stops.
         dual_limit: As for ``gl.lower_bound``.
     """
     if method not in ("round", "exact"):
@@ -73,32 +76,42 @@ def plan_integer(
     search = Search(Units(study), seed, deadline)
 
     descend = partial(_descended, study, seed=seed, steps=steps)
+    prover = Prover(search, gap, limit, lambda: _polish(search, descend))
     relaxed = _relaxed(study, dual_limit)
     fractional = [] if relaxed is None else [study.flat(relaxed.capacities)]
-    if method == "round":
-        fractional.append(descend(np.ones(len(study.start), bool), study.start))
-    search.improve(search.roundings(fractional), thorough=method == "round")
-    bound, assumptions = (
-        (-math.inf, ()) if relaxed is None else (relaxed.value, relaxed.assumptions)
-    )
-    if method == "round":
-        if _polish(search, descend):
-            search.improve([search.best], thorough=False)
-        reason = search.interruption or "local optimum"
-    else:
-        prover = Prover(search, gap, limit, lambda: _polish(search, descend))
-        prover.run()
-        if prover.bound >= bound:
-            bound, assumptions = prover.bound, prover.assumptions
-        late = time.monotonic() > deadline
-        reason = "optimal" if prover.closed else "time limit" if late else "gap remains"
+    try:
+        if method == "round":
+            reason = _round(search, fractional, descend)
+        else:
+            search.improve(search.roundings(fractional), thorough=False)
+            reason = prover.run()
+    except KeyboardInterrupt:
+        if math.isinf(search.value):
+            raise
+        reason = "interrupted"
+    bound, assumptions = prover.bound, prover.assumptions
+    if relaxed is not None and relaxed.value > bound:
+        bound, assumptions = relaxed.value, relaxed.assumptions
+    capacities = study.capacities(search.best)
+    (figures,) = problem.evaluate([capacities])
     return problem.plan(
-        study.capacities(search.best),
+        capacities,
+        figures=figures,
         stop_reason=reason,
         history=search.history,
-        lower_bound=min(bound, search.value) if math.isfinite(bound) else None,
+        lower_bound=min(bound, figures.objective) if math.isfinite(bound) else None,
         assumptions=assumptions,
     )
+
+
+def _round(search: Search, fractional: list[Array], descend: Descend) -> str:
+    """Round the continuous plans, search from the results, and say why the search ended."""
+    start = search.units.study.start
+    fractional = [*fractional, descend(np.ones(len(start), dtype=bool), start)]
+    search.improve(search.roundings(fractional), thorough=True)
+    if _polish(search, descend):
+        search.improve([search.best], thorough=False)
+    return search.interruption or "local optimum"
 
 
 def _relaxed(study: Study, dual_limit: float | None) -> Bound | None:
@@ -141,6 +154,8 @@ def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | 
         distributed=False,
         devices=problem.devices,
     )
+    if found.stop_reason == "interrupted":
+        raise KeyboardInterrupt
     return np.where(free, study.flat(found.capacities), start)
 
 
@@ -151,7 +166,7 @@ def _pinned(grid: Grid, kind: str, rows: Array, size: Array) -> dict[str, Array]
     return {"min_capacity": size, "max_capacity": size, **reference}
 
 
-def _polish(search: Search, descend: Callable[[Array, Array], Array]) -> bool:
+def _polish(search: Search, descend: Descend) -> bool:
     """Fit the best plan's divisible capacities to its units, and say whether that helped."""
     units, before = search.units, search.value
     divisible = ~units.whole & (units.box.high > units.box.low)

@@ -98,7 +98,7 @@ def test_no_plan_in_a_narrow_box_is_below_the_tightened_bound(seed):
 )
 def test_the_bound_closes_as_the_box_shrinks(grid, periods, loss):
     plan, gaps = inside(grid), []
-    for width in (0.3, 1e-3, 1e-7):
+    for width in (0.3, 1e-4, 1e-9):  # untightened, the gap is the width times the dual limit
         small = around(grid, plan, width)
         scenarios = gl.ScenarioDataset(small, periods)
         bound = gl.lower_bound(small, loss, scenarios=scenarios, method="duality", tighten=0)

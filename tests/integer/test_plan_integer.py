@@ -91,6 +91,17 @@ def test_a_time_limit_gives_a_plan_and_a_valid_gap():
     assert plan.lower_bound < enumerated(grid, AWARE) <= plan.objective * (1 + 1e-9)
 
 
+def test_ctrl_c_while_branching_returns_the_best_plan_so_far(monkeypatch):
+    def interrupt(future):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("concurrent.futures.Future.result", interrupt)
+    grid = meshed(0, units=True)
+    plan = gl.plan_integer(grid, AWARE, method="exact")
+    assert plan.stop_reason == "interrupted"
+    assert plan.lower_bound < plan.objective < plan.baseline["objective"]
+
+
 @pytest.mark.parametrize(
     ("wind", "loss", "options", "message"),
     [
