@@ -108,7 +108,7 @@ def plan(
         )
         certificate = _Certificate(problem, bound, gap is not None or start == "relaxation")
         if not any(mask.any() for mask in problem.free.values()):
-            warnings.warn("no asset is free to change, so the plan is the grid", GridWarning, 2)
+            warnings.warn("no asset is free, so nothing is built", GridWarning, stacklevel=2)
             return problem.plan(problem.start, stop_reason="nothing to expand")
         settings = Settings.resolve(
             problem,
