@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.table import Array
 from gridlayers.plot import _axes, _data
 from gridlayers.plot._axes import figure_text, literal
 from gridlayers.plot._colors import REST, Colors, palette, rank
@@ -26,7 +27,8 @@ def capacity(
 ) -> Axes:
     """Draw each technology's capacity before and after a plan, or as it is without one.
 
-    Stores are read on a second scale, in energy. Assets without a limit are left out.
+    Stores are read on a second scale, in energy. Lines that would dwarf the rest are drawn
+    shorter, and say so. Assets without a limit are left out.
 
     Args:
         plan: A ``Plan``, a ``Capacities`` module, or ``{kind: MW}``.
@@ -34,13 +36,14 @@ def capacity(
     """
     rows, shades = _rows(_data.assets(grid, plan)), palette(grid, colors)
     ax = _axes.prepared(ax, f"{literal(grid.name)}: capacity by technology")
-    stored, longest = rows["unit"] == "MWh", rows[["start", "planned"]].max(axis=1)
+    stored, shrink = rows["unit"] == "MWh", _shrink(rows)
+    longest = rows[["start", "planned"]].max(axis=1) / shrink
     most_power, most_energy = (np.max(longest[m].to_numpy(), initial=0) for m in (~stored, stored))
     power, energy = _axes.power_unit(most_power), _axes.power_unit(most_energy)
     reach = most_power / power[0] or 1.0
     sizes = rows[["start", "planned"]].div(np.where(stored, energy[0], power[0]), axis=0)
     stretch = reach / (most_energy / energy[0] or 1.0)
-    lengths = sizes.mul(np.where(stored, stretch, 1.0), axis=0)
+    lengths = sizes.mul(np.where(stored, stretch, 1 / shrink), axis=0)
 
     y, color = np.arange(len(rows)), [shades.get(name, REST) for name in rows["technology"]]
     if plan is None:
@@ -52,8 +55,9 @@ def capacity(
         _axes.side_legend(ax, [(pale, "before"), (solid, "after")])
     for row, (before, after) in enumerate(sizes.to_numpy()):
         text = " → ".join(dict.fromkeys(map(figure_text, (before, after))))
+        text += f" {energy[1]}h" if stored.iloc[row] else ""
         ax.annotate(
-            f"{text} {energy[1]}h" if stored.iloc[row] else text,
+            text + (f" (bar ÷ {shrink[row]:g})" if shrink[row] > 1 else ""),
             (lengths.iloc[row].max(), row),
             xytext=(4, 0),
             textcoords="offset points",
@@ -61,13 +65,20 @@ def capacity(
             fontsize="small",
         )
     ax.set_yticks(y, list(rows["label"]), fontsize="small" if len(rows) > 14 else None)
-    ax.set(xlabel=f"Capacity ({power[1]})", xlim=(0, 1.3 * reach))
+    ax.set(xlabel=f"Capacity ({power[1]})", xlim=(0, 1.35 * reach))
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
     ax.xaxis.set_major_formatter(_axes.thousands())
     if stored.any():
         top = ax.secondary_xaxis("top", functions=(lambda x: x / stretch, lambda x: x * stretch))
         top.set_xlabel(f"Capacity of stores ({energy[1]}h)")
     return ax
+
+
+def _shrink(rows: pd.DataFrame) -> Array:
+    """What to divide each bar by. All lines together can be so long as to flatten the rest."""
+    lines, longest = rows["kind"] == "lines", rows[["start", "planned"]].max(axis=1)
+    ratio = longest[lines].max() / longest[~lines & (rows["unit"] == "MW")].max()
+    return np.where(lines, 10 ** np.ceil(np.log10(ratio / 2)) if ratio > 3 else 1.0, 1.0)
 
 
 def _rows(table: pd.DataFrame) -> pd.DataFrame:

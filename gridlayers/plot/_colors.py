@@ -28,7 +28,7 @@ _FAMILIES = {
     r"fuel cell": "#b0508f",
     r"electroly": "#f2b5dc",
     r"h2|hydrogen": "#df7fbf",
-    r"phs|pumped": "#62cfc4",
+    r"phs|pumped": "#9be3dc",
     r"^ror$|river": "#4fb0ae",
     r"hydro|water|reservoir": "#1f808c",
     r"offwind|offshore": "#3f69b0",
@@ -38,6 +38,7 @@ _FAMILIES = {
     r"batter|^storage units$": "#a5d46a",
     r"^(ac|lines)$": "#27408b",
     r"^(dc|hvdc|links)$": "#c2338b",
+    r"^(other|multiple|unknown)": "#9c9488",
     r"^generators$": "#c9904f",
 }
 # Relatives of a technology are its colour, mixed with so much white (or black, if negative).

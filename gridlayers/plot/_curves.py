@@ -44,7 +44,7 @@ def convergence(
         if text not in ax.get_legend_handles_labels()[1]:
             ax.axhline(floor, color=INK, linestyle="--", linewidth=1, label=text, zorder=3)
     ax.set(xlabel="Step", ylabel="Objective ($/h)")
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True, min_n_ticks=1))
     _value_axis(ax)
     entries = zip(*ax.get_legend_handles_labels(), strict=True)
     _axes.side_legend(ax, sorted(entries, key=lambda entry: entry[1].startswith("lower bound")))

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.path import Path
@@ -102,16 +103,18 @@ class _Map:
 
     def pies(self, table: pd.DataFrame, scale: float | None) -> tuple[Entries, Array]:
         """A dot at each site, and a pie of its technologies. Also returns the radii in points."""
-        radius = np.full(len(self._sites), self._diameter / 14)
-        self._ax.scatter(*self._sites.T, s=4 * radius**2, color="#666666", linewidth=0, zorder=3)
+        radius = np.full(len(self._sites), self._width * (0.65 if len(self._sites) < 16 else 0.3))
+        dot = {"facecolor": "white", "edgecolor": "#555555", "linewidth": self._width / 8}
+        self._ax.scatter(*self._sites.T, s=4 * radius**2, zorder=3, **dot)
         shown = table[table["size"] > _data.DUST]
         if shown.empty:
             return [], radius
-        sizes = shown.groupby(["site0", "technology"])["size"].sum().unstack(fill_value=0.0)
+        place = _positions.crowds(self._sites)[shown["site0"]]
+        sizes = shown.groupby([place, "technology"])["size"].sum().unstack(fill_value=0.0)
         sizes = _axes.lumped(sizes[sorted(sizes.columns, key=rank)])
         totals = sizes.sum(axis=1).sort_values(ascending=False)  # small pies go on top
         scale = scale or float(totals.max())
-        colors = np.array([self._colors.get(name, REST) for name in sizes.columns] + [0], object)
+        colors = to_rgba_array([self._colors.get(name, REST) for name in sizes.columns])
         parts = sizes.loc[totals.index].to_numpy()
         turns = 360 * parts.cumsum(axis=1) / parts.sum(axis=1, keepdims=True)
         row, column = np.nonzero(parts)
@@ -123,7 +126,7 @@ class _Map:
             offsets=self._sites[totals.index[row]],
             offset_transform=self._ax.transData,
             transform=IdentityTransform(),
-            facecolors=list(colors[column]),
+            facecolors=colors[column],
             linewidths=0,
             zorder=4,
             gid="pies",
@@ -131,7 +134,7 @@ class _Map:
         self._ax.add_collection(wedges, autolim=False)
         radius[totals.index] = np.maximum(radius[totals.index], radii)
         entries: Entries = [
-            (Patch(color=color), literal(name)) for name, color in zip(sizes, colors, strict=False)
+            (Patch(color=color), literal(name)) for name, color in zip(sizes, colors, strict=True)
         ]
         # The sample must fit in one row of the legend.
         sample = _axes.round_below(scale * min((14 / self._diameter) ** 2, 1))

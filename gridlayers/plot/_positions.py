@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import shortest_path
+from scipy.spatial import KDTree
 
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
@@ -80,6 +81,16 @@ def _layout(graph: csr_array) -> Array:
 def _hops(graph: csr_array, sources: Array) -> Array:
     hops = shortest_path(graph, method="D", unweighted=True, indices=sources)
     return np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() / 2 + 2)
+
+
+def crowds(xy: Array) -> Array:
+    """For each point, the one that stands for it and for those too near to be told from it."""
+    reach = 0.12 * np.ptp(xy, axis=0).max() / np.sqrt(len(xy))
+    leader = np.full(len(xy), -1)
+    for point, near in enumerate(KDTree(xy).query_ball_point(xy, reach)):
+        if leader[point] < 0:
+            leader[near] = np.where(leader[near] < 0, point, leader[near])
+    return leader
 
 
 def frame(ax: Axes, xy: Array) -> None:
