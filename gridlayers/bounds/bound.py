@@ -119,7 +119,7 @@ def lower_bound(
         found = Relaxation(study, part, plans, effort, groups == 1).solve(method, limit)
         value, sizes = value + share * found.value, sizes + share * found.sizes
         used |= found.form.setting.dual_limit is not None
-        limits += [found.form.setting.dual_limit] if len(found.form.assumed) else []
+        limits += [limit.value] if len(found.form.assumed) else []
 
     limit.value = min(limits, default=math.inf)
     assumed = math.isfinite(limit.value)

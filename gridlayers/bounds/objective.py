@@ -1,5 +1,7 @@
 """Losses as linear functions of a formulation's variables."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -18,8 +20,8 @@ def elementary(loss: LossLike) -> list[tuple[float, Loss]]:
     """The weighted losses within ``loss``, or an error if one of them has no relaxation."""
     found = []
     for weight, term in terms(loss):
-        risk = type(term) is CVaRLoss and weight > 0
-        for factor, part in terms(term.loss) if risk else [(1.0, term)]:  # type: ignore[arg-type]
+        risk: Any = term if type(term) is CVaRLoss and weight > 0 else None
+        for factor, part in [(1.0, term)] if risk is None else terms(risk.loss):
             if type(part) not in _PER_SCENARIO:
                 raise GridError(
                     f"{weight * factor:g} * {part!r} cannot be bounded or written as one program. "
@@ -48,11 +50,12 @@ def formulate(setting: Setting, sizes: Sizes | None = None) -> Formulation:
     program.objective = (form.capacity - study.start).dot(study.cost)
     for weight, term in study.problem.terms:
         if isinstance(term, CVaRLoss):
+            risk: Any = term
             threshold = program.variables(1)
             excess = program.variables(market.scenarios, low=0.0)
             each = threshold[np.zeros(market.scenarios, dtype=np.int64)]
-            program.nonnegative.append(excess + each - _per_scenario(form, term.loss))
-            program.objective += weight * (threshold + excess.dot(share / (1 - term.level)))
+            program.nonnegative.append(excess + each - _per_scenario(form, risk.loss))
+            program.objective += weight * (threshold + excess.dot(share / (1 - risk.level)))
         else:
             program.objective += weight * _per_scenario(form, term).dot(share)
     return form

@@ -17,8 +17,9 @@ from gridlayers.grid.table import Array
 
 Method = Literal["auto", "primal", "duality"]
 
-# "auto" adds the duals to a relaxation of at most this many coefficients.
-_DUALITY_SIZE = 12_000
+# "auto" adds the duals to a relaxation of at most this many coefficients; or to a larger one if
+# no capacity can vary by more than a share _NARROW, which is where they help most.
+_DUALITY_SIZE, _NARROW_DUALITY_SIZE, _NARROW = 12_000, 120_000, 0.1
 # By default, a market of more rows goes without the ceiling on cost, which takes one more solve.
 _CEILING_ROWS = 16_000
 # By default, each relaxation is tightened for so many rounds, within so much tightening.work.
@@ -82,7 +83,9 @@ class Relaxation:
         if isinstance(primal, Solution):
             hopeless = primal.outcome == "infeasible" or method == "primal"
             return _found(primal if hopeless else self._with_duals(setting, limit))
-        small = primal.form.program.size <= _DUALITY_SIZE and not follows_cost(loss)
+        narrow = (study.box.low >= (1 - _NARROW) * study.box.high).all()
+        most = _NARROW_DUALITY_SIZE if narrow else _DUALITY_SIZE
+        small = primal.form.program.size <= most and not follows_cost(loss)
         if method == "primal" or (method == "auto" and (self._closed(primal) or not small)):
             return primal
         full = self._with_duals(primal.form.setting, limit)
