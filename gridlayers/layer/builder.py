@@ -19,7 +19,7 @@ from gridlayers.solvers.frontend import Square
 
 # Ties between equally cheap plants are broken by a quadratic cost that, at full output, raises a
 # marginal cost by this share of the grid's typical one.
-REGULARISATION = 2e-6
+REGULARISATION = 1e-5
 # An asset with less capacity is dispatched as if it had this much (MW). It then acts as a price
 # taker, so the gradient at zero is the one-sided derivative for building more.
 SEED_CAPACITY = 1e-6
@@ -65,6 +65,7 @@ class Builder:
         self.emissions: list[cp.Expression] = []
         self.emission_outputs: list[Output] = []
         self.typical_price, self.typical_power = _typical(grid)
+        self._peak = np.abs(self.reader.carried["demand"]).sum(axis=1).max()
         self._probe = self.reader.first_window()
         differentiable = [self._probe[key] for key in self.reader.carried]
         self._probe.capacities = {k: v.clone() for k, v in self._probe.capacities.items()}
@@ -82,7 +83,7 @@ class Builder:
     def regularise(self, variable: cp.Variable, size: Array, share: float = 1.0) -> None:
         """Make the optimum unique; ties are then split roughly in proportion to ``size``."""
         if not self.pure:
-            size = np.maximum(np.where(np.isfinite(size), size, 0.0), self.typical_power)
+            size = np.maximum(np.where(np.isfinite(size), size, self._peak), self.typical_power)
             weight = np.tile(share * REGULARISATION * self.typical_price / size, (self.periods, 1))
             self.squares.append(Square(variable, weight / 2, penalty=True))
 

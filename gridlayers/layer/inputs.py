@@ -200,11 +200,12 @@ class _Reading:
                 f"{name} has shape {list(value.shape)}; expected {list(shape)}, "
                 "or that with a non-empty batch axis first"
             )
-        if self.size not in (None, len(value)):
+        if self.size in (None, 1):
+            self.size, self._sized_by = len(value), name
+        elif len(value) not in (1, self.size):
             raise GridError(
                 f"{name} has {len(value)} scenarios, but {self._sized_by} has {self.size}"
             )
-        self.size, self._sized_by = len(value), name
         return value.to(torch.float64)
 
 

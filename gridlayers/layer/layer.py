@@ -1,6 +1,7 @@
 """The dispatch layer."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gridlayers.errors import DispatchError, GridError
+from gridlayers.errors import DispatchError, GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import check_periods
 from gridlayers.layer.custom import Device
@@ -21,8 +22,11 @@ from gridlayers.layer.model import Model
 from gridlayers.layer.results import ResultReader
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.frontend import ConeLayer
-from gridlayers.solvers.interface import AccuracyError, Call, Statistics, Status
+from gridlayers.solvers.interface import NARROW, AccuracyError, Call, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
+
+# The share of the typical price by which the regulariser may move a marginal cost.
+_MOST_DISTORTION = 0.01
 
 
 class _Compiled(NamedTuple):
@@ -119,7 +123,7 @@ class DispatchLayer(nn.Module):
 
         Args:
             batch: Items of a :class:`ScenarioDataset`, collated or single. A tensor without the
-                batch axis applies to every scenario.
+                batch axis, or with one of length 1, applies to every scenario.
             capacities: ``{kind: MW}``, each ``[n]`` or ``[B, n]``. Kinds left out keep their
                 starting capacities.
         """
@@ -128,18 +132,42 @@ class DispatchLayer(nn.Module):
         return self._dispatch(batch, capacities)
 
     def _dispatch(self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None) -> Dispatch:
+        if torch._C._are_functorch_transforms_active():
+            raise NotImplementedError(
+                "the dispatch layer does not run under torch.func; use torch.autograd, and pass "
+                "batched tensors in place of vmap"
+            )
         model, cone_layer, results = self._compiled
         inputs = model.reader.read(
             batch, capacities, model.extras, cone_layer.solver.runs_on_device
         )
+        if not isinstance(cone_layer.solver, QuadraticSolver):
+            self._warn_if_unbuilt(inputs)
         stacked = cone_layer.stack([model.value(p, inputs) for p in cone_layer.inputs], inputs.size)
         keys = None if inputs.scenario is None else inputs.scenario.numpy()
         call = Call(keys, self._smoothing * model.typical_price)
         solution = cone_layer(stacked, call, partial(self._gradient_error, inputs))
+        # The regulariser would give even an unbounded market a finite, meaningless answer.
+        runaway = cone_layer.penalty_slope(solution[0]) > _MOST_DISTORTION * model.typical_price
+        if runaway.any():
+            call.status[runaway] = Status.FAILED
+            cone_layer.solver.count(unsolved=runaway)
         unsolved = np.flatnonzero(call.status > Status.FALLBACK)
         if len(unsolved) and self.on_failure == "raise":
             raise self._failure(inputs, stacked, unsolved.tolist(), call)
         return results.read(*solution, call.status, inputs)
+
+    def _warn_if_unbuilt(self, inputs: Inputs) -> None:
+        for kind, capacity in inputs.capacities.items():
+            table = self.grid.assets[kind]
+            unbuilt = (capacity.numpy(force=True) < NARROW).any(axis=(0, 1)) & table.active
+            if unbuilt.any() and capacity.requires_grad and torch.is_grad_enabled():
+                warnings.warn(
+                    f"{table.describe(int(unbuilt.argmax()))} is unbuilt, and there a conic "
+                    "solver's gradient may not be the one-sided derivative; start it at 0.01 MW",
+                    GridWarning,
+                    stacklevel=2,
+                )
 
     def _name(self, inputs: Inputs, row: int) -> str:
         if inputs.scenario is None:
@@ -162,7 +190,8 @@ class DispatchLayer(nn.Module):
         else:
             problem = (
                 f"could not be solved accurately with solver={self.solver!r}: it is unbounded "
-                "(look for unlimited assets that earn money) or very badly scaled"
+                "(look for unlimited assets that earn money), very badly scaled, or thousands "
+                "of times larger than the grid the layer was built for"
             )
         others = f". The batch has {len(rows) - 1} more unsolved" if len(rows) > 1 else ""
         return DispatchError(f"{self._name(inputs, rows[0])} {problem}{others}")

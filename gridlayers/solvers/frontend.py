@@ -184,6 +184,10 @@ class ConeLayer(CvxpyLayer):
         curved = (-2 * self._penalty.to(x.device) * x).index_add_(1, row, P * x[:, column])
         return (torch.add(q[:, :-1], curved, alpha=0.5) * x).sum(1) + q[:, -1], q[:, :-1] + curved
 
+    def penalty_slope(self, x: Tensor) -> Array:
+        """The most that the constant penalties add to a marginal cost, in each scenario."""
+        return (2 * self._penalty.to(x.device) * x.detach()).abs_().amax(dim=1).numpy(force=True)
+
     def pull_back(
         self, gradients: Sequence[Tensor], x: Tensor, d_objective: Tensor | None
     ) -> Tensor:

@@ -1,4 +1,4 @@
-"""The ``"moreau"`` solver, which keeps both passes on the device that the data are on."""
+"""The ``"moreau"`` solver, which solves on the device that the data are on."""
 
 import threading
 from typing import Any, NamedTuple
@@ -8,25 +8,23 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError, require
-from gridlayers.solvers.base import Gradients, Solver
+from gridlayers.solvers.base import Gradients
 from gridlayers.solvers.conic import ConeProgram, largest
-from gridlayers.solvers.interface import AccuracyError, Array, Call, Pattern, Status
+from gridlayers.solvers.interface import Array, Call, Pattern
+from gridlayers.solvers.projection import ConicSolver, Solution
 
-_GRADIENT_TOLERANCE = 1e-4
-_REFINEMENTS = 12
+_GRADIENT_TOLERANCE = 1e-7
+_REFINEMENTS = 8
 
 
 class _Saved(NamedTuple):
-    program: ConeProgram
-    leaves: list[Tensor]
-    x: Tensor
-    y: Tensor
-    binding: Tensor
-    slack: Tensor
-    solved: Tensor
+    solution: Solution
+    # Moreau's own graph, from q and b to x and y.
+    inputs: list[Tensor]
+    outputs: list[Tensor]
 
 
-class MoreauSolver(Solver):
+class MoreauSolver(ConicSolver):
     """Calls Moreau's interior-point method, and its own backward pass, and checks both.
 
     The program is canonicalised as for Clarabel: through cvxpylayers' own Moreau interface, plain
@@ -38,8 +36,6 @@ class MoreauSolver(Solver):
     def prepare(self, pattern: Pattern) -> None:
         super().prepare(pattern)
         self._moreau, self._torch = require("moreau", "moreau"), require("moreau.torch", "moreau")
-        if pattern.cones.psd or pattern.cones.pnd:
-            raise GridError("semidefinite and n-dimensional power cones are not supported")
         self._p_order = np.lexsort((pattern.p_column, pattern.p_row))
         self._a_order = np.lexsort((pattern.a_column, pattern.a_row))
         self._solvers: dict[torch.device, Any] = {}
@@ -64,7 +60,6 @@ class MoreauSolver(Solver):
                     num_nonneg_cones=cones.nonneg,
                     so_cone_dims=list(cones.soc),
                     num_exp_cones=cones.exp,
-                    power_alphas=list(cones.p3d),
                 ),
                 # Moreau's default picks an active-set method that returns zeros on small grids.
                 settings=moreau.Settings(
@@ -88,40 +83,47 @@ class MoreauSolver(Solver):
         names = [status.name for status in (said if isinstance(said, list) else [said])]
         infeasible = np.array(["PrimalInfeasible" in name for name in names])
         call.status = program.status(x.detach(), y.detach(), s.detach(), infeasible)
-        solved = torch.as_tensor(call.status == Status.SOLVED, device=x.device)[:, None]
-        cones, row = self.pattern.cones, torch.arange(self.pattern.rows, device=x.device)
-        linear = row < cones.zero + cones.nonneg
-        slack = linear & (row >= cones.zero) & (y <= s)
-        saved = _Saved(program, leaves, x, y, linear & ~slack, slack, solved)
-        return x.detach().where(solved, 0.0), y.detach().where(solved, 0.0), saved
+        solution = self.solution(program, x, y, s, call.status)
+        return solution.x.clone(), solution.y.clone(), _Saved(solution, leaves, [x, y])
 
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: _Saved) -> Gradients:
-        """Moreau's adjoint is regularised, which costs several per cent here, so it is refined."""
-        wanted = [d_primal.where(saved.solved, 0.0), d_dual.where(saved.solved, 0.0)]
-        alpha, beta, residuals = torch.zeros_like(d_primal), torch.zeros_like(d_dual), wanted
+        """Moreau's adjoint is regularised, which costs several per cent here, so it is refined.
+
+        A scenario on which that does not converge gets the direct adjoint on the CPU.
+        """
+        solution, cones = saved.solution, self.pattern.cones
+        program, x, y, s, solved, meet = solution
+        number = torch.arange(self.pattern.rows, device=x.device)
+        linear = number < cones.zero + cones.nonneg
+        slack = linear & (number >= cones.zero) & (y <= s)
+        gx, gy = residuals = d_primal.where(solved, 0.0), d_dual.where(solved, 0.0)
+        alpha, beta = torch.zeros_like(x), torch.zeros_like(y)
         for _ in range(_REFINEMENTS):
             with self._busy:
-                dq, db = torch.autograd.grad([saved.x, saved.y], saved.leaves, residuals, True)
-            alpha -= dq.where(saved.solved, 0.0)
-            beta += db.where(saved.solved & ~saved.slack, 0.0)
-            residuals, error = _adjoint_residuals(saved, alpha, beta, *wanted)
-            if (error <= _GRADIENT_TOLERANCE).all():
-                x, y = (part.detach().where(saved.solved, 0.0) for part in (saved.x, saved.y))
-                return saved.program.gradients(x, y, alpha, beta)
-        raise AccuracyError(int(error.argmax()), "Moreau's backward pass did not converge")
+                dq, db = torch.autograd.grad(saved.outputs, saved.inputs, residuals, True)
+            db[:, self.pairs] -= meet * db[:, self.pairs].flip(1)
+            alpha -= dq.where(solved, 0.0)
+            beta += db.where(solved & ~slack, 0.0)
+            residuals, error = _residuals(program, linear & ~slack, alpha, beta, gx, gy)
+            if (accurate := error <= _GRADIENT_TOLERANCE).all():
+                break
+        for row in (~accurate).nonzero().flatten().tolist():
+            alpha[row], beta[row] = self.adjoint(solution, row, gx, gy)
+            self.count(gradient_fallbacks=1)
+        return program.gradients(x, y, alpha, beta)
 
 
-def _adjoint_residuals(
-    saved: _Saved, alpha: Tensor, beta: Tensor, gx: Tensor, gy: Tensor
-) -> tuple[list[Tensor], Tensor]:
+def _residuals(
+    program: ConeProgram, binding: Tensor, alpha: Tensor, beta: Tensor, gx: Tensor, gy: Tensor
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """Residuals of ``P alpha + A' beta = gx`` and, on binding linear rows, ``A alpha = gy``."""
-    program, size = saved.program, saved.program.magnitudes()
+    size = program.magnitudes()
     columns = gx - program.times_p(alpha) - program.times_a_transposed(beta)
-    rows = (gy - program.times_a(alpha)) * saved.binding
+    rows = (gy - program.times_a(alpha)) * binding
     natural = torch.maximum(largest(gx), largest(beta))[:, None] + 1e-300
     column_error = largest(columns / (natural + size.times_a_transposed(beta.abs())))
     row_error = largest(rows / (natural + largest(gy)[:, None] + size.times_a(alpha.abs())))
-    return [columns, rows], torch.maximum(column_error, row_error)
+    return (columns, rows), torch.maximum(column_error, row_error)
 
 
 def _csr(row: Array, column: Array, order: Array, rows: int) -> tuple[Tensor, Tensor]:

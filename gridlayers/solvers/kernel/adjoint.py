@@ -13,7 +13,7 @@ from gridlayers.solvers.kernel.kkt import (
     solve_system,
 )
 from gridlayers.solvers.kernel.lanes import Vector, any_lane, compiled, full, maximum, where
-from gridlayers.solvers.kernel.layout import DONE, PRICE, Structure, Work
+from gridlayers.solvers.kernel.layout import DONE, PRICE, SIZE, Structure, Work
 
 # Refinement aims at the first relative residual, and the result is used if it meets the second.
 _TARGET, _ACCEPTED = 1e-10, 1e-7
@@ -32,8 +32,9 @@ def _residual(s: Structure, w: Work) -> Vector:
     add_free_terms(s, w, w.adjoint, w.du)
     add_box_terms(s, w, w.dx, w.du)
     for j in range(s.boxes):
-        moves = maximum(moves, abs(w.dx[j]) / w.weight[j])
+        moves = maximum(moves, abs(w.dx[j]))
         multipliers = maximum(multipliers, abs(w.gx[j]))
+    moves = moves / w.scalar[SIZE]
     rows, columns, poison = zero, zero, zero
     for i in range(s.slots):
         w.du[i] = -w.du[i]

@@ -35,7 +35,7 @@ from gridlayers.solvers.kernel.start import start
 
 # Complementarity per unit weight, relative to the typical price. It has to be this small for ties
 # to be settled by the regulariser rather than by the barrier.
-GAP_TOLERANCE = 1e-12
+GAP_TOLERANCE = 1e-13
 RESIDUAL_TOLERANCE = 1e-10
 MAX_ITERATIONS = 200
 # Iterations allowed without halving the error.

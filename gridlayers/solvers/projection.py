@@ -1,0 +1,94 @@
+"""The base of the conic solvers, with an adjoint that works for any cone that diffcp knows.
+
+With ``v = y - s`` and ``D`` the derivative of the projection onto the dual cone at ``v``, solve
+
+    [P     A'   ] [alpha]   [gx  ]
+    [D A   D - I] [beta ] = [D gy].
+
+``D`` is diffcp's. The solve is direct, because diffcp's own iterative one takes no quadratic
+objective, and on grids stops well short of the gradient without saying so.
+"""
+
+from typing import Any, NamedTuple
+
+import diffcp
+import numpy as np
+import scipy.sparse as sp
+import torch
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
+from diffcp import _diffcp
+from torch import Tensor
+
+from gridlayers.errors import GridError
+from gridlayers.solvers.base import Solver
+from gridlayers.solvers.boxform import mirrored_rows
+from gridlayers.solvers.conic import ConeProgram
+from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Pattern, Status
+from gridlayers.solvers.linear import solve_kkt
+
+
+class Solution(NamedTuple):
+    """A batch's solution; ``solved`` is ``[B, 1]``, and ``meet`` marks the pairs of equal limits."""
+
+    program: ConeProgram
+    x: Tensor
+    y: Tensor
+    s: Tensor
+    solved: Tensor
+    meet: Tensor
+
+
+class ConicSolver(Solver):
+    """Handles linear, second-order and exponential cones."""
+
+    def prepare(self, pattern: Pattern) -> None:
+        super().prepare(pattern)
+        if pattern.cones.psd or pattern.cones.p3d or pattern.cones.pnd:
+            raise GridError("semidefinite and power cones are not supported in a dispatch model")
+        cones = dims_to_solver_dict(pattern.cones)
+        self.cones = {key: cones[key] for key in ("z", "l", "q", "ep")}
+        kept, mirror = mirrored_rows(pattern, np.arange(cones["z"], cones["z"] + cones["l"]))
+        self.pairs = np.stack([kept, mirror])[:, mirror >= 0]
+        self._block = np.array([1] * (cones["z"] + cones["l"]) + cones["q"] + [3] * cones["ep"])
+
+    def solution(
+        self, program: ConeProgram, x: Tensor, y: Tensor, s: Tensor, status: Array
+    ) -> Solution:
+        """Blank the unsolved scenarios, and where two limits meet let only the dearer one bind."""
+        solved = torch.as_tensor(status == Status.SOLVED, device=x.device)[:, None]
+        x, y, s = (part.detach().where(solved, 0.0) for part in (x, y, s))
+        meet = s[:, self.pairs].sum(dim=1, keepdim=True) <= NARROW
+        y[:, self.pairs] -= meet * y[:, self.pairs].amin(dim=1, keepdim=True)
+        s[:, self.pairs] = torch.where(meet, (y[:, self.pairs] == 0).to(s), s[:, self.pairs])
+        return Solution(program, x, y, s, solved, meet)
+
+    def matrices(self, program: ConeProgram, row: int) -> tuple[Any, Any]:
+        """One scenario's ``P`` and ``A``."""
+        pattern, n = self.pattern, self.pattern.variables
+        P = program.P[row].numpy(force=True), (pattern.p_row, pattern.p_column)
+        A = program.A[row].numpy(force=True), (pattern.a_row, pattern.a_column)
+        return sp.csc_matrix(P, (n, n)), sp.csc_matrix(A, (pattern.rows, n))
+
+    def adjoint(self, solution: Solution, row: int, gx: Tensor, gy: Tensor) -> tuple[Tensor, ...]:
+        """One scenario's ``alpha`` and ``beta``, computed on the CPU."""
+        P, A = self.matrices(solution.program, row)
+        D = self._projection_derivative((solution.y[row] - solution.s[row]).numpy(force=True))
+        K = sp.block_array([[P, A.T], [D @ A, D - sp.eye_array(A.shape[0])]])
+        rhs = np.concatenate([gx[row].numpy(force=True), D @ gy[row].numpy(force=True)])
+        result = solve_kkt(K, rhs, A.shape[1])
+        if result is None:
+            raise AccuracyError(row, "its KKT system is singular")
+        return torch.from_numpy(result).to(gx.device).split([A.shape[1], A.shape[0]])
+
+    def _projection_derivative(self, v: Array) -> sp.csr_array:
+        """The derivative as a matrix. It is block diagonal, so few products reveal all of it."""
+        cones = diffcp.cones.parse_cone_dict_cpp(diffcp.cones.parse_cone_dict(self.cones))
+        operator = _diffcp.dprojection(v, cones, True)
+        first = np.repeat(np.cumsum(self._block) - self._block, self._block)
+        size, place = np.repeat(self._block, self._block), np.arange(len(v)) - first
+        D = sp.csr_array((len(v), len(v)))
+        for k in range(self._block.max()):
+            rows = np.flatnonzero(size > k)
+            values = operator.matvec((place == k).astype(float))[rows]
+            D += sp.csr_array((values, (rows, first[rows] + k)), shape=D.shape)
+        return D

@@ -1,0 +1,82 @@
+"""The kernel at every width, on threads, on another CPU target, and from its cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import gridlayers as gl
+from gridlayers.solvers.kernel import batch
+from tests.layer.grids import dispatch, random_grid, starting
+
+
+def answer(solver="auto"):
+    grid = random_grid(3, snapshots=44)
+    capacities = starting(grid)
+    result = dispatch(grid, 4, capacities, solver=solver)
+    assert (result.status == gl.Status.SOLVED).all()
+    (result.cost + 400 * result.emissions).sum().backward()
+    return result.cost, capacities["lines"].grad
+
+
+def test_eight_lanes_on_any_cpu(monkeypatch):
+    monkeypatch.setattr(batch, "native_width", lambda: 8)
+    assert [batch.lane_width(size) for size in (1, 2, 4, 5, 32)] == [1, 4, 4, 8, 8]
+    assert_close(answer(), answer("piqp"), rtol=1e-6, atol=1e-4)
+
+
+def test_threads_give_the_same_bits(monkeypatch):
+    alone, started = answer(), []
+    monkeypatch.setattr(batch, "_LEAST_SHARE", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    start = batch.threading.Thread.start
+    monkeypatch.setattr(batch.threading.Thread, "start", lambda t: (started.append(t), start(t)))
+    assert_close(answer(), alone, rtol=0, atol=0)
+    assert len(started) == 2  # one helper for each pass
+
+
+SCRIPT = """
+import gridlayers as gl
+from gridlayers.solvers.kernel import entry, lanes
+from tests.solvers.test_kernel import answer, assert_close
+assert_close(answer(), answer("piqp"), rtol=1e-6, atol=1e-4)
+print(lanes.native_width(), sum(entry.solve_groups.stats.cache_hits.values()), gl.__file__)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's cache folder")
+def test_a_generic_cpu_and_a_read_only_install_that_is_cached(tmp_path):
+    root = Path(gl.__file__).parents[1]
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(root / "gridlayers", tmp_path / "gridlayers", ignore=ignore)
+    # A file in the way stops even root from writing beside the sources.
+    (tmp_path / "gridlayers/solvers/kernel/__pycache__").touch()
+    settings = {"NUMBA_CPU_NAME": "generic", "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment = os.environ | settings | {"PYTHONPATH": str(root)}
+    environment.pop("NUMBA_CACHE_DIR", None)
+
+    def run(script):
+        command = [sys.executable, "-c", script]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout.split()
+
+    copy = str(tmp_path / "gridlayers/__init__.py")
+    assert run(SCRIPT) == ["2", "0", copy]
+    assert run(SCRIPT) == ["2", "1", copy]
+
+
+def test_with_nowhere_to_cache_the_kernel_still_compiles(monkeypatch):
+    from numba.core import caching
+
+    from gridlayers.solvers.kernel import entry
+
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+    assert entry._cached(lambda x: x + 1)(1) == 2
