@@ -104,7 +104,7 @@ def frontier(
     options |= (common := Problem(grid, first + second, **shared)).arguments
     measure = Problem(grid, second, **common.arguments)
 
-    entries = []
+    entries: list[_Entry] = []
     for weight in sorted(set(map(float, given))):
         path = None if checkpoint is None else Path(checkpoint, f"weight-{weight!r}.json")
         try:

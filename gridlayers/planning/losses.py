@@ -177,7 +177,8 @@ def _alone(dispatch: Dispatch, row: int) -> Dispatch:
             changes[field.name] = {k: v[row] if v.ndim == 2 else v for k, v in value.items()}
         elif field.name != "grid" and value is not None:
             changes[field.name] = LazyTensors(value, lambda k, of=value: of[k][part])  # type: ignore[misc]
-    return dataclasses.replace(dispatch, **changes | {"weight": dispatch.weight.new_ones(1)})
+    changes["weight"] = dispatch.weight.new_ones(1)
+    return dataclasses.replace(dispatch, **changes)
 
 
 def as_loss(loss: Any) -> Loss:

@@ -1,7 +1,5 @@
 """Conditional value at risk across scenarios."""
 
-from numbers import Real
-
 from torch import Tensor
 
 from gridlayers.errors import GridError
@@ -22,7 +20,7 @@ class CVaRLoss(Loss):
 
     def __init__(self, loss: LossLike, level: float = 0.95) -> None:
         super().__init__()
-        if not (isinstance(level, Real) and 0 <= level < 1):
+        if not (isinstance(level, int | float) and 0 <= level < 1):
             raise GridError(f"level is {level!r}; it must be at least 0 and below 1")
         self.loss, self.level = as_loss(loss), float(level)
 

@@ -37,7 +37,7 @@ class Rule:
         self.optimizer, self.unit = self._make([self.box.change]), 0.0
         if not isinstance(self.optimizer, Optimizer):
             raise GridError(f"optimizer gave {self.optimizer!r}, not a torch.optim.Optimizer")
-        self._first_rates = [group.get("lr") for group in self.optimizer.param_groups]
+        self._first_rates = [group.get("lr", 0.0) for group in self.optimizer.param_groups]
 
     def pace(self, cycles: float) -> float:
         """Set the step size for this many cycles into the run; return its share of the first."""
