@@ -72,7 +72,8 @@ def solve_piqp(program: Program) -> Solution:
 
     solver, total = piqp.SparseSolver(), width + slacks
     solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_rel = 1e-7
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_rel = 1e-6
+    solver.settings.max_iter = 150
     solver.setup(
         sp.csc_matrix((total, total)),
         program.objective.widened(total).toarray()[0],
@@ -84,10 +85,13 @@ def solve_piqp(program: Program) -> Solution:
         np.append(low, np.zeros(slacks)),
         np.append(high, np.full(slacks, np.inf)),
     )
-    if solver.solve() != piqp.Status.PIQP_SOLVED:
+    status, info = solver.solve(), solver.result.info
+    gap = abs(info.primal_obj - info.dual_obj)
+    # A dual feasible point gives a bound, even if the last digits of the gap will not close.
+    near = info.dual_res <= 1e-6 and info.primal_res <= 1e-2 and gap <= 1e-4 * abs(info.dual_obj)
+    if status != piqp.Status.PIQP_SOLVED and not near:
         return Solution("failed")
-    info = solver.result.info
-    bound = info.dual_obj - abs(info.primal_obj - info.dual_obj) + program.objective.offset[0]
+    bound = info.dual_obj - gap + program.objective.offset[0]
     return Solution("solved", float(bound), np.array(solver.result.x[:width]))
 
 

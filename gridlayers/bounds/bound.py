@@ -24,7 +24,7 @@ from gridlayers.planning.result import relative_gap
 from gridlayers.planning.settings import check_whole
 
 # By default, one program holds at most this many rows of the dispatch model.
-_GROUP_ROWS = 90_000
+_GROUP_ROWS = 32_000
 # The share by which the value is lowered, to cover the solvers' and the layer's tolerances.
 _MARGIN = 1e-6
 
@@ -109,7 +109,7 @@ def lower_bound(
     plans = [] if known is None else [study.checked(known)]
 
     count, with_duals = len(problem.scenarios), method == "duality" or needs_prices(loss)
-    fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (4 if with_duals else 1))
+    fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (2 if with_duals else 1))
     groups = math.ceil(count / (group_size or max(fitting, 1)))
     value, sizes, limits, used = 0.0, np.zeros(len(study.start)), [], False
     # A random split makes each group resemble the whole, whatever the scenarios' order.
