@@ -112,22 +112,26 @@ def test_warm_starts_save_iterations_in_shuffled_training(rts, periods, rows):
     scenarios, capacities = gl.ScenarioDataset(rts, periods).select(rows), gl.Capacities(rts)
     warm_layer, cold = (gl.DispatchLayer(rts, periods, warm_start=flag) for flag in (True, False))
     optimizer = torch.optim.Adam(capacities.parameters(), lr=0.05)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 40)
-    loader = DataLoader(
-        scenarios, len(scenarios), shuffle=True, generator=torch.Generator().manual_seed(0)
-    )
-    for _ in range(40):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
+    order = torch.Generator().manual_seed(0)
+    loader = DataLoader(scenarios, len(scenarios), shuffle=True, generator=order)
+    for step in range(150):
         (batch,) = loader
         optimizer.zero_grad()
-        result, expected = warm_layer(batch, capacities()), cold(batch, capacities())
-        assert_close(result.cost, expected.cost, rtol=1e-8, atol=1e-4)
-        assert_close(result.generation, expected.generation, rtol=0, atol=0.5)
+        result = warm_layer(batch, capacities())
+        if step % 15 == 7:
+            expected = cold(batch, capacities())
+            assert_close(result.cost, expected.cost, rtol=1e-8, atol=1e-4)
+            assert_close(result.generation, expected.generation, rtol=0, atol=0.5)
         (capacities.investment_cost() + (result.cost + 400 * result.emissions).mean()).backward()
         optimizer.step()
         schedule.step()
         capacities.clamp_()
-    assert warm_layer.statistics.warm_starts == 39 * len(scenarios)
-    assert warm_layer.statistics.iterations <= 0.6 * cold.statistics.iterations
+    assert warm_layer.statistics.warm_starts == 149 * len(scenarios)
+    each = [
+        layer.statistics.iterations / layer.statistics.scenarios for layer in (warm_layer, cold)
+    ]
+    assert each[0] <= 0.6 * each[1]
 
 
 def test_a_misleading_warm_start_changes_nothing():

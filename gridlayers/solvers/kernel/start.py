@@ -17,9 +17,9 @@ from gridlayers.solvers.kernel.layout import PRICE, ROW, SIZE, Structure, Work
 # bounds leave none: an island with a plant and no load is priced at that plant's cost.
 _WIDENING = 1e-10
 # Barrier values as shares of the typical price: cold; warm, per unit of staleness; and its least.
-_COLD_BARRIER, _PUSH, _LEAST_PUSH = 0.3, 0.015, 1e-8
+_COLD_BARRIER, _PUSH, _LEAST_PUSH = 0.3, 0.1, 1e-8
 # A variable whose reduced cost is below this share of the typical price is not pushed further.
-_SOFTNESS = 5e-3
+_SOFTNESS = 2e-3
 
 
 @compiled

@@ -1,0 +1,140 @@
+"""Time one forward and backward pass beside other differentiable solvers, all on one problem.
+
+    python benchmarks/solvers.py [--threads 1] [--work hours days] [--skip diffcp]
+
+Every solve starts cold. Errors are relative to the "piqp" row. The stock rows are plain
+cvxpylayers on ``layer.problem``, with the same inputs and the same loss.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from measure import (
+    gradient,
+    isolated,
+    layer_step,
+    midway,
+    peak_gigabytes,
+    real_grid,
+    seconds,
+    spread,
+)
+
+import gridlayers as gl
+from gridlayers.layer.model import Model
+
+WORK = {"hours": (32, 1), "days": (16, 24), "hour": (1, 1), "day": (1, 24), "four-days": (4, 24)}
+STOCK: dict[str, tuple[str, dict[str, Any]]] = {
+    # Moreau's default picks an active-set method that returns zeros on the hourly problem.
+    "moreau": ("MOREAU", {"solver": "ipm"}),
+    "diffcp": ("DIFFCP", {"solve_method": "Clarabel"}),
+}
+Step = Callable[[], tuple[torch.Tensor, torch.Tensor]]
+
+
+class Result(NamedTuple):
+    """One row of the table."""
+
+    seconds: float
+    build: float
+    memory: float
+    cost: np.ndarray
+    gradient: np.ndarray
+
+
+def stock_step(name: str, grid: gl.Grid, periods: int, batch: dict[str, torch.Tensor]) -> Step:
+    """Build the stock layer on the dispatch problem."""
+    model, capacities = Model(grid, periods), midway(grid)
+    # cvxpylayers drops a plain x >= 0 on its way to Moreau; a multiple of it gets through.
+    constraints = [
+        2 * c.expr <= 1e-12
+        if isinstance(c, cp.constraints.Inequality) and not c.parameters()
+        else c
+        for c in model.problem.constraints
+    ]
+    problem = cp.Problem(model.problem.objective, constraints)
+    outputs = [model.variables[key].item for key in ("generation", "shed")]
+    solver, options = STOCK[name]
+    layer = CvxpyLayer(problem, problem.parameters(), outputs, solver, solver_args=options)
+    if name == "diffcp":
+        threads = torch.get_num_threads()
+        options = {"n_jobs_forward": threads, "n_jobs_backward": threads}
+
+    def step() -> tuple[torch.Tensor, torch.Tensor]:
+        inputs = model.reader.read(batch, capacities)
+        values = [
+            model.value(p, inputs).expand(inputs.size, *p.shape) for p in problem.parameters()
+        ]
+        generation, shed = layer(*values, solver_args=options if name == "diffcp" else None)
+        # On this grid only fuel and shedding cost anything.
+        cost = (inputs["marginal_cost"] * generation).sum((1, 2)) + grid.shed_cost * shed.sum(
+            (1, 2)
+        )
+        emissions = model.emitted({"generation": generation}, inputs)
+        return cost / periods, gradient(cost / periods, emissions, capacities)
+
+    return step
+
+
+def run(name: str, grid: gl.Grid, count: int, periods: int) -> Result:
+    """Build one contender and time it."""
+    scenarios = gl.ScenarioDataset(grid, periods)
+    batch = scenarios.batch(spread(count, len(scenarios)))
+    start = time.perf_counter()
+    if name in STOCK:
+        step = stock_step(name, grid, periods, batch)
+    else:
+        solver: Any = name
+        layer, sizes = (
+            gl.DispatchLayer(grid, periods, solver=solver, warm_start=False),
+            midway(grid),
+        )
+
+        def step() -> tuple[torch.Tensor, torch.Tensor]:
+            return layer_step(layer, batch, sizes)
+
+    build = time.perf_counter() - start
+    cost, slope = step()
+    return Result(seconds(step), build, peak_gigabytes(), cost.detach().numpy(), slope.numpy())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--work", nargs="+", choices=WORK, default=["hours", "days"])
+    parser.add_argument("--skip", nargs="+", choices=STOCK, default=[])
+    options = parser.parse_args()
+    grid = real_grid()
+    print(f"{options.threads} thread(s)\n")
+    print(
+        "| Work | Solver | Step, s | Against auto | Cost error | Gradient error | Build, s | Peak, GB |"
+    )
+    print("|---|---|---|---|---|---|---|---|")
+    for work in options.work:
+        count, periods = WORK[work]
+        names = [name for name in ("auto", "piqp", *STOCK) if name not in options.skip]
+        results = {
+            name: isolated(options.threads, run, name, grid, count, periods) for name in names
+        }
+        exact = results["piqp"]
+        for name, result in results.items():
+            cost = np.linalg.norm(result.cost - exact.cost) / np.linalg.norm(exact.cost)
+            slope = np.linalg.norm(result.gradient - exact.gradient) / np.linalg.norm(
+                exact.gradient
+            )
+            print(
+                f"| {count} x {periods} h | {'stock ' * (name in STOCK)}{name} | {result.seconds:.3g} "
+                f"| {result.seconds / results['auto'].seconds:.1f} | {cost:.0e} | {slope:.0e} "
+                f"| {result.build:.1f} | {result.memory:.1f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
