@@ -18,7 +18,6 @@ from gridlayers.grid.table import Array
 
 # Above this many coefficients an interior-point method beats the simplex method.
 _SIMPLEX_SIZE = 30_000
-_LONG_ROW = 32
 _PIVOTS_A_ROW = 5
 _PRIMAL_SIMPLEX = 4
 _TANGENT_ROUNDS = 40
@@ -53,11 +52,7 @@ def solve_highs(program: Program) -> Solution:
 
 
 def solve_piqp(program: Program) -> Solution:
-    """Solve a linear program, several times faster than Clarabel; anything else is a failure.
-
-    The speed comes from folding the inequalities into the Hessian. A long row would make that
-    dense, so it becomes an equality with a slack variable.
-    """
+    """Solve a linear program several times faster than Clarabel, though less reliably."""
     width, zero, rows = program.width, stack(program.zero), stack(program.nonnegative)
     G = rows.widened(width).copy()
     G.eliminate_zeros()
@@ -66,24 +61,23 @@ def solve_piqp(program: Program) -> Solution:
     column, limit, rising = G.indices[at], -rows.offset[lengths == 1] / G.data[at], G.data[at] > 0
     np.maximum.at(low, column[rising], limit[rising])
     np.minimum.at(high, column[~rising], limit[~rising])
-    long = lengths > _LONG_ROW
-    short, slacks = ~long & (lengths != 1), int(long.sum())
-    equal = sp.block_array([[zero.widened(width), None], [G[long], -sp.eye_array(slacks)]])
+    general = lengths != 1
 
-    solver, total = piqp.SparseSolver(), width + slacks
-    solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_rel = 1e-6
+    solver = piqp.SparseSolver()
+    solver.settings.preconditioner_scale_cost = True
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_rel = 1e-7
+    solver.settings.eps_rel = 1e-8
     solver.settings.max_iter = 150
     solver.setup(
-        sp.csc_matrix((total, total)),
-        program.objective.widened(total).toarray()[0],
-        sp.csc_matrix(equal),
-        -np.append(zero.offset, rows.offset[long]),
-        sp.csc_matrix(Affine(G[short]).widened(total)),
-        -rows.offset[short],
-        np.full(short.sum(), np.inf),
-        np.append(low, np.zeros(slacks)),
-        np.append(high, np.full(slacks, np.inf)),
+        sp.csc_matrix((width, width)),
+        program.objective.widened(width).toarray()[0],
+        sp.csc_matrix(zero.widened(width)),
+        -zero.offset,
+        sp.csc_matrix(G[general]),
+        -rows.offset[general],
+        np.full(general.sum(), np.inf),
+        low,
+        high,
     )
     status, info = solver.solve(), solver.result.info
     gap = abs(info.primal_obj - info.dual_obj)
@@ -92,7 +86,7 @@ def solve_piqp(program: Program) -> Solution:
     if status != piqp.Status.PIQP_SOLVED and not near:
         return Solution("failed")
     bound = info.dual_obj - gap + program.objective.offset[0]
-    return Solution("solved", float(bound), np.array(solver.result.x[:width]))
+    return Solution("solved", float(bound), np.array(solver.result.x))
 
 
 def solve_clarabel(program: Program) -> Solution:
