@@ -74,7 +74,8 @@ def warm_starts(grid: gl.Grid, count: int, periods: int, steps: int) -> str:
             schedule.step()
             capacities.clamp_()
     with_them, without = (layer.statistics.iterations / (8 * steps) for layer in (warm, cold))
-    return f"| {count} x {periods} h | {steps} | {without:.1f} | {with_them:.1f} | {with_them / without:.0%} |"
+    row = f"| {count} x {periods} h | {steps} | {without:.1f} | {with_them:.1f} |"
+    return f"{row} {with_them / without:.0%} |"
 
 
 def main() -> None:

@@ -112,9 +112,7 @@ def main() -> None:
     options = parser.parse_args()
     grid = real_grid()
     print(f"{options.threads} thread(s)\n")
-    print(
-        "| Work | Solver | Step, s | Against auto | Cost error | Gradient error | Build, s | Peak, GB |"
-    )
+    print("| Work | Solver | Step, s | Ratio | Cost error | Gradient error | Build, s | Peak, GB |")
     print("|---|---|---|---|---|---|---|---|")
     for work in options.work:
         count, periods = WORK[work]
@@ -129,9 +127,9 @@ def main() -> None:
                 exact.gradient
             )
             print(
-                f"| {count} x {periods} h | {'stock ' * (name in STOCK)}{name} | {result.seconds:.3g} "
-                f"| {result.seconds / results['auto'].seconds:.1f} | {cost:.0e} | {slope:.0e} "
-                f"| {result.build:.1f} | {result.memory:.1f} |",
+                f"| {count} x {periods} h | {'stock ' * (name in STOCK)}{name} "
+                f"| {result.seconds:.3g} | {result.seconds / results['auto'].seconds:.1f} "
+                f"| {cost:.0e} | {slope:.0e} | {result.build:.1f} | {result.memory:.1f} |",
                 flush=True,
             )
 

@@ -65,7 +65,8 @@ def _describe(model: Model, name: str, violation: Array) -> str:
     )
     amount = float(violation[at])
     if name == "emissions_cap":
-        return f"emissions cannot be held to the cap: they exceed it by {amount / model.periods:.4g} t/h"
+        excess = amount / model.periods
+        return f"emissions cannot be held to the cap: they exceed it by {excess:.4g} t/h"
     if named.table is None:
         return f"the constraint {name!r} cannot be met: it is off by {abs(amount):.4g}"
     row = int(at[-1] if named.columns is None else named.columns[at[-1]])

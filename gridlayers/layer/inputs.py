@@ -74,12 +74,11 @@ class InputReader:
         with torch.inference_mode(False):
             self._constants = {key: _plain(values) for key, values in self.constant.items()}
             self._start = {kind: _plain(table.start) for kind, table in grid.assets.items()}
-        self._unlimited = {
-            key: np.isinf(series.values).all(axis=0)
-            for key, series in grid.series.items()
-            if series.column.infinite and series.values.ndim == 2
+        self._unlimited: dict[str, Array] = {
+            key: np.isinf(np.atleast_2d(values)).all(axis=0)
+            for key, (_, column, values) in grid.series.items()
+            if column.infinite
         }
-        self._unlimited.setdefault("availability", np.isinf(grid.generators.availability))
         self._unlimited |= {kind: np.isinf(table.start) for kind, table in grid.assets.items()}
 
     def first_window(self) -> Inputs:
@@ -96,7 +95,7 @@ class InputReader:
         """Check a batch. ``extras`` gives each custom parameter's shape and default value."""
         if not isinstance(batch, Mapping):
             raise GridError(
-                f"the batch must be a dict such as ScenarioDataset gives, not {type(batch).__name__}"
+                f"the batch must be a dict like a dataset's items, not {type(batch).__name__}"
             )
         if capacities is not None and not isinstance(capacities, Mapping):
             raise GridError(

@@ -146,16 +146,16 @@ class DispatchLayer(nn.Module):
         stacked = cone_layer.stack([model.value(p, inputs) for p in cone_layer.inputs], inputs.size)
         keys = None if inputs.scenario is None else inputs.scenario.numpy()
         call = Call(keys, self._smoothing * model.typical_price)
-        solution = cone_layer(stacked, call, partial(self._gradient_error, inputs))
+        x, y, objective = cone_layer(stacked, call, partial(self._gradient_error, inputs))
         # The regulariser would give even an unbounded market a finite, meaningless answer.
-        runaway = cone_layer.penalty_slope(solution[0]) > _MOST_DISTORTION * model.typical_price
+        runaway = cone_layer.penalty_slope(x) > _MOST_DISTORTION * model.typical_price
         if runaway.any():
             call.status[runaway] = Status.FAILED
             cone_layer.solver.count(unsolved=runaway)
         unsolved = np.flatnonzero(call.status > Status.FALLBACK)
         if len(unsolved) and self.on_failure == "raise":
             raise self._failure(inputs, stacked, unsolved.tolist(), call)
-        return results.read(*solution, call.status, inputs)
+        return results.read(x, y, objective, call.status, inputs)
 
     def _warn_if_unbuilt(self, inputs: Inputs) -> None:
         for kind, capacity in inputs.capacities.items():

@@ -56,7 +56,7 @@ class ResultReader:
     def read(
         self, x: Tensor, y: Tensor, objective: Tensor, status: Array, inputs: Inputs
     ) -> Dispatch:
-        """Name the parts of a solution, and give them the caller's dtype, device and batch shape."""
+        """Name the parts of a solution, in the caller's dtype, device and batch shape."""
         model, size, periods = self._model, inputs.size, self._model.periods
         parts = x.index_select(1, self._order.to(x.device)).split(self._sizes, dim=1)
         values = {

@@ -169,7 +169,7 @@ class ConeLayer(CvxpyLayer):
         return torch.cat([*flat, one])
 
     def data(self, stacked: Tensor) -> list[Tensor]:
-        """The cone program's three vectors (see :class:`Pattern`), each ``[scenarios, entries]``."""
+        """The three vectors that :class:`Pattern` describes, each ``[scenarios, entries]``."""
         return [linear.apply(stacked).T for linear in self.maps]
 
     def forward(

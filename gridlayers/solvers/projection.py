@@ -28,7 +28,7 @@ from gridlayers.solvers.linear import solve_kkt
 
 
 class Solution(NamedTuple):
-    """A batch's solution; ``solved`` is ``[B, 1]``, and ``meet`` marks the pairs of equal limits."""
+    """A batch's solution; ``solved`` is ``[B, 1]``, and ``meet`` marks pairs of equal limits."""
 
     program: ConeProgram
     x: Tensor

@@ -51,7 +51,7 @@ class QuadraticSolver(Solver):
             self.count(iterations=iterations, warm_starts=warm)
         call.status = np.zeros(len(q), dtype=np.int64)
         methods = (single.by_piqp, single.by_clarabel)
-        for row in np.flatnonzero(~done):
+        for row in np.flatnonzero(~done).tolist():
             point, status = single.solve(form.program(vectors, row), methods, form.boxes)
             points[row] = 0.0 if point is None else np.concatenate(point)
             call.status[row] = max(status, Status.FALLBACK) if kernel else status
@@ -73,7 +73,7 @@ class QuadraticSolver(Solver):
             points = self._smoothed(saved)
         if self.kernel:
             rows = rows[~self.kernel.differentiate(vectors, points, upstream, gradients, rows)]
-        for row in rows:
+        for row in rows.tolist():
             flat = np.zeros(form.point_size)
             flat[form.primal_index] = upstream[0][row]
             flat[form.dual_index] = upstream[1][row] * form.dual_scale
