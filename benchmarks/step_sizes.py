@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     )
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--emissions-weight", type=float, default=400, help="$/t")
-    args = tools.parse(parser, argv, buses=[], steps=30, step_sizes=[0.01, 0.1])
+    args = tools.parse(parser, argv, buses=[], scenarios=[8], steps=30, step_sizes=[0.01, 0.1])
     grids = [tools.load(args), *(gl.cases.synthetic(buses) for buses in args.buses)]
 
     runs = ["Relaxation", *(f"Step {lr:g}" for lr in args.step_sizes), "Default"]

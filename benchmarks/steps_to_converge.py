@@ -50,8 +50,8 @@ def measure(hours: gl.ScenarioDataset, args: argparse.Namespace) -> Iterator[tup
     loss = tools.emissions_aware(args.emissions_weight * grid.generators.emission_rate.any())
     options = {"scenarios": hours, "batch_size": len(hours)}
     _, set_up = tools.timed(gl.plan, grid, loss, steps=0, **options)
-    for name, rule in RULES.items():
-        plan, seconds = tools.timed(gl.plan, grid, loss, steps=args.steps, **options, **rule)
+    for name in args.rules:
+        plan, seconds = tools.timed(gl.plan, grid, loss, steps=args.steps, **options, **RULES[name])
         steps = len(plan.history)
         yield (
             name,
@@ -72,6 +72,7 @@ def draw(runs: pd.DataFrame, path: Path) -> None:
             ax.set(ylabel=measured, ylim=(0, 1.1 * rows[measured].max()))
         column[0].set_title("synthetic grids" if sweep == "Buses" else rows["Grid"].iloc[0])
         column[1].set_xlabel(sweep)
+        column[1].locator_params("x", integer=True)
     axes[0, 0].legend(frameon=False)
     tools.save(axes, path)
 
@@ -81,6 +82,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--buses", type=int, nargs="+", default=[200, 400, 600, 800, 1000])
     parser.add_argument("--scenarios", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32])
     parser.add_argument("--also", nargs="+", default=[], metavar="FILE", help="such as PGLib cases")
+    parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
     parser.add_argument("--samples", type=int, default=5, help="sets of hours for each case")
     parser.add_argument("--steps", type=int, default=5000, help="the most to take")
     parser.add_argument("--emissions-weight", type=float, default=400, help="$/t")

@@ -1,7 +1,7 @@
 """Plan lines, generators and batteries on peak days, with and without a weight on emissions.
 
 The paper's large study: 16 peak-load and 16 peak-renewable days, batches of 4, 1,000 steps. Both
-plans are then judged on every day, beside plans trained on every day with the same effort.
+plans are then judged on every day, beside plans trained on every day.
 """
 
 import argparse
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from torch.utils.data import DataLoader
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -21,22 +22,25 @@ FORMATS = {
     **dict.fromkeys(("Judged on", "Weight ($/t)", "Trained on"), ""),
     **dict.fromkeys(("Investment ($/MWh)", "Operation ($/MWh)", "Total ($/MWh)"), ".1f"),
     **{"kg/MWh": ".1f", "Unserved": "z.2%", "Objective ($/h)": ",.0f"},
-    **{"Above the bound": ".1%", "CPU s": ".0f"},
+    "CPU s": ".0f",
 }
 
 
-def mean_demand(days: gl.ScenarioDataset) -> float:
-    """MW, over the hours that the days stand for."""
-    total = days.batch()["demand"].numpy().clip(0) @ days.grid.loads.active
-    snapshots = days.indices[:, None] * days.periods + np.arange(days.periods)
-    return float(np.average(total, weights=days.grid.snapshots.weight[snapshots]))
-
-
-def figures(plan: gl.Plan, days: gl.ScenarioDataset) -> tuple[float, ...]:
+def judge(days: gl.ScenarioDataset, plan: gl.Plan | None, weight: float) -> tuple[float, ...]:
     """Costs per MWh of demand, emissions per MWh served, the share unserved, and the objective."""
-    demand = mean_demand(days)
-    costs = np.array([plan.investment_cost, plan.cost, plan.investment_cost + plan.cost]) / demand
-    return *costs, 1000 * plan.emissions / (demand - plan.shed), plan.shed / demand, plan.objective
+    grid, totals = days.grid, np.zeros(4)
+    layer = gl.DispatchLayer(grid, days.periods)
+    for batch in DataLoader(days, batch_size=16):
+        dispatch = layer(batch, plan.capacities if plan else None)
+        hours = dispatch.inputs["period_weight"][..., 0].numpy()
+        load = np.average(batch["demand"].numpy().clip(0) @ grid.loads.active, 1, hours)
+        rates = [dispatch.cost, dispatch.emissions, gl.ShedLoss().per_scenario(dispatch), load]
+        totals += np.stack(rates) @ batch["weight"].numpy() / len(days)
+    cost, emissions, shed, demand = totals
+    investment = plan.investment_cost if plan else 0.0
+    costs = np.array([investment, cost, investment + cost]) / demand
+    objective = investment + cost + weight * emissions
+    return *costs, 1000 * emissions / (demand - shed), shed / demand, objective
 
 
 def draw(peaks: gl.ScenarioDataset, plans: dict[float, gl.Plan], folder: Path) -> None:
@@ -53,43 +57,57 @@ def draw(peaks: gl.ScenarioDataset, plans: dict[float, gl.Plan], folder: Path) -
     tools.save(stacks, folder / "dispatch.png")
 
 
-def study(grid: gl.Grid, args: argparse.Namespace) -> pd.DataFrame:
+def study(grid: gl.Grid, args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     year = gl.ScenarioDataset(grid, args.periods)
     count = min(args.peak_days, len(year))
     peaks = year.select(
         np.union1d(year.peak_load(count).indices, year.peak_renewable(count).indices)
     )
     some, every = f"{len(peaks)} peak days", f"all {len(year)} days"
-    options = {"steps": args.steps, "batch_size": args.batch_size, "seed": args.seed}
     table, plans = tools.Table(args.out / "plans.csv", FORMATS), {}
 
+    def train(days: gl.ScenarioDataset, loss: gl.Loss, steps: int) -> tuple[gl.Plan, float]:
+        # checkpoint_every also spaces the exact evaluations, which on a year outweigh the steps.
+        options = {"batch_size": args.batch_size, "checkpoint_every": steps, "seed": args.seed}
+        return tools.timed(gl.plan, grid, loss, scenarios=days, steps=steps, **options)
+
     for name, days in ((some, peaks), (every, year)):
-        unbuilt = tools.evaluate(days, gl.CostLoss(), {})
-        table.add(name, 0, "nothing built", *figures(unbuilt, days), None, None)
+        table.add(name, "0", "nothing built", *judge(days, None, 0), None)
     for weight in (0, args.emissions_weight):
         loss, label = tools.emissions_aware(weight), f"{weight:g}"
-        plan, seconds = tools.timed(gl.plan, grid, loss, scenarios=peaks, **options)
-        bound = gl.lower_bound(grid, loss, scenarios=peaks, group_size=args.group_size)
-        table.add(
-            some, label, some, *figures(plan, peaks), plan.objective / bound.value - 1, seconds
-        )
-        judged = tools.evaluate(year, loss, plan.capacities)
-        table.add(every, label, some, *figures(judged, year), None, None)
-        rival, seconds = tools.timed(gl.plan, grid, loss, scenarios=year, **options)
-        table.add(every, label, every, *figures(rival, year), None, seconds)
+        plan, seconds = train(peaks, loss, args.steps)
         plan.save(args.out / f"peak-days-{label}.json")
+        table.add(some, label, some, *judge(peaks, plan, weight), seconds)
+        table.add(every, label, some, *judge(year, plan, weight), None)
+        rival, seconds = train(year, loss, args.year_steps or args.steps)
         rival.save(args.out / f"all-days-{label}.json")
+        table.add(every, label, every, *judge(year, rival, weight), seconds)
         plans[weight] = plan
     draw(peaks, plans, args.out)
+    return table.frame, gaps(peaks, plans, args)
+
+
+def gaps(
+    peaks: gl.ScenarioDataset, plans: dict[float, gl.Plan], args: argparse.Namespace
+) -> pd.DataFrame:
+    """How far each plan's objective lies above the lower bound for its days."""
+    formats = {"Weight ($/t)": "g", "Bound ($/h)": ",.0f", "Groups": ""}
+    table = tools.Table(args.out / "gaps.csv", formats | {"Above it": ".1%", "CPU s": ".0f"})
+    options = {"scenarios": peaks, "group_size": args.group_size}
+    for weight, plan in plans.items():
+        loss = tools.emissions_aware(weight)
+        bound, seconds = tools.timed(gl.lower_bound, peaks.grid, loss, **options)
+        table.add(weight, bound.value, bound.groups, plan.objective / bound.value - 1, seconds)
     return table.frame
 
 
-def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
+def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
     parser = tools.parser(__file__, __doc__)
     parser.add_argument("--periods", type=int, default=24, help="snapshots in a day")
     parser.add_argument("--peak-days", type=int, default=16, help="of each kind")
     parser.add_argument("--batch-size", type=int, default=4)
     parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--year-steps", type=int, help="on all days (default: --steps)")
     parser.add_argument("--emissions-weight", type=float, default=400, help="$/t")
     parser.add_argument("--group-size", type=int, help="as for gl.lower_bound")
     args = tools.parse(parser, argv, peak_days=1, steps=30)

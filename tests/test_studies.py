@@ -24,7 +24,7 @@ def test_each_of_three_planners_is_best_by_its_own_measure(quick, tmp_path):
 def test_descent_lands_between_the_relaxation_and_its_bound(quick, capsys):
     gaps = step_sizes.main(quick).set_index(["Grid", "Scenarios"])
     assert (gaps >= 0).all(axis=None) and gaps.le(gaps["Relaxation"] + 1e-6, axis=0).all(axis=None)
-    assert (gaps["Default"] < gaps["Relaxation"]).any()
+    assert (gaps["Default"] < gaps["Relaxation"] - 0.01).all()
     assert "synthetic" in capsys.readouterr().out
 
 
@@ -45,7 +45,8 @@ def test_scaling_covers_buses_scenarios_and_a_pglib_case(quick):
 
 
 def test_the_large_study_trades_cost_for_emissions(quick, tmp_path):
-    table = large_study.main(quick).dropna(subset="CPU s")
+    table, gaps = large_study.main(quick)
+    table = table.dropna(subset="CPU s")
     peaks, year = (rows for _, rows in table.groupby("Trained on", sort=False))
     for cheap, clean in (
         (peaks.iloc[0], peaks.iloc[1]),
@@ -53,7 +54,7 @@ def test_the_large_study_trades_cost_for_emissions(quick, tmp_path):
     ):
         assert clean["kg/MWh"] < cheap["kg/MWh"]
         assert clean["Total ($/MWh)"] > cheap["Total ($/MWh)"]
-    assert (peaks["Above the bound"] >= 0).all()
+    assert (gaps["Above it"] >= 0).all()
     grid = gl.cases.synthetic(6, 6)
     saved = gl.load_plan(tmp_path / "all-days-0.json", grid)
     per_energy = saved.objective / grid.loads.demand.sum(axis=1).mean()

@@ -9,6 +9,7 @@ from typing import Any, Self
 from gridlayers.errors import GridWarning
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+BUILDING = "Building the model (the first run also compiles the solver)"
 
 # The library's messages name Python arguments; these have a flag instead.
 _FLAGS = {

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from gridlayers.cli.console import Console
+from gridlayers.cli.console import BUILDING, Console
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.planning.losses import CostLoss
@@ -22,7 +22,7 @@ def dispatch_all(
     scenarios: ScenarioDataset, capacities: Mapping[str, Any] | None, solver: str, console: Console
 ) -> Dispatch:
     """Every scenario's results, without the duals and model variables that take most memory."""
-    console.status("Building the model")
+    console.status(BUILDING)
     problem = Problem(scenarios.grid, CostLoss(), scenarios, solver=solver)
     problem.layer.on_failure = "raise"
     console.status("")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gridlayers.cli import inputs, report
-from gridlayers.cli.console import FAILED, INTERRUPTED, Console, is_first_rank
+from gridlayers.cli.console import BUILDING, FAILED, INTERRUPTED, Console, is_first_rank
 from gridlayers.cli.market import dispatch_all
 from gridlayers.cli.outputs import DISPATCH_FILES, Folder
 from gridlayers.errors import GridError
@@ -129,7 +129,7 @@ def _descend(job: _Job, args: Namespace, console: Console) -> Plan:
     if args.checkpoint and os.path.exists(args.checkpoint):
         console.say(f"Resuming from {args.checkpoint}")
     bound_first = args.gap is not None or job.start == "relaxation"
-    console.status("Computing the lower bound" if bound_first else "Building the model")
+    console.status("Computing the lower bound" if bound_first else BUILDING)
     options = _given(
         args, "expand", "steps", "batch_size", "lr", "smoothing", "seed", "solver", "gap"
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
@@ -67,6 +68,7 @@ def capacity(
     ax.set_yticks(y, list(rows["label"]), fontsize="small" if len(rows) > 14 else None)
     ax.set(xlabel=f"Capacity ({power[1]})", xlim=(0, 1.35 * reach))
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
     ax.xaxis.set_major_formatter(_axes.thousands())
     if stored.any():
         top = ax.secondary_xaxis("top", functions=(lambda x: x / stretch, lambda x: x * stretch))

@@ -89,7 +89,7 @@ def frontier(frontier: Frontier, *, label: str | None = None, ax: Axes | None = 
     ax.set_xlabel("Emissions (t/h)" if emissions else "Second loss (its own units)")
     ax.set_ylabel(f"Investment + {'dispatch cost' if cost else 'base loss'} ($/h)")
     ax.margins(0.14)
-    ax.xaxis.set_major_locator(MaxNLocator(6))
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5]))
     ax.xaxis.set_major_formatter(_axes.thousands())
     ax.yaxis.set_major_formatter(_axes.thousands())
     _axes.side_legend(ax, list(zip(*ax.get_legend_handles_labels(), strict=True)))

@@ -22,6 +22,8 @@ from gridlayers.plot._colors import REST, Colors, palette, rank
 
 Entries = list[tuple[Artist, str]]
 _RETIRED = "#d7191c"
+# Together the pies cover at most a circle of this diameter, in points.
+_ALL_PIES = 100
 
 
 def network(
@@ -39,7 +41,7 @@ def network(
 
     Args:
         plan: A ``Plan``, a ``Capacities`` module, or ``{kind: MW}``.
-        line_scale, bus_scale: The MW drawn at full width and at full size; by default the largest.
+        line_scale, bus_scale: The MW drawn at full width and at full size; by default fitted.
             Give them to compare maps.
         colors: Colours by carrier, in place of the defaults.
     """
@@ -113,7 +115,7 @@ class _Map:
         sizes = shown.groupby([place, "technology"])["size"].sum().unstack(fill_value=0.0)
         sizes = _axes.lumped(sizes[sorted(sizes.columns, key=rank)])
         totals = sizes.sum(axis=1).sort_values(ascending=False)  # small pies go on top
-        scale = scale or float(totals.max())
+        scale = scale or max(totals.max(), totals.sum() * (self._diameter / _ALL_PIES) ** 2)
         colors = to_rgba_array([self._colors.get(name, REST) for name in sizes.columns])
         parts = sizes.loc[totals.index].to_numpy()
         turns = 360 * parts.cumsum(axis=1) / parts.sum(axis=1, keepdims=True)

@@ -97,7 +97,9 @@ def frame(ax: Axes, xy: Array) -> None:
     """Show all of ``xy`` undistorted, and without axes: a grid does not say what units it has."""
     low, high = xy.min(axis=0), xy.max(axis=0)
     span = (high - low).max() or 1.0
-    margin = np.maximum(0.08 * span, (0.5 * span - (high - low)) / 2)
+    margin = np.maximum(
+        (0.15 if len(xy) <= _MOST_NAMED else 0.07) * span, (0.5 * span - (high - low)) / 2
+    )
     ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]))
     ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
     degrees = np.abs(xy[:, 0]).max() <= 360 and np.abs(xy[:, 1]).max() < 80
