@@ -20,7 +20,7 @@ from gridlayers.io.pypsa.library import quiet_pypsa
 from gridlayers.planning import ranks
 from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.planning.market import ProfitLoss
-from gridlayers.planning.plan import plan
+from gridlayers.planning.plan import Start, plan
 from gridlayers.planning.result import Plan
 
 _FILES = (
@@ -36,7 +36,7 @@ class _Job(NamedTuple):
     folder: Folder | None
     scenarios: ScenarioDataset
     loss: Loss
-    start: str | Plan
+    start: Start
 
 
 def run(args: Namespace, console: Console) -> int:
@@ -73,7 +73,7 @@ def _prepare(args: Namespace, console: Console) -> _Job:
     folder = Folder(args, _FILES) if args.out and is_first_rank() else None
     console.status(f"Reading {args.grid}")
     grid = inputs.load_grid(args)
-    start = args.start_from or "current"
+    start: Any = args.start_from or "current"
     if start not in _STARTS:
         if not os.path.exists(os.path.expanduser(start)):
             raise GridError(

@@ -38,7 +38,7 @@ def side_legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **options: Any)
     """A legend to the right of the axes, where it covers nothing."""
     if entries:
         handles, labels = zip(*entries, strict=True)
-        place = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
+        place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
         ax.legend(handles, labels, frameon=False, fontsize="small", **place, **options)
 
 

@@ -1,5 +1,7 @@
 """Capacity by technology, before and after a plan."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -71,7 +73,8 @@ def capacity(
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
     ax.xaxis.set_major_formatter(_axes.thousands())
     if stored.any():
-        top = ax.secondary_xaxis("top", functions=(lambda x: x / stretch, lambda x: x * stretch))
+        scales = partial(np.multiply, 1 / stretch), partial(np.multiply, stretch)
+        top = ax.secondary_xaxis("top", functions=scales)
         top.set_xlabel(f"Capacity of stores ({energy[1]}h)")
     return ax
 

@@ -84,6 +84,9 @@ class _Map:
         segments = self._sites[np.array(pairs.index.tolist(), dtype=int).reshape(-1, 2)]
         self._ax.add_collection(LineCollection(list(segments), capstyle="round", **style))
 
+    def _markers(self, places: Array, **style: Any) -> None:
+        self._ax.scatter(places[:, 0], places[:, 1], **style)
+
     def branches(self, table: pd.DataFrame, scale: float | None) -> Entries:
         """Existing corridors in grey, and over them the capacity shown."""
         entries: Entries = []
@@ -107,7 +110,7 @@ class _Map:
         """A dot at each site, and a pie of its technologies. Also returns the radii in points."""
         radius = np.full(len(self._sites), self._width * (0.65 if len(self._sites) < 16 else 0.3))
         dot = {"facecolor": "white", "edgecolor": "#555555", "linewidth": self._width / 8}
-        self._ax.scatter(*self._sites.T, s=4 * radius**2, zorder=3, **dot)
+        self._markers(self._sites, s=4 * radius**2, zorder=3, **dot)
         shown = table[table["size"] > _data.DUST]
         if shown.empty:
             return [], radius
@@ -150,8 +153,8 @@ class _Map:
         for name, part in sizes.groupby("technology"):
             largest, color = float(sizes.max()), self._colors[name]
             side = self._diameter * 0.8
-            self._ax.scatter(
-                *self._sites[part.index.get_level_values(1)].T,
+            self._markers(
+                self._sites[part.index.get_level_values(1)],
                 s=side**2 * part.to_numpy() / largest,
                 marker="s",
                 facecolor="none",
@@ -169,7 +172,7 @@ class _Map:
         if not len(ends):
             return []
         places = self._sites[ends].mean(axis=1)
-        self._ax.scatter(*places.T, s=self._diameter, marker="x", color=_RETIRED, zorder=5)
+        self._markers(places, s=self._diameter, marker="x", color=_RETIRED, zorder=5)
         return [(_marker("x", 5, _RETIRED), "capacity retired")]
 
 

@@ -44,7 +44,8 @@ def prices(
     diameter = float(np.clip(110 / np.sqrt(len(np.unique(xy, axis=0))), 2, 16))
     low, high = limits or _range(price)
     dots = ax.scatter(
-        *xy[order].T,
+        xy[order, 0],
+        xy[order, 1],
         c=price[order],
         s=diameter**2,
         vmin=low,
