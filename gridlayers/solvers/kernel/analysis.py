@@ -136,7 +136,7 @@ def _pairs(start: Array) -> Array:
 
 
 def _match(row: Array, free: Array, strength: Array, count: int) -> Array:
-    """Each unknown's pivot partner or -1, chosen greedily by the entry's share of row and column."""
+    """Each unknown's pivot partner or -1, chosen greedily by an entry's relative size."""
     total = np.bincount(row, strength, count) + np.bincount(free, strength, count)
     mate = [-1] * count
     best_first = np.argsort(-(strength**2) / (total[row] * total[free]), kind="stable")

@@ -1,4 +1,4 @@
-"""Runs the kernel over a batch: picks the vector width, owns the work arrays, starts the threads."""
+"""Runs the kernel over a batch: picks the width, owns the work arrays, starts the threads."""
 
 import math
 import threading
@@ -71,7 +71,7 @@ class Kernel:
     def solve(
         self, vectors: list[Array], points: Array, warm: Array, barrier: float = 0.0
     ) -> tuple[Array, Array]:
-        """Solve into ``points``, starting from its ``warm`` rows; a failure is rerun cold and cautiously.
+        """Solve into ``points``, from its ``warm`` rows. A failure is rerun cold and cautiously.
 
         Returns which scenarios converged, and the iterations each took.
         """

@@ -7,8 +7,9 @@ The central path is ``sl zl = su zu = mu weight``. For a box with stationarity r
     dzl = cl / sl - zl - zl dx / sl,   dzu = cu / su - zu + zu dx / su.
 
 One departure from the textbook saves about a sixth of the iterations. A step is usually blocked by
-a few small variables, so a *bold* solve goes up to twice as far and stops just those short of
-their bounds, which leaves a small residual for the next step. A cautious solve does not.
+a few small variables, so a *bold* solve goes twice as far, or further past tiny ones, and stops
+just those short of their bounds. That leaves a small residual for the next step.
+A cautious solve does not do this.
 
 The passes over the boxes are kept short: in one fused loop, each box's chain of two divisions
 fills the CPU's reorder buffer, and the boxes no longer overlap.
@@ -37,9 +38,11 @@ from gridlayers.solvers.kernel.start import start
 # to be settled by the regulariser rather than by the barrier.
 GAP_TOLERANCE = 1e-13
 RESIDUAL_TOLERANCE = 1e-10
-MAX_ITERATIONS = 200
-# Iterations allowed without halving the error.
-PATIENCE = 30
+# Once the gap is closed, each further iteration doubles both tolerances, up to this factor.
+MOST_LEEWAY = 1e3
+MAX_ITERATIONS = 300
+# Iterations allowed without halving the gap or the residual.
+PATIENCE = 25
 
 
 @compiled
@@ -91,18 +94,20 @@ def _linearise(s: Structure, w: Work) -> tuple[Vector, Vector]:
 
 
 @compiled
-def _converged(s: Structure, w: Work, barrier: float, close: Vector, total: Vector) -> Vector:
+def _converged(
+    s: Structure, w: Work, barrier: float, close: Vector, total: Vector, leeway: Vector
+) -> Vector:
     """The lanes in which every box is stationary and within ``close`` of the barrier."""
     off_path = error = worth = full(w.a, 0.0)
     for j in range(s.boxes):
         zl, zu, goal = w.zl[j], w.zu[j], barrier * w.weight[j]
         departure = maximum(abs(w.sl[j] * zl - goal), abs(w.su[j] * zu - goal))
-        off_path = maximum(off_path, departure - close * w.weight[j])
+        off_path = maximum(off_path, departure - leeway * close * w.weight[j])
         error = maximum(error, abs(w.drift[j] / w.inverse[j] + zl - zu) - 1e-12 * (zl + zu))
     # A residual also counts by what it is worth: a tiny one can sit on a huge multiplier.
     for i in range(s.slots):
         worth += abs(w.residual[i] * w.u[i])
-    allowed = RESIDUAL_TOLERANCE * w.scalar[PRICE]
+    allowed = leeway * RESIDUAL_TOLERANCE * w.scalar[PRICE]
     return (off_path <= 0.0) & (error <= allowed) & (worth <= allowed * total)
 
 
@@ -141,8 +146,11 @@ def _aim(s: Structure, w: Work, target: Vector, trust: Vector) -> None:
 
 
 @compiled
-def _correct(s: Structure, w: Work, active: Vector) -> tuple[Vector, Vector]:
-    """Finish the combined step; return one over the longest primal and dual step lengths."""
+def _correct(s: Structure, w: Work, active: Vector, per_weight: Vector) -> tuple[Vector, Vector]:
+    """Finish the combined step; return one over the longest primal and dual step lengths.
+
+    A box whose weight is below ``1 / per_weight`` has less say in them.
+    """
     primal = dual = full(w.a, 0.0)
     for i in range(s.slots):
         w.du[i] = where(active, w.du[i], 0.0)
@@ -152,8 +160,9 @@ def _correct(s: Structure, w: Work, active: Vector) -> tuple[Vector, Vector]:
         dzl = where(active, w.dzl[j] - zl - zl * low, 0.0)
         dzu = where(active, w.dzu[j] - zu + zu * high, 0.0)
         w.dx[j], w.dzl[j], w.dzu[j] = dx, dzl, dzu
-        primal = maximum(primal, maximum(-low, high))
-        dual = minimum(dual, minimum(dzl * zu, dzu * zl) / (zl * zu))
+        say = maximum(0.1, minimum(1.0, w.weight[j] * per_weight))
+        primal = maximum(primal, say * maximum(-low, high))
+        dual = minimum(dual, say * minimum(dzl * zu, dzu * zl) / (zl * zu))
     return primal, -dual
 
 
@@ -164,20 +173,24 @@ def solve_group(s: Structure, w: Work, barrier: float, bold: bool) -> None:
     zero, price = full(w.a, 0.0), w.scalar[PRICE]
     active = start(s, w, w.scalar[WARM] > 0.0, barrier, total)
     close = GAP_TOLERANCE * price + 0.05 * barrier
-    done, iterations, best, waited = zero > 0.0, zero, zero + 1e300, zero
+    per_weight = (20.0 * s.boxes if bold else 1e300) / total
+    done, iterations, leeway = zero > 0.0, zero, zero + 1.0
+    best_mu, best_error, waited = zero + 1e300, zero + 1e300, zero
     primal, dual, spare, least = zero, zero, zero, zero
 
     for iteration in range(MAX_ITERATIONS + 1):
         _step(s, w, primal, dual, spare, least)
         gap, error = _linearise(s, w)
         mu = gap / total
-        near = active & (abs(mu - barrier) <= close) & (error <= RESIDUAL_TOLERANCE)
+        closed = abs(mu - barrier) <= close
+        near = active & closed & (error <= leeway * RESIDUAL_TOLERANCE)
         if any_lane(near):
-            done = done | (near & _converged(s, w, barrier, close, total))
+            done = done | (near & _converged(s, w, barrier, close, total, leeway))
+        leeway = where(closed, minimum(2.0 * leeway, MOST_LEEWAY), leeway)
         # An infeasible scenario stalls or diverges. The last test is also false for NaN.
-        distance = maximum(error, abs(mu - barrier) / price)
-        improved = distance <= 0.5 * best
-        best, waited = where(improved, distance, best), where(improved, 0.0, waited + 1.0)
+        narrower, nearer = mu <= 0.5 * best_mu, error <= 0.5 * best_error
+        best_mu, best_error = where(narrower, mu, best_mu), where(nearer, error, best_error)
+        waited = where(narrower | nearer, 0.0, waited + 1.0)
         active = active & ~done & (waited < PATIENCE) & (mu <= 1e12 * price)
         if iteration == MAX_ITERATIONS or not any_lane(active):
             break
@@ -192,7 +205,7 @@ def solve_group(s: Structure, w: Work, barrier: float, bold: bool) -> None:
         target = maximum(target, maximum(barrier, 0.01 * close))
         _aim(s, w, target, trust)
         solve_system(s, w)
-        primal, dual = _correct(s, w, active)
+        primal, dual = _correct(s, w, active, per_weight)
 
         # Steps go closer to the bounds as the predictor starts to close the gap on its own.
         length = (2.0 if bold else 1.0) * (1.0 - maximum(1e-4, minimum(0.01, left)))

@@ -206,6 +206,35 @@ def full(typing_context: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
+def subtract_product(typing_context: Any, array: Any, target: Any, source: Any, block: Any) -> Any:
+    """For 2 by 2 blocks stored by rows at two offsets: ``target -= source @ block.T``.
+
+    It is written on whole blocks, so that even a single lane fills a vector register.
+    """
+    width = array.width
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def pick(a: Any, b: Any, parts: tuple[int, ...]) -> Any:
+            mask = [part * width + lane for part in parts for lane in range(width)]
+            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(mask)), mask))
+
+        whole = _doubles(4 * width).as_pointer()
+        into, out_of = (builder.bitcast(builder.gep(values[0], [i]), whole) for i in values[1:3])
+        result, left = builder.load(into, align=8), builder.load(out_of, align=8)
+        right = cgutils.unpack_tuple(builder, values[3])
+        for k in (0, 1):
+            factors = (
+                pick(left, left, (k, k, k + 2, k + 2)),
+                pick(right[k], right[k + 2], (0, 1, 0, 1)),
+            )
+            result = _arithmetic("fsub")(builder, result, _arithmetic("fmul")(builder, *factors))
+        builder.store(result, into, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, target, source, block), lower
+
+
+@intrinsic
 def pointers(typing_context: Any, record: Any, lanes: Any) -> Any:
     """A named tuple with its arrays replaced by unchecked pointers; ``len(lanes)`` is the width.
 

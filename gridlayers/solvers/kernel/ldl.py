@@ -4,7 +4,14 @@ Block ``k`` of the storage is ``factor[4k : 4k + 4]``, by rows. Column ``j`` hol
 its pivot ``D``, then the blocks of ``L D``; keeping them unscaled saves a pass over each column.
 """
 
-from gridlayers.solvers.kernel.lanes import Vector, compiled, inlined, maximum, where
+from gridlayers.solvers.kernel.lanes import (
+    Vector,
+    compiled,
+    inlined,
+    maximum,
+    subtract_product,
+    where,
+)
 from gridlayers.solvers.kernel.layout import PAIRED, Structure, Work
 
 # A pivot this far below its starting value is rounding noise.
@@ -41,12 +48,7 @@ def factorise(s: Structure, w: Work) -> None:
             d1 = d1 - b10 * l00 - b11 * l01
             d2 = d2 - b10 * l10 - b11 * l11
             for k in range(here + 1, s.column_start[column + 1]):
-                source, target = 4 * k, position[s.block_row[k]]
-                b00, b01, b10, b11 = L[source], L[source + 1], L[source + 2], L[source + 3]
-                L[target] = L[target] - b00 * l00 - b01 * l01
-                L[target + 1] = L[target + 1] - b00 * l10 - b01 * l11
-                L[target + 2] = L[target + 2] - b10 * l00 - b11 * l01
-                L[target + 3] = L[target + 3] - b10 * l10 - b11 * l11
+                subtract_product(L, position[s.block_row[k]], 4 * k, (l00, l01, l10, l11))
 
         sign0 = 1.0 if s.kind[2 * j] > 0 else -1.0
         sign2 = 1.0 if s.kind[2 * j + 1] > 0 else -1.0

@@ -1,8 +1,8 @@
 """The elimination order of the reduced Newton matrix, and the pattern of its block factor.
 
 Approximate minimum degree suits a single period. Over many periods it lets the front grow with the
-horizon, so there is a second order: each period's network by minimum degree, then the rows that
-link it to the period before. Its work is linear in the horizon.
+horizon, so there is a second order: each piece of the horizon by minimum degree, then the rows
+that link it to the piece before. Its work is linear in the horizon.
 """
 
 from itertools import chain
@@ -16,6 +16,8 @@ from gridlayers.solvers.interface import Array
 
 # Minimum degree is tried too up to this many periods; finding it costs a factorisation.
 _SHORT_HORIZON = 48
+# Periods per piece. Longer pieces pay where storage is plentiful.
+_SPANS = (1, 3, 7)
 
 
 class Graph(NamedTuple):
@@ -28,10 +30,15 @@ class Graph(NamedTuple):
 
 
 def order(graph: Graph, mate: Array) -> tuple[Array, sp.csc_array]:
-    """Each unknown's slot, and the pattern of the block factor, for the cheaper order."""
+    """Each unknown's slot, and the pattern of the block factor, for the cheapest order."""
     tried = []
     if graph.linking.any():
-        tried.append(_pair_and_order(graph, mate, True))
+        last = graph.stage.max()
+        for span in _SPANS:
+            if span <= last:
+                cuts = graph.linking & ((graph.stage % span == 0) | (graph.stage == last))
+                merged = graph._replace(stage=graph.stage // span, linking=cuts)
+                tried.append(_pair_and_order(merged, mate, True))
     if not tried or graph.stage.max() < _SHORT_HORIZON:
         tried.append(_pair_and_order(graph, mate, False))
     return min(tried, key=lambda result: _work(result[1]))
