@@ -35,11 +35,15 @@ class Solution:
     point: Array | None = None
 
 
-def solve(program: Program) -> Solution:
-    """Solve a continuous program with the solver that suits it, or failing that the next."""
+def solve(program: Program, *, patient: bool = True) -> Solution:
+    """Solve a continuous program with the solver that suits it, or failing that the next.
+
+    Unless ``patient``, a large linear program is not passed on to the slower solvers.
+    """
     solvers = [solve_clarabel, solve_highs]
     if not program.squares:
-        solvers = solvers[::-1] if program.size <= _SIMPLEX_SIZE else [solve_piqp, *solvers]
+        large = [solve_piqp, *solvers] if patient else [solve_piqp]
+        solvers = solvers[::-1] if program.size <= _SIMPLEX_SIZE else large
     for solver in solvers:
         if (solution := solver(program)).outcome != "failed":
             break

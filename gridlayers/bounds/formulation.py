@@ -30,6 +30,8 @@ class Setting:
         dual_limit: None leaves the duals out, so that the planner dispatches directly.
         allowed_gap: The duality gap allowed in a period, as a share of a typical plant's hourly
             cost. It covers the layer's rounding, and leaves the constraint an interior.
+        near: A dispatch at which the regulariser's part in the duality gap is made exact.
+        merit_order: Whether to add the inequalities that the market's merit order implies.
     """
 
     study: Study
@@ -39,6 +41,8 @@ class Setting:
     ceiling: Array | None = None
     dual_limit: float | None = None
     allowed_gap: float = 1e-6
+    near: Array | None = None
+    merit_order: bool = False
 
 
 class Factor(NamedTuple):
@@ -74,6 +78,7 @@ class Formulation:
         factors: What tightening may narrow, by name.
         cost: Each scenario's objective, without its constant.
         slack: Of each of the market's rows.
+        ordered: Whether the program holds any inequalities of the merit order.
         y, rents: With duals, each row's dual and its product with the right-hand side.
         gap: With duals, each scenario's duality gap less what is allowed.
     """
@@ -83,6 +88,7 @@ class Formulation:
         market, box = setting.market, setting.box
         self.capacity = sizes.extra.value + box.low
         self.factors: dict[str, Factor] = {}
+        self.ordered = False
         self._moves = box.high > box.low
         self._live = np.flatnonzero(self._moves[market.owner])
         self._optional = np.flatnonzero(market.gated((box.low == 0) & self._moves))
@@ -176,6 +182,11 @@ class Formulation:
         typical = model.typical_price * model.typical_power * model.periods
         self.gap = self.cost + self._quadratic + total - self.setting.allowed_gap * typical
         self.program.nonnegative.append(-self.gap)
+        if (near := self.setting.near) is not None:
+            # The true gap also holds the regulariser times x**2, which is above zero and above
+            # its tangents. Left out, it is money that the planner may spend as it likes.
+            tangent = (2 * near * self.x - near**2).mapped(market.by_scenario(market.regulariser))
+            self.program.nonnegative.append(-self.gap - tangent)
 
     @property
     def assumed(self) -> Array:

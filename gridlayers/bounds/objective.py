@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import torch
 
 from gridlayers.bounds.formulation import Formulation, Setting, Sizes
+from gridlayers.bounds.merit import add_merit_order
 from gridlayers.bounds.profit import profit
 from gridlayers.bounds.program import Affine, Program
 from gridlayers.errors import GridError
@@ -48,16 +49,23 @@ def formulate(setting: Setting, sizes: Sizes | None = None) -> Formulation:
     form = Formulation(setting, sizes or Sizes(Program(), setting.box))
     program, share = form.program, market.inputs.weight.numpy() / market.scenarios
     program.objective = (form.capacity - study.start).dot(study.cost)
+    charged = Affine.constant(np.zeros(market.scenarios))
     for weight, term in study.problem.terms:
         if isinstance(term, CVaRLoss):
             risk: Any = term
             threshold = program.variables(1)
             excess = program.variables(market.scenarios, low=0.0)
             each = threshold[np.zeros(market.scenarios, dtype=np.int64)]
-            program.nonnegative.append(excess + each - _per_scenario(form, risk.loss))
+            losses = _per_scenario(form, risk.loss)
+            program.nonnegative.append(excess + each - losses)
             program.objective += weight * (threshold + excess.dot(share / (1 - risk.level)))
         else:
-            program.objective += weight * _per_scenario(form, term).dot(share)
+            losses = _per_scenario(form, term)
+            program.objective += weight * losses.dot(share)
+        charged += weight * losses
+    if setting.merit_order:
+        rates = charged.widened(program.width).sum(axis=0)
+        add_merit_order(form, form.x.widened(program.width) @ rates)
     return form
 
 

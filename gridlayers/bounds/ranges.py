@@ -35,7 +35,7 @@ def variable_range(market: Market, box: Range) -> Range:
     """The limits that rows with a single variable put on it."""
     A, (least, most) = market.A, box.mapped(market.B)
     low, high = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
-    rows = np.flatnonzero(_plain(market, 1) & (market.gate < 0))
+    rows = np.flatnonzero(plain_rows(market, 1) & (market.gate < 0))
     equal = rows[market.equality[rows]]
     for at, sign, slack in ((rows, 1.0, most), (equal, -1.0, least)):
         column, value = A.indices[A.indptr[at]], A.data[A.indptr[at]]
@@ -85,7 +85,7 @@ def anchors(market: Market) -> Array:
     return np.unique(label, return_index=True)[1][idle]
 
 
-def _plain(market: Market, entries: int) -> Array:
+def plain_rows(market: Market, entries: int) -> Array:
     """The rows with so many variables and no term."""
     return (np.diff(market.A.indptr) == entries) & (np.diff(market.C.indptr) == 0)
 
@@ -101,7 +101,7 @@ def _differences(matrix: sp.csr_array, among: Array) -> tuple[Array, Array, Arra
 
 def _limit_graph(market: Market, box: Range, among: Array) -> sp.csr_array:
     """The graph with an edge of length ``d`` for each limit ``x[head] - x[tail] <= d``."""
-    rows, head, tail, scale = _differences(market.A, among & _plain(market, 2))
+    rows, head, tail, scale = _differences(market.A, among & plain_rows(market, 2))
     # Raising a length keeps it valid, and Dijkstra's method needs positive ones.
     length = np.maximum((market.b + box.mapped(market.B).high)[rows] / scale, 1e-12)
     order = np.argsort(length)

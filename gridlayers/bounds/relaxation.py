@@ -73,7 +73,7 @@ class Relaxation:
     def solve(self, method: Method, limit: DualLimit) -> Relaxed:
         """The best relaxation that ``method`` allows."""
         study, loss = self._study, self._study.problem.loss
-        setting = Setting(study, study.market(self._scenarios), study.box)
+        setting = Setting(study, study.market(self._scenarios), study.box, merit_order=True)
         affordable = self._effort.rounds or len(setting.market.b) <= _CEILING_ROWS
         if affordable and not follows_cost(loss):
             setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
@@ -100,6 +100,8 @@ class Relaxation:
 
     def _with_duals(self, setting: Setting, limit: DualLimit) -> Relaxed | Solution:
         """Solve under a limit on the duals, again with a higher one if the layer exceeds it."""
+        near, _ = self._study.dispatched(self._scenarios, self._plans[-1])
+        setting = dataclasses.replace(setting, near=near)
         form = formulate(dataclasses.replace(setting, dual_limit=1.0))
         while True:
             limit.check(form, self._scenarios, self._plans)
@@ -113,7 +115,10 @@ class Relaxation:
 
     def _solved(self, setting: Setting) -> Relaxed | Solution:
         form = formulate(setting)
-        solution = solve(form.program)
+        solution = solve(form.program, patient=not form.ordered)
+        if solution.outcome == "failed" and form.ordered:
+            # The merit order is seldom worth the tenfold time of a slower solver.
+            return self._solved(dataclasses.replace(setting, merit_order=False))
         if solution.outcome != "solved" or solution.point is None:
             return solution
         sizes = self._study.snapped(form.capacity.at(solution.point))

@@ -47,6 +47,30 @@ def meshed(seed, *, snapshots=2, candidates=True, units=False):
     )
 
 
+def crowded(seed):
+    """The meshed grid with six more plants at two buses. The cheaper a plant, the dirtier it is.
+
+    Some have a free capacity, a minimum output or a quadratic cost that overlaps the next plant's.
+    """
+    rng = np.random.default_rng(seed)
+    cost, capacity = rng.uniform(10, 45, 6), rng.uniform(10, 40, 6)
+    return meshed(seed, candidates=False).add(
+        gl.Generators(
+            [f"rival {number}" for number in range(6)],
+            bus=list("aaaccc"),
+            capacity=capacity,
+            extendable=rng.random(6) < 0.5,
+            max_capacity=3 * capacity,
+            capital_cost=rng.uniform(5, 50, 6),
+            availability=rng.uniform(0.5, 1, (2, 6)),
+            min_output=0.2 * (rng.random(6) < 0.3),
+            marginal_cost=cost,
+            quadratic_cost=0.2 * (rng.random(6) < 0.3),
+            emission_rate=1.4 - 0.03 * cost,
+        )
+    )
+
+
 def every_device(seed, *, quadratic=False):
     """Two scenarios of three unequally weighted periods, with every kind of device and limit."""
     rng = np.random.default_rng(seed)

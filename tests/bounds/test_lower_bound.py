@@ -43,10 +43,10 @@ def test_one_bus_by_hand():
     grid = one_bus(max_capacity=30, capital_cost=100)
     # Wind displaces gas at 190 $/MWh. The market then runs 60 MW of coal and 10 of gas.
     best = 30 * 100 + 60 * 420 + 10 * 190
-    # Unaided, the planner would run 70 MW of gas. That costs 2100 $/h, less than the 2400 $/h of
-    # the dispatch with no wind, so the ceiling on cost does not stop it.
+    # Unaided, the planner would run 70 MW of gas. The merit order has it load coal at least as
+    # fully as gas, so each runs at 70/160 of its capacity.
     primal = gl.lower_bound(grid, AWARE, method="primal", tighten=0)
-    assert primal.value == pytest.approx(30 * 100 + 70 * 190, rel=1e-5)
+    assert primal.value == pytest.approx(30 * 100 + 26.25 * 420 + 43.75 * 190, rel=1e-5)
     assert (primal.assumptions, primal.dual_limit, primal.method) == ((), None, "primal")
     assert primal.capacities["generators"].tolist() == pytest.approx([60, 100, 30])
     full = gl.lower_bound(grid, AWARE, tighten=10)
@@ -184,7 +184,7 @@ def test_it_works_without_gradients():
     grid = one_bus(max_capacity=30, capital_cost=100)
     with torch.no_grad():
         bound = gl.lower_bound(grid, AWARE, method="primal", tighten=0)
-    assert bound.value == pytest.approx(16300, rel=1e-5)
+    assert bound.value == pytest.approx(22337.5, rel=1e-5)
 
 
 class Doubled(gl.CostLoss):

@@ -1,17 +1,37 @@
+import functools
+
 import pytest
 
 import gridlayers as gl
-from tests.bounds.grids import AWARE
 
 
-@pytest.mark.parametrize(
-    ("loss", "most"), [(gl.CostLoss(), 0.005), (AWARE, 0.25)], ids=["0", "400"]
-)
-def test_the_default_plan_is_near_the_default_bound(rts, loss, most):
+@pytest.fixture(scope="module")
+def solved(rts):
+    """The default bound and plan for a price of emissions, each found once."""
     hours = gl.ScenarioDataset(rts).select(range(7, 8784, 549))
-    bound, plan = (solve(rts, loss, scenarios=hours) for solve in (gl.lower_bound, gl.plan))
+
+    @functools.cache
+    def both(price):
+        loss = gl.CostLoss() + price * gl.EmissionsLoss() if price else gl.CostLoss()
+        return gl.lower_bound(rts, loss, scenarios=hours), gl.plan(rts, loss, scenarios=hours)
+
+    return both
+
+
+@pytest.mark.parametrize(("price", "most"), [(0, 0.005), (400, 0.25)])
+def test_the_default_plan_is_near_the_default_bound(solved, price, most):
+    bound, plan = solved(price)
     assert 0 < bound.gap(plan.objective) <= most
     assert not bound.assumptions
+
+
+MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="see docs/bounds.md")
+
+
+@pytest.mark.parametrize(("price", "most"), [(0, 0.005), pytest.param(400, 0.25, marks=MISSED)])
+def test_it_is_also_near_by_the_papers_measure(solved, price, most):
+    bound, plan = solved(price)
+    assert plan.objective / bound.value - 1 <= most
 
 
 def test_with_lines_fixed_the_cost_bound_is_pypsas_optimum(rts, reference):
