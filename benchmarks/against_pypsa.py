@@ -5,6 +5,9 @@ plans are then dispatched with the reactances of the lines they built. Each plan
 process of its own, so that its peak memory, imports included, can be measured.
 """
 
+# Evaluating the annotations would load PyTorch into PyPSA's process too.
+from __future__ import annotations
+
 import argparse
 import logging
 import multiprocessing
@@ -99,7 +102,9 @@ def plan_with_gridlayers(path: Path, steps: int | None) -> tuple[Sizes, float]:
     return {kind: sizes.numpy() for kind, sizes in plan.capacities.items()}, seconds
 
 
-def plan_with_pypsa(path: Path, threshold: float, method: str) -> tuple[Sizes, float]:
+def plan_with_pypsa(
+    path: Path, threshold: float, iterations: int, method: str
+) -> tuple[Sizes, float]:
     with pypsa_offline() as pypsa:
         network = pypsa.Network(path)
         plants, loads = network.generators.index, network.loads
@@ -110,7 +115,7 @@ def plan_with_pypsa(path: Path, threshold: float, method: str) -> tuple[Sizes, f
         _, seconds = tools.timed(
             network.optimize.optimize_transmission_expansion_iteratively,
             msq_threshold=threshold,
-            max_iterations=10,
+            max_iterations=iterations,
             solver_options={"threads": 1, "solver": method, "output_flag": False},
             io_api="direct",
             log_to_console=False,
@@ -136,7 +141,7 @@ def compare(label: str, path: Path, args: argparse.Namespace, table: tools.Table
     planners = {"gl.plan": partial(plan_with_gridlayers, path, args.steps)}
     for threshold in args.thresholds:
         planners[f"PyPSA, threshold {threshold:g}"] = partial(
-            plan_with_pypsa, path, threshold, args.highs
+            plan_with_pypsa, path, threshold, args.iterations, args.highs
         )
     scenarios = scenarios_of(path)
     for name, planner in planners.items():
@@ -155,9 +160,10 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     add("--hours", type=int, nargs="*", default=[96, 768], help="random snapshots, without storage")
     add("--windows", type=int, nargs="*", default=[72], help="snapshots round the peak, with it")
     add("--thresholds", type=float, nargs="+", default=[0.05], help="PyPSA's msq_threshold")
+    add("--iterations", type=int, default=10, help="PyPSA's max_iterations")
     add("--highs", choices=("simplex", "ipm"), default="simplex", help="PyPSA's LP method")
     add("--steps", type=int, help="of gradient descent (default: gl.plan's)")
-    args = tools.parse(parser, argv, hours=[], windows=[12], steps=150)
+    args = tools.parse(parser, argv, hours=[], windows=[12], steps=100, iterations=2)
     source = tools.network_path(args)
     with pypsa_offline() as pypsa:
         network = pypsa.Network(source) if source else as_network(tools.synthetic(args))

@@ -110,7 +110,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, pd.DataFrame]
     parser.add_argument("--year-steps", type=int, help="on all days (default: --steps)")
     parser.add_argument("--emissions-weight", type=float, default=400, help="$/t")
     parser.add_argument("--group-size", type=int, help="as for gl.lower_bound")
-    args = tools.parse(parser, argv, peak_days=1, steps=30)
+    args = tools.parse(parser, argv, peak_days=1, steps=20)
     return study(tools.load(args), args)
 
 

@@ -7,7 +7,6 @@ a generator's power. The market dispatches on cost alone under all three.
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -31,30 +30,11 @@ def draw(grid: gl.Grid, plans: dict[str, gl.Plan], path: Path) -> None:
     tools.save(axes, path)
 
 
-def separate_frontier(grid: gl.Grid, weights: Sequence[float], **options: Any) -> gl.Frontier:
-    """As in the paper, each weight is planned from the current grid.
-
-    ``gl.frontier`` starts each plan from the one before. That is quicker, but lines alone move
-    emissions only where they congest, so here it stays at the uncongested least-cost plan.
-    """
-    plans = [gl.plan(grid, tools.emissions_aware(weight), **options) for weight in weights]
-    points = [
-        (weight, plan, plan.investment_cost + plan.cost, plan.emissions)
-        for weight, plan in zip(weights, plans, strict=True)
-    ]
-    kept: list[tuple] = []
-    for point in sorted(points, key=lambda point: (round(point[2]), point[0])):
-        if not kept or point[3] < 0.999 * kept[-1][3]:
-            kept.append(point)
-    columns = zip(*kept, strict=True)
-    return gl.Frontier(**dict(zip(("weights", "plans", "base", "against"), columns, strict=True)))
-
-
 def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, gl.Frontier]:
     parser = tools.parser(__file__, __doc__, network="Garver's grid")
     parser.add_argument("--merchant", help="the merchant's generator (default: the last)")
     parser.add_argument("--emissions-weight", type=float, default=100, help="$/t")
-    parser.add_argument("--weights", type=float, nargs="+", default=[0, 10, 13, 16, 20, 30, 100])
+    parser.add_argument("--weights", type=float, nargs="+", default=[0, 5, 10, 12, 15, 20, 50, 400])
     parser.add_argument("--hours", type=int, default=16, help="snapshots to sample from a file")
     parser.add_argument("--steps", type=int)
     args = tools.parse(parser, argv, steps=60, weights=[0, 100], hours=2)
@@ -78,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, gl.Frontier]:
         table.add(name, plan.investment_cost, plan.cost, plan.emissions, plan.shed, profit)
     draw(grid, plans, args.out / "plans.png")
 
-    frontier = separate_frontier(grid, args.weights, **options)
+    frontier = gl.frontier(grid, args.weights, **options)
     formats = {"Weight ($/t)": "g", "Total cost ($/h)": ",.0f", "Emissions (t/h)": ",.1f"}
     points = tools.Table(args.out / "frontier.csv", formats)
     for row in zip(frontier.weights, frontier.base, frontier.against, strict=True):

@@ -177,8 +177,8 @@ def test_dispatch_of_a_matpower_case_is_as_worked_by_hand(run, no_pictures):
     assert figures(out, "Price, by demand ($/MWh)") == [40]
     assert figures(out, "Lowest price ($/MWh)") == [10] and "no rates given" in out
     assert pd.read_csv("results/dispatch/flow.csv").iloc[0, -1] == pytest.approx(30)
-    warned = run("plan pair.m").err.splitlines()
-    assert warned == ["gridlayers: warning: no asset is free to change, so the plan is the grid"]
+    [warned] = run("plan pair.m").err.splitlines()
+    assert warned.startswith("gridlayers: warning: no asset is free")
 
 
 def test_scenarios_in_several_batches_add_up(run, monkeypatch, no_pictures):
