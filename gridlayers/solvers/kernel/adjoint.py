@@ -71,7 +71,7 @@ def _gradients(s: Structure, w: Work) -> None:
 @compiled
 def differentiate_group(s: Structure, w: Work) -> None:
     """Turn the loaded gradients at the loaded points into gradients of the data."""
-    equilibrate(s, w, True)
+    equilibrate(s, w, True, False)
     zero = full(w.a, 0.0)
     for i in range(s.slots):
         w.adjoint[i] = zero

@@ -22,6 +22,8 @@ from gridlayers.solvers.kernel.layout import (
 
 # The least range of a box, relative to the problem's size.
 LEAST_RANGE = 1e-14
+# The cap on the weights, as a multiple of their capped mean.
+_HEAVIEST = 1.5
 # Regularisation relative to each diagonal's natural size. It acts as a proximal term, so it slows
 # a step and does not move the solution. A binding leaf adds the inverse of its shift to the free
 # variables' block, where a much smaller one would drown the cost's curvature in rounding error.
@@ -41,18 +43,36 @@ def _measure_size(s: Structure, w: Work) -> Vector:
 
 
 @compiled
-def equilibrate(s: Structure, w: Work, bold: bool) -> Vector:
+def _heaviest(s: Structure, w: Work, size: Vector) -> Vector:
+    """The largest weight: a multiple of the typical range, which ignores outliers at both ends.
+
+    Beside a few huge weights, such as a reservoir's, all other boxes are tiny and block each step.
+    """
+    cap = size
+    for _ in range(4):
+        total = count = full(w.a, 0.0)
+        for j in range(s.first_slack):
+            width = minimum(w.upper[j] - w.lower[j], cap)
+            total += width
+            count += where(width > 1e-6 * size, 1.0, 0.0)
+        cap = where(count > 0.0, minimum(size, _HEAVIEST * total / count), size)
+    return cap
+
+
+@compiled
+def equilibrate(s: Structure, w: Work, bold: bool, smoothing: bool) -> Vector:
     """Fill in ``weight``, ``norm`` (one over a slot's residual scale) and ``shift``.
 
-    Returns the total weight.
+    With ``smoothing`` the weights shape the result, so they stay the plain ranges. Returns their
+    total.
     """
     size, zero = _measure_size(s, w), full(w.a, 0.0)
     reach = w.norm
     for i in range(s.slots):
         reach[i], w.shift[i] = zero, zero
-    spent, total = zero, zero
+    spent, total, heaviest = zero, zero, size if smoothing else _heaviest(s, w, size)
     for j in range(s.first_slack):
-        weight = maximum(LEAST_RANGE * size, minimum(w.upper[j] - w.lower[j], size))
+        weight = maximum(LEAST_RANGE * size, minimum(w.upper[j] - w.lower[j], heaviest))
         w.weight[j] = weight
         spent += weight * (abs(w.q[j]) + w.p[j] * weight)
         total += weight

@@ -169,7 +169,7 @@ def _correct(s: Structure, w: Work, active: Vector, per_weight: Vector) -> tuple
 @compiled
 def solve_group(s: Structure, w: Work, barrier: float, bold: bool) -> None:
     """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths."""
-    total = 2.0 * equilibrate(s, w, bold)
+    total = 2.0 * equilibrate(s, w, bold, barrier > 0)
     zero, price = full(w.a, 0.0), w.scalar[PRICE]
     active = start(s, w, w.scalar[WARM] > 0.0, barrier, total)
     close = GAP_TOLERANCE * price + 0.05 * barrier

@@ -63,7 +63,7 @@ def start(s: Structure, w: Work, warm: Vector, barrier: float, total: Vector) ->
         width = maximum(upper - lower, LEAST_RANGE * w.scalar[SIZE])
         margin = _WIDENING * minimum(width, weight)
         lower, upper, width = lower - margin, upper + margin, width + 2.0 * margin
-        half = 0.5 * minimum(width, weight)
+        half = 0.5 * minimum(width, w.scalar[SIZE] if j < s.first_slack else weight)
 
         # A variable keeps its distance from the nearer bound, wherever that has moved to.
         at_lower = where(warm, w.su[j] - w.sl[j], upper + lower) >= 0.0
