@@ -101,7 +101,10 @@ def run(name: str, grid: gl.Grid, count: int, periods: int) -> Result:
 
     build = time.perf_counter() - start
     cost, slope = step()
-    return Result(seconds(step), build, peak_gigabytes(), cost.detach().numpy(), slope.numpy())
+    first = time.perf_counter() - start - build
+    # diffcp keeps nothing between calls, so a long first call is as good a measure as any.
+    each = first if name == "diffcp" and first > 10 else seconds(step)
+    return Result(each, build, peak_gigabytes(), cost.detach().numpy(), slope.numpy())
 
 
 def main() -> None:

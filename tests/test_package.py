@@ -1,0 +1,93 @@
+"""The package as a whole: its imports, its public names and its manual."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gridlayers as gl
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    *("errors", "grid", "cases", "io", "solvers", "layer", "planning", "bounds"),
+    *("planning.plan", "planning.frontier", "integer", "plot", "_api", "cli", "__main__"),
+]
+
+
+def level(module):
+    name = module.removeprefix("gridlayers.") + "."
+    return max(i for i, layer in enumerate(LAYERS) if name.startswith(layer + "."))
+
+
+def test_imports_point_one_way():
+    for path in set((ROOT / "gridlayers").rglob("*.py")) - {ROOT / "gridlayers/__init__.py"}:
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gridlayers."):
+                assert level(node.module) <= level(module), (module, node.module)
+                if module.startswith("gridlayers.solvers"):
+                    assert node.module.split(".")[1] in ("solvers", "errors"), module
+
+
+def test_the_core_works_without_the_extras_and_names_them():
+    script = """
+import sys
+import gridlayers as gl
+assert "torch" not in sys.modules
+sys.modules.update(dict.fromkeys(["pypsa", "casadi", "moreau"]))
+grid = gl.cases.garver()
+gl.DispatchLayer(grid, solver="piqp")(gl.ScenarioDataset(grid)[0])
+assert "matplotlib" not in sys.modules
+for call in (
+    lambda: gl.to_pypsa(grid),
+    lambda: gl.plan_ipopt(grid, gl.CostLoss()),
+    lambda: gl.DispatchLayer(grid, solver="moreau"),
+):
+    try:
+        call()
+    except ModuleNotFoundError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert re.findall(r'pip install "\.\[(\w+)\]"', done.stdout) == ["pypsa", "ipopt", "moreau"]
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`gl\.(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert listed == set(dir(gl))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), flags=re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def run_examples(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_the_readmes_loop_improves_the_grid():
+    names = run_examples("README.md")
+    layer, capacities, objective = names["layer"], names["capacities"], names["objective"]
+    everything = names["days"].batch()
+    planned = capacities.investment_cost() + objective(layer(everything, capacities()))
+    assert planned < 0.9 * objective(layer(everything))
+
+
+def test_the_layer_pages_examples():
+    names = run_examples("docs/layer.md")
+    price = names["dispatch"].duals["energy"].item() / 24
+    assert names["energy"].grad.item() == pytest.approx(price, rel=1e-4)
