@@ -186,7 +186,7 @@ class DispatchLayer(nn.Module):
         if cause is not None:
             problem = f"is infeasible: {cause}"
         elif call.status[rows[0]] == Status.INFEASIBLE:
-            problem = "is infeasible: its limits contradict one another"
+            problem = "is infeasible, and a short search among its linear limits found no cause"
         else:
             problem = (
                 f"could not be solved accurately with solver={self.solver!r}: it is unbounded "
