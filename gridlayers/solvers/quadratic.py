@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gridlayers.errors import GridError
 from gridlayers.solvers import single
 from gridlayers.solvers.adjoint import adjoint
 from gridlayers.solvers.base import Gradients, Solver
@@ -34,6 +35,8 @@ class QuadraticSolver(Solver):
 
     def prepare(self, pattern: Pattern) -> None:
         super().prepare(pattern)
+        if not pattern.is_quadratic:  # The presolve would read a cone's rows as linear ones.
+            raise GridError("cvxpy wrote this model with cones; use solver='diffcp'")
         self.form = BoxForm(pattern)
         self.kernel = None if len(self.form.coupling[0]) else Kernel(self.form)
         self.warm_starts = WarmStarts(self.form.point_size)

@@ -80,6 +80,15 @@ def test_the_pivoting_adjoint_agrees_with_the_kernels(seed, monkeypatch):
         results(random_grid(seed))
 
 
+def test_a_cone_that_reaches_the_quadratic_solver_is_refused(monkeypatch):
+    def circle(model):
+        model.constrain("circle", cp.norm(model.expressions["generation"][0]) <= 500)
+
+    monkeypatch.setattr(cp.Problem, "is_qp", lambda self: True)
+    with pytest.raises(gl.GridError, match="with cones"):
+        gl.DispatchLayer(two_buses(), devices=[circle])
+
+
 def test_a_nan_from_the_loss_is_passed_on_not_hidden():
     capacities = starting(two_buses())
     (dispatch(two_buses(), 1, capacities).cost * float("nan")).sum().backward()
