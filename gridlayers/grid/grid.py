@@ -239,6 +239,10 @@ class Grid:
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What the grid was pickled without takes its default.
+        type(self).__init__(self, **state)
+
     def __repr__(self) -> str:
         tables = (self.buses, *self._components(), self.snapshots)
         counts = ", ".join(f"{table.kind}={len(table)}" for table in tables if len(table))

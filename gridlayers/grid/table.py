@@ -181,8 +181,11 @@ class Table:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        for name in self.columns():
-            state[name].flags.writeable = False  # pickle and deepcopy do not keep the flag
+        for name, column in self.columns().items():
+            if name in state:
+                state[name].flags.writeable = False  # pickle and deepcopy do not keep the flag
+            else:  # pickled before this attribute existed
+                column.__set__(self, column.default)
 
     def __repr__(self) -> str:
         shown = ", ".join(map(repr, self.name[:4])) + (", ..." if len(self) > 4 else "")

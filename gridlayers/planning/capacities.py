@@ -116,6 +116,11 @@ class Box(nn.Module):
     def forward(self) -> Tensor:
         return self.start.index_copy(0, self.rows, self.free())
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if not len(self.rows):  # A state dict older than this kind of asset does not mention it.
+            state = self.state_dict(prefix=prefix) | state
+        super()._load_from_state_dict(state, prefix, *args)
+
     def extra_repr(self) -> str:
         return f"{len(self.rows)} of {len(self.start)} free"
 
@@ -140,7 +145,8 @@ class Capacities(nn.Module):
             self.add_module(kind, Box(grid, {kind: free[kind]}))
 
     def _kinds(self) -> dict[str, Box]:
-        return {kind: getattr(self, kind) for kind in ASSET_KINDS}
+        # Not every kind: a pickled module may be older than some.
+        return {kind: getattr(self, kind) for kind in self._names}
 
     def forward(self) -> dict[str, Tensor]:
         """Every asset's capacity, by kind."""
@@ -170,7 +176,12 @@ class Capacities(nn.Module):
                 f"capacities must be a dict by kind, such as plan.capacities, "
                 f"not {type(capacities).__name__}"
             )
-        checked = {kind: self._checked(kind, values) for kind, values in capacities.items()}
+        unknown_here = {kind for kind in ASSET_KINDS if kind not in self._names}
+        checked = {
+            kind: self._checked(kind, values)
+            for kind, values in capacities.items()
+            if kind not in unknown_here
+        }
         for kind, values in checked.items():
             part = self._kinds()[kind]
             if part.change is not None:

@@ -10,6 +10,10 @@ from gridlayers.planning import files
 from gridlayers.planning.descent import Descent
 from gridlayers.planning.result import Plan, check_fingerprint, plan_content, plan_from
 
+# Format 1 lists these kinds even where nothing is free. Later kinds count only where something is,
+# so that adding one leaves older checkpoints valid.
+_FIRST_KINDS = ("generators", "lines", "links", "storage_units", "stores")
+
 
 def describe_run(descent: Descent, start: str) -> dict[str, Any]:
     """What two calls must share to be the same run, by the names that a user knows."""
@@ -20,11 +24,18 @@ def describe_run(descent: Descent, start: str) -> dict[str, Any]:
         "scenarios": files.digest(
             [scenarios.grid.fingerprint, scenarios.periods, scenarios.indices.tolist()]
         ),
-        "expand": files.digest(problem.expand),
+        "expand": files.digest(
+            {kind: names for kind, names in problem.expand.items() if names or kind in _FIRST_KINDS}
+        ),
         "devices": [getattr(each, "__name__", type(each).__name__) for each in problem.devices],
         "optimizer": descent.rule.name,
         "start": start,
     }
+
+
+def _defaults(settings: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(settings)
+    return {each.name: each.default for each in fields if each.default is not dataclasses.MISSING}
 
 
 class Checkpoint:
@@ -51,7 +62,9 @@ class Checkpoint:
             return False
         check_fingerprint(path, plan_from(path, content.get("plan")), self._problem.grid)
         try:
-            changed = [key for key, value in self._run.items() if content["run"][key] != value]
+            # A setting newer than the file had its default when the file was written.
+            saved = _defaults(self._descent.settings) | content["run"]
+            changed = [key for key, value in self._run.items() if saved[key] != value]
             if not changed:
                 self._descent.load_state_dict(content["state"])
         except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:

@@ -73,6 +73,15 @@ class Plan:
     # The columns of to_pandas(), kept so that a loaded plan needs no grid.
     _table: dict[str, list[Any]]
 
+    def __post_init__(self) -> None:
+        # A plan saved before a kind of asset existed has none of that kind.
+        none = torch.zeros(0, dtype=torch.float64)
+        by_kind = {kind: self.capacities.get(kind, none) for kind in ASSET_KINDS}
+        object.__setattr__(self, "capacities", by_kind)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, **state)
+
     @property
     def gap(self) -> float | None:
         """``(objective - lower_bound) / |objective|``; None without a bound."""
@@ -166,12 +175,13 @@ def check_fingerprint(path: files.PathLike, plan: Plan, grid: Grid) -> None:
 
 
 def plan_from(path: files.PathLike, content: Any) -> Plan:
-    """The plan that :func:`plan_content` described."""
+    """The plan that :func:`plan_content` described; fields newer than the file take defaults."""
     try:
-        plan = Plan(**{f.name: content[f.name.lstrip("_")] for f in dataclasses.fields(Plan)})
+        keys = {field.name: field.name.lstrip("_") for field in dataclasses.fields(Plan)}
+        plan = Plan(**{name: content[key] for name, key in keys.items() if key in content})
         if torch.cat([plan.capacities[k] for k in ASSET_KINDS]).tolist() != plan._table["planned"]:
             raise ValueError("its capacities and its table disagree")
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise GridError(f"{path} is corrupt: it holds no whole plan ({error})") from None
     return plan
 

@@ -1,7 +1,6 @@
 import json
 import os
 import pickle
-import shutil
 import signal
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import gridlayers as gl
 from gridlayers.planning import files
 from tests.planning.grids import screening
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "saved" / "fixtures"
 RUN = {"steps": 24, "checkpoint_every": 8}
 
 
@@ -116,17 +115,6 @@ def test_a_saved_plan_comes_back_whole(tmp_path):
         gl.load_plan(tmp_path / "new" / "plan.json", screening())
     with pytest.raises(gl.GridError, match="cannot write"):
         plan.save(tmp_path)
-
-
-def test_version_1_files_still_load(tmp_path):
-    plan = gl.load_plan(FIXTURES / "plan-v1.json", screening())
-    assert plan.capacities["generators"].tolist() == pytest.approx([80, 20])
-    assert plan.objective == pytest.approx(3050)
-    path = shutil.copy(FIXTURES / "checkpoint-v1.json", tmp_path)
-    before = gl.load_plan(path)
-    after = gl.plan(screening(), gl.CostLoss(), checkpoint=path, **RUN)
-    assert (len(before.history), len(after.history)) == (8, 24)
-    assert after.history[:8] == before.history and after.objective < before.objective
 
 
 class Payload:
