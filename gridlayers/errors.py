@@ -3,15 +3,20 @@
 import importlib
 from types import ModuleType
 
+from gridlayers.names import stable_name
 
+
+@stable_name
 class GridError(ValueError):
     """Bad input: a file, a grid, a batch or a set of capacities. The message names the place."""
 
 
+@stable_name
 class DispatchError(RuntimeError):
     """A scenario is infeasible, or no solver reached the required accuracy on it."""
 
 
+@stable_name
 class GridWarning(UserWarning):
     """The input is usable, but the result may not mean what the user expects."""
 

@@ -11,7 +11,7 @@ import gridlayers as gl
 from gridlayers.cli import main
 from gridlayers.cli.arguments import KINDS, build_parser, parse
 from gridlayers.grid.grid import ASSET_KINDS
-from gridlayers.planning.descent import Descent
+from gridlayers.planners.gradient.descent import Descent
 from gridlayers.solvers.interface import Statistics
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -183,7 +183,7 @@ def test_dispatch_of_a_matpower_case_is_as_worked_by_hand(run, no_pictures):
 
 def test_scenarios_in_several_batches_add_up(run, monkeypatch, no_pictures):
     whole = run(f"dispatch {SMALL} --periods 8").out
-    monkeypatch.setattr("gridlayers.planning.problem._CHUNK_SIZE", 1)
+    monkeypatch.setattr("gridlayers.problem.problem._CHUNK_SIZE", 1)
     run(f"dispatch {SMALL} --periods 8 --out results")
     costs = pd.read_csv("results/dispatch/scenarios.csv", index_col="scenario")["cost"]
     assert costs.index.tolist() == list(range(9))

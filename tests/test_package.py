@@ -1,6 +1,8 @@
 """The package as a whole: its imports, its public names and its manual."""
 
 import ast
+import graphlib
+import pickle
 import re
 import subprocess
 import sys
@@ -13,8 +15,8 @@ import gridlayers as gl
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *("errors", "grid", "cases", "io", "solvers", "layer", "planning", "bounds"),
-    *("planning.plan", "planning.frontier", "integer", "plot", "_api", "cli", "__main__"),
+    *("names", "errors", "grid", "cases", "io", "solvers", "layer", "losses", "problem"),
+    *("bounds", "planners", "plot", "api", "cli", "__main__"),
 ]
 
 
@@ -30,7 +32,27 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gridlayers."):
                 assert level(node.module) <= level(module), (module, node.module)
                 if module.startswith("gridlayers.solvers"):
-                    assert node.module.split(".")[1] in ("solvers", "errors"), module
+                    assert node.module.split(".")[1] in ("solvers", "errors", "names"), module
+
+
+def test_no_modules_import_each_other():
+    imports = {}
+    for path in (ROOT / "gridlayers").rglob("[!_]*.py"):
+        found = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        imports[".".join(path.relative_to(ROOT).with_suffix("").parts)] = {
+            name for n in found for name in (n.module, *(f"{n.module}.{a.name}" for a in n.names))
+        }
+    graphlib.TopologicalSorter(imports).prepare()  # raises a CycleError that names the modules
+    assert not list((ROOT / "gridlayers").rglob("_[!_]*.py")), "modules have plain names"
+
+
+def test_public_classes_pickle_under_the_package_name():
+    classes = [each for name in gl.__all__ if isinstance(each := getattr(gl, name), type)]
+    loss = 2 * gl.CostLoss() + len
+    inner = [*loss.modules(), *gl.Capacities(gl.cases.garver()).modules()]
+    classes += [type(each) for each in inner if not type(each).__module__.startswith("torch")]
+    for each in classes:
+        assert each.__module__ == "gridlayers" and pickle.loads(pickle.dumps(each)) is each
 
 
 def test_the_core_works_without_the_extras_and_names_them():

@@ -11,8 +11,8 @@ from matplotlib.patches import StepPatch
 from scipy.spatial.distance import pdist
 
 import gridlayers as gl
-from gridlayers.plot._colors import palette
-from gridlayers.plot._positions import positions
+from gridlayers.plot.palettes import palette
+from gridlayers.plot.placement import positions
 
 
 def axes():

@@ -1,1 +1,1 @@
-"""Single-level forms of the planning problem: lower bounds and the Ipopt baseline."""
+"""Single-level forms of the planning problem, and the lower bounds that they give."""

@@ -12,16 +12,17 @@ from torch import Tensor
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.objective import needs_prices
 from gridlayers.bounds.relaxation import Effort, Method, Relaxation
-from gridlayers.bounds.study import Study, positive
+from gridlayers.bounds.study import Study
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.custom import Device
-from gridlayers.planning.capacities import Expand
-from gridlayers.planning.losses import LossLike
-from gridlayers.planning.problem import Problem
-from gridlayers.planning.result import relative_gap
-from gridlayers.planning.settings import check_whole
+from gridlayers.losses.algebra import LossLike
+from gridlayers.names import stable_name
+from gridlayers.problem.capacities import Expand
+from gridlayers.problem.options import check_whole, positive
+from gridlayers.problem.problem import Problem
+from gridlayers.problem.result import relative_gap
 
 # By default, one program holds at most this many rows of the dispatch model.
 _GROUP_ROWS = 32_000
@@ -29,6 +30,7 @@ _GROUP_ROWS = 32_000
 _MARGIN = 1e-6
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Bound:
     """An objective that no plan goes below.

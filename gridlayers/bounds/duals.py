@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from gridlayers.bounds.formulation import Formulation
-from gridlayers.bounds.study import positive
 from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
+from gridlayers.problem.options import positive
 
 # A limit of our own choosing is this many times the largest dual or cost coefficient seen.
 _HEADROOM = 10.0

@@ -12,9 +12,9 @@ from gridlayers.bounds.profit import profit
 from gridlayers.bounds.program import Affine, Program
 from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
-from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, LossLike, ShedLoss, terms
-from gridlayers.planning.market import ProfitLoss
-from gridlayers.planning.risk import CVaRLoss
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, LossLike, ShedLoss, terms
+from gridlayers.losses.prices import ProfitLoss
+from gridlayers.losses.risk import CVaRLoss
 
 
 def elementary(loss: LossLike) -> list[tuple[float, Loss]]:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from gridlayers.bounds.formulation import Formulation
 from gridlayers.bounds.program import Affine
 from gridlayers.grid.table import Array
-from gridlayers.planning.market import Contract, ProfitLoss
+from gridlayers.losses.prices import Contract, ProfitLoss
 
 
 def profit(form: Formulation, loss: ProfitLoss) -> Affine:

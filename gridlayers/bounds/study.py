@@ -1,9 +1,7 @@
 """A planning problem as the single-level programs see it: one vector of free capacities."""
 
-import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,10 +9,9 @@ import torch
 
 from gridlayers.bounds.market import Canonical, Market
 from gridlayers.bounds.ranges import Range
-from gridlayers.errors import GridError
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
-from gridlayers.planning.problem import Problem
+from gridlayers.problem.problem import Problem
 
 # Periods dispatched in one call of the layer to read its solution, which bounds the memory.
 _PERIODS_AT_ONCE = 256
@@ -98,12 +95,3 @@ class Study:
                     at = canonical.positions[named.item.id].ravel()
                     flat[first : rows.stop, at] = values.reshape(len(rows), -1)
         return x.ravel(), y.ravel()
-
-
-def positive(name: str, value: Any) -> float:
-    """An option that is a number above zero, or None for infinity."""
-    if value is None:
-        return math.inf
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-        raise GridError(f"{name} is {value!r}; it must be None or a number above 0")
-    return float(value)

@@ -1,6 +1,6 @@
 """Built-in grids that need no file."""
 
-from gridlayers.cases._garver import garver
-from gridlayers.cases._synthetic import synthetic
+from gridlayers.cases.random_grid import synthetic
+from gridlayers.cases.six_bus import garver
 
 __all__ = ["garver", "synthetic"]

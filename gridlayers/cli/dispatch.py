@@ -7,14 +7,14 @@ import pandas as pd
 from torch import Tensor
 
 from gridlayers.cli import inputs, report
+from gridlayers.cli.batches import dispatch_all
 from gridlayers.cli.console import Console, printable
-from gridlayers.cli.market import dispatch_all
 from gridlayers.cli.outputs import DISPATCH_FILES, Folder
 from gridlayers.cli.report import number, per_energy
 from gridlayers.grid.table import Array
 from gridlayers.layer.dispatch import Dispatch
-from gridlayers.planning.losses import hourly_mean
-from gridlayers.planning.result import Plan
+from gridlayers.losses.algebra import hourly_mean
+from gridlayers.problem.result import Plan
 from gridlayers.solvers.interface import Status
 
 

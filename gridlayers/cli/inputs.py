@@ -9,8 +9,8 @@ from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.io.read import read
-from gridlayers.planning.result import Plan, load_plan
-from gridlayers.planning.windows import default_periods
+from gridlayers.problem.result import Plan, load_plan
+from gridlayers.problem.windows import default_periods
 
 _SYNTHETIC_OPTIONS = ("buses", "days", "seed")
 

@@ -12,7 +12,7 @@ from gridlayers.cli.console import Console, printable
 from gridlayers.cli.outputs import Folder
 from gridlayers.cli.report import counted, number
 from gridlayers.grid.grid import Grid
-from gridlayers.planning.windows import default_periods
+from gridlayers.problem.windows import default_periods
 
 _FILES = ("summary.txt", "assets.csv", "network.png", "capacity.png")
 

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gridlayers.cli import inputs, report
+from gridlayers.cli.batches import dispatch_all
 from gridlayers.cli.console import BUILDING, FAILED, INTERRUPTED, Console, is_first_rank
-from gridlayers.cli.market import dispatch_all
 from gridlayers.cli.outputs import DISPATCH_FILES, Folder
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
-from gridlayers.integer.plan import plan_integer
 from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.pypsa.library import quiet_pypsa
-from gridlayers.planning import ranks
-from gridlayers.planning.losses import CostLoss, EmissionsLoss, Loss, ShedLoss
-from gridlayers.planning.market import ProfitLoss
-from gridlayers.planning.plan import Start, plan
-from gridlayers.planning.result import Plan
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.losses.prices import ProfitLoss
+from gridlayers.planners.choice import Start, plan
+from gridlayers.planners.integer.planner import plan_integer
+from gridlayers.problem import ranks
+from gridlayers.problem.result import Plan
 
 _FILES = (
     *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridlayers.grid.table import Array, Column, Steps, Table
+from gridlayers.names import stable_name
 
 # Least capacity (MW) used in a flow limit. It frees the angle across an unbuilt line, which would
 # otherwise be held by the degenerate constraint 0 <= 0.
 LEAST_LIMIT = 1e-4
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Snapshots(Table):
     """The time steps.
@@ -37,6 +39,7 @@ class Snapshots(Table):
         object.__setattr__(self, "emissions_weight", np.where(np.isnan(given), self.weight, given))
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Buses(Table):
     """The nodes. Their attributes label maps and exports, and do not affect the dispatch.
@@ -55,6 +58,7 @@ class Buses(Table):
     carrier: Column = Column("AC", dtype=str)
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Loads(Table):
     """Demand for power.
@@ -152,6 +156,7 @@ class Dispatchable(Assets):
         _check_range(self, "min_output", "availability")
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Generators(Dispatchable):
     """Power plants; see :class:`Dispatchable` and :class:`Assets` for the other attributes.
@@ -175,6 +180,7 @@ class Generators(Dispatchable):
         self.refuse(np.full(len(self), mismatch), "cost_breaks and cost_steps differ in shape")
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Links(Dispatchable):
     """Controllable branches; see :class:`Dispatchable` and :class:`Assets` for other attributes.
@@ -190,6 +196,7 @@ class Links(Dispatchable):
     efficiency: Column = Column(1.0, series=True)
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Lines(Assets):
     """Passive branches; see :class:`Assets` for the other attributes.
@@ -261,6 +268,7 @@ class Storage(Assets):
     emission_rate: Column = Column(0.0)
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StorageUnits(Storage):
     """Batteries and reservoirs, sized in MW; see :class:`Storage` and :class:`Assets` for more.
@@ -285,6 +293,7 @@ class StorageUnits(Storage):
     spill_cost: Column = Column(0.0, series=True)
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stores(Storage):
     """Energy stores with no power limit, sized in MWh; see :class:`Storage` and :class:`Assets`.

@@ -25,6 +25,7 @@ from gridlayers.grid.components import (
     Stores,
 )
 from gridlayers.grid.table import Array, Column, Table
+from gridlayers.names import stable_name
 
 ASSET_KINDS = ("generators", "lines", "links", "storage_units", "stores")
 _TABLES: tuple[type[Table], ...] = (Loads, Generators, Lines, Links, StorageUnits, Stores)
@@ -39,6 +40,7 @@ class Series(NamedTuple):
     values: Array
 
 
+@stable_name
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Grid:
     """An immutable, validated electricity grid.

@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
+from gridlayers.names import stable_name
 
 _ALWAYS = ("demand", "availability", "marginal_cost")
 
@@ -50,6 +51,7 @@ def check_periods(grid: Grid, periods: int) -> int:
     return int(periods)
 
 
+@stable_name
 class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
     """The grid's snapshots in windows of ``periods``, each dispatched on its own.
 

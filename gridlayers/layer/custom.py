@@ -9,8 +9,10 @@ import numpy as np
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.layer.builder import Builder
+from gridlayers.names import stable_name
 
 
+@stable_name
 class DispatchModel:
     """The dispatch problem under construction, as passed to each of a layer's ``devices``.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gridlayers.grid.grid import Grid
+from gridlayers.names import stable_name
 from gridlayers.solvers.interface import Status
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ class LazyTensors(Mapping[str, Tensor]):
         return f"<tensors {', '.join(self._names)}>"
 
 
+@stable_name
 @dataclass(frozen=True, eq=False, repr=False)
 class Dispatch:
     """What the market does in each of ``B`` scenarios of ``T`` periods.

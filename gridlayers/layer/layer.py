@@ -20,6 +20,7 @@ from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.layer.results import ResultReader
+from gridlayers.names import stable_name
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.frontend import ConeLayer
 from gridlayers.solvers.interface import NARROW, AccuracyError, Call, Statistics, Status
@@ -37,6 +38,7 @@ class _Compiled(NamedTuple):
     results: ResultReader
 
 
+@stable_name
 class DispatchLayer(nn.Module):
     """The market's least-cost dispatch, differentiable in the capacities and the scenario data.
 

@@ -1,9 +1,9 @@
 """Pictures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
-from gridlayers.plot._capacity import capacity
-from gridlayers.plot._curves import convergence, frontier
-from gridlayers.plot._network import network
-from gridlayers.plot._prices import prices
-from gridlayers.plot._stack import dispatch
+from gridlayers.plot.bars import capacity
+from gridlayers.plot.curves import convergence, frontier
+from gridlayers.plot.network_map import network
+from gridlayers.plot.price_map import prices
+from gridlayers.plot.stack import dispatch
 
 __all__ = ["capacity", "convergence", "dispatch", "frontier", "network", "prices"]

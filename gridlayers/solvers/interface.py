@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridlayers.names import stable_name
+
 Array = NDArray[Any]
 
 # Ranges this narrow are below what a general-purpose solver resolves.
 NARROW = 2e-5
 
 
+@stable_name
 class Status(IntEnum):
     """How a scenario's solve ended."""
 
@@ -69,6 +72,7 @@ class Call:
     status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
 
+@stable_name
 @dataclass
 class Statistics:
     """Running counts of a layer's work.

@@ -3,7 +3,7 @@
 import numpy as np
 
 import gridlayers as gl
-from gridlayers.planning.problem import Problem
+from gridlayers.problem.problem import Problem
 
 AWARE = gl.CostLoss() + 400 * gl.EmissionsLoss()
 

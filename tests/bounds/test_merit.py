@@ -7,7 +7,7 @@ from gridlayers.bounds.backends import Solution, solve
 from gridlayers.bounds.formulation import Setting
 from gridlayers.bounds.objective import formulate
 from gridlayers.bounds.study import Study
-from gridlayers.planning.problem import Problem
+from gridlayers.problem.problem import Problem
 from tests.bounds.grids import AWARE, crowded, objectives, sampled
 
 

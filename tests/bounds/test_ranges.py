@@ -4,7 +4,7 @@ import pytest
 import gridlayers as gl
 from gridlayers.bounds.ranges import form_range
 from gridlayers.bounds.study import Study
-from gridlayers.planning.problem import Problem
+from gridlayers.problem.problem import Problem
 from tests.bounds.grids import meshed, sampled
 
 

@@ -11,9 +11,9 @@ import pytest
 import torch
 
 import gridlayers as gl
-from gridlayers.planning import files
-from gridlayers.planning.settings import Settings
-from tests.planning.grids import screening
+from gridlayers.planners.gradient.settings import Settings
+from gridlayers.problem import files
+from tests.planners.grids import screening
 from tests.saved import models
 
 FIXTURES = Path(__file__).parent / "fixtures"

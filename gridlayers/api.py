@@ -1,0 +1,79 @@
+"""The public names. Everything else in the package, but ``cases`` and ``plot``, is private."""
+
+from gridlayers.bounds.bound import Bound, lower_bound
+from gridlayers.errors import DispatchError, GridError, GridWarning
+from gridlayers.grid.components import (
+    Buses,
+    Generators,
+    Lines,
+    Links,
+    Loads,
+    Snapshots,
+    StorageUnits,
+    Stores,
+)
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.io.pypsa.export import to_pypsa
+from gridlayers.io.read import read
+from gridlayers.layer.custom import DispatchModel
+from gridlayers.layer.dispatch import Dispatch
+from gridlayers.layer.layer import DispatchLayer
+from gridlayers.layer.marginal import marginal_emissions
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.losses.algebra import FunctionLoss as FunctionLoss
+from gridlayers.losses.algebra import ScaledLoss as ScaledLoss
+from gridlayers.losses.algebra import SumLoss as SumLoss
+from gridlayers.losses.prices import Contract, InequityLoss, PaymentLoss, ProfitLoss
+from gridlayers.losses.risk import CVaRLoss
+from gridlayers.planners.choice import plan
+from gridlayers.planners.frontier import Frontier, frontier
+from gridlayers.planners.integer.planner import plan_integer
+from gridlayers.planners.ipopt import plan_ipopt
+from gridlayers.problem.capacities import Box as Box
+from gridlayers.problem.capacities import Capacities
+from gridlayers.problem.result import Plan, load_plan
+from gridlayers.solvers.interface import Statistics as Statistics
+from gridlayers.solvers.interface import Status
+
+__all__ = [
+    "Bound",
+    "Buses",
+    "CVaRLoss",
+    "Capacities",
+    "Contract",
+    "CostLoss",
+    "Dispatch",
+    "DispatchError",
+    "DispatchLayer",
+    "DispatchModel",
+    "EmissionsLoss",
+    "Frontier",
+    "Generators",
+    "Grid",
+    "GridError",
+    "GridWarning",
+    "InequityLoss",
+    "Lines",
+    "Links",
+    "Loads",
+    "Loss",
+    "PaymentLoss",
+    "Plan",
+    "ProfitLoss",
+    "ScenarioDataset",
+    "ShedLoss",
+    "Snapshots",
+    "Status",
+    "StorageUnits",
+    "Stores",
+    "frontier",
+    "load_plan",
+    "lower_bound",
+    "marginal_emissions",
+    "plan",
+    "plan_integer",
+    "plan_ipopt",
+    "read",
+    "to_pypsa",
+]

@@ -1,0 +1,1 @@
+"""A planner's goals, as functions of a dispatch."""

@@ -1,0 +1,252 @@
+"""The algebra of losses, and the losses on cost, emissions and shedding."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gridlayers.errors import GridError, GridWarning
+from gridlayers.layer.dispatch import Dispatch, LazyTensors
+from gridlayers.names import stable_name
+
+LossLike = Callable[[Dispatch], Tensor]
+Portfolio = dict[str, tuple[str, ...]]
+
+
+@stable_name
+class Loss(nn.Module):
+    """A function from a :class:`Dispatch` to one number. Losses add, subtract and scale.
+
+    To write one, define :meth:`per_scenario`. Calling the loss then gives the batch's mean of
+    weight times value; the solved scenarios share the weight of any that are not.
+    """
+
+    __array_ufunc__ = None  # makes a NumPy number on the left defer to the operators below
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        """The unweighted loss of each scenario, shaped like ``dispatch.cost``."""
+        return FunctionLoss(self).per_scenario(dispatch)
+
+    def forward(self, dispatch: Dispatch) -> Tensor:
+        """The loss of the batch, a scalar."""
+        if type(self).per_scenario is Loss.per_scenario:
+            raise NotImplementedError(f"{type(self).__name__} must define per_scenario")
+        return self._of_batch(self._values(dispatch), dispatch)
+
+    def _values(self, dispatch: Dispatch) -> Tensor:
+        """What :meth:`_reduce` needs of each scenario."""
+        values = self.per_scenario(dispatch)
+        if values.shape != dispatch.cost.shape:
+            raise GridError(
+                f"{type(self).__name__}.per_scenario gave shape {list(values.shape)}; "
+                f"expected {list(dispatch.cost.shape)}, one value for each scenario"
+            )
+        return values
+
+    def _reduce(self, values: Tensor, weight: Tensor) -> Tensor:
+        """The loss of scenarios with these ``[B]`` values and weights."""
+        return (weight * values).mean()
+
+    def _of_batch(self, values: Tensor, dispatch: Dispatch) -> Tensor:
+        values, weight, solved = (t.reshape(-1) for t in (values, dispatch.weight, dispatch.solved))
+        if solved.all():
+            return self._reduce(values, weight)
+        if not weight[solved].any():
+            warnings.warn(
+                "no scenario of the batch was solved, so its loss is zero and means nothing",
+                GridWarning,
+                stacklevel=2,
+            )
+            return values[solved].sum() * 0
+        return self._reduce(values[solved], weight[solved] * weight.mean() / weight[solved].mean())
+
+    def _owned(self) -> Portfolio | None:
+        """The assets of the investor whose loss this is; None for a planner's loss."""
+        return None
+
+    def __add__(self, other: "LossLike | int") -> "Loss":
+        if isinstance(other, Real) and other == 0:  # where sum() starts
+            return self
+        return SumLoss([self, as_loss(other)]) if callable(other) else NotImplemented
+
+    def __radd__(self, other: "LossLike | int") -> "Loss":
+        return as_loss(other) + self if callable(other) else self.__add__(other)
+
+    def __sub__(self, other: LossLike) -> "Loss":
+        return self + -as_loss(other) if callable(other) else NotImplemented
+
+    def __rsub__(self, other: "LossLike | int") -> "Loss":
+        return (-self).__radd__(other)
+
+    def __mul__(self, factor: float | Tensor) -> "Loss":
+        return ScaledLoss(self, factor) if isinstance(factor, Real | Tensor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Loss":
+        return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
+
+    def __neg__(self) -> "Loss":
+        return self * -1.0
+
+
+@stable_name
+class ScaledLoss(Loss):
+    """A loss times a number, which may be a tensor or a parameter."""
+
+    def __init__(self, loss: Loss, factor: float | Tensor) -> None:
+        super().__init__()
+        number = torch.as_tensor(factor, dtype=torch.float64)
+        if number.ndim or not number.isfinite():
+            raise GridError(f"a loss can be scaled only by one finite number, not by {factor}")
+        self.loss, self.factor = loss, factor if isinstance(factor, Tensor) else float(factor)
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        return self.factor * self.loss.per_scenario(dispatch)
+
+    def forward(self, dispatch: Dispatch) -> Tensor:
+        return self.factor * self.loss(dispatch)
+
+    def _number(self) -> float:
+        return self.factor.item() if isinstance(self.factor, Tensor) else self.factor
+
+    def __repr__(self) -> str:
+        inner = f"({self.loss!r})" if isinstance(self.loss, SumLoss) else repr(self.loss)
+        return f"{self._number():.15g} * {inner}"
+
+
+@stable_name
+class SumLoss(Loss):
+    """A sum of losses."""
+
+    def __init__(self, parts: Iterable[Loss]) -> None:
+        super().__init__()
+        nested = (part.parts if isinstance(part, SumLoss) else [part] for part in parts)
+        self.parts: Any = nn.ModuleList(part for group in nested for part in group)
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        return torch.stack([part.per_scenario(dispatch) for part in self.parts]).sum(0)
+
+    def forward(self, dispatch: Dispatch) -> Tensor:
+        return torch.stack([part(dispatch) for part in self.parts]).sum()
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+@stable_name
+class FunctionLoss(Loss):
+    """Any function of a dispatch that gives one number, or one for each scenario."""
+
+    def __init__(self, function: LossLike) -> None:
+        super().__init__()
+        self.function = function
+
+    def _values(self, dispatch: Dispatch) -> Tensor:
+        values = self.function(dispatch)
+        if not isinstance(values, Tensor) or values.shape not in ((), dispatch.cost.shape):
+            found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise GridError(
+                f"the loss {self!r} gave {found}; it must give a tensor of one number, "
+                "or of one for each scenario"
+            )
+        return values
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        values = self._values(dispatch)
+        if values.ndim or not dispatch.cost.ndim:
+            return values
+        rows = range(len(dispatch.cost))
+        return torch.stack([self._values(_alone(dispatch, row)).reshape(()) for row in rows])
+
+    def forward(self, dispatch: Dispatch) -> Tensor:
+        values = self._values(dispatch)
+        return self._of_batch(values, dispatch) if values.ndim else values
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+
+def _alone(dispatch: Dispatch, row: int) -> Dispatch:
+    """One scenario of a batch, as a batch of one with weight 1."""
+    part, changes = slice(row, row + 1), dict[str, Any]()
+    for field in dataclasses.fields(dispatch):
+        value: Any = getattr(dispatch, field.name)
+        if isinstance(value, Tensor):
+            changes[field.name] = value[part]
+        elif field.name == "capacities":
+            changes[field.name] = {k: v[row] if v.ndim == 2 else v for k, v in value.items()}
+        elif field.name != "grid" and value is not None:
+            changes[field.name] = LazyTensors(value, lambda k, of=value: of[k][part])  # type: ignore[misc]
+    changes["weight"] = dispatch.weight.new_ones(1)
+    return dataclasses.replace(dispatch, **changes)
+
+
+def as_loss(loss: Any) -> Loss:
+    """``loss`` itself, or a plain function wrapped as a :class:`Loss`."""
+    if isinstance(loss, type):
+        raise GridError(f"the loss is the class {loss.__name__}; write {loss.__name__}() instead")
+    if not callable(loss):
+        raise GridError(
+            f"the loss must be one such as gl.CostLoss(), or a function of a Dispatch, not {loss!r}"
+        )
+    return loss if isinstance(loss, Loss) else FunctionLoss(loss)
+
+
+def terms(loss: LossLike) -> list[tuple[float, Loss]]:
+    """A loss as a flat weighted sum of elementary losses, without those of weight zero."""
+    loss = as_loss(loss)
+    if isinstance(loss, SumLoss):
+        return [term for part in loss.parts for term in terms(part)]
+    if isinstance(loss, ScaledLoss):
+        factor = loss._number()
+        return [(factor * weight, part) for weight, part in terms(loss.loss) if factor]
+    # A subclass with a forward of its own need not be a mean over scenarios.
+    opaque = type(loss).forward not in (Loss.forward, FunctionLoss.forward)
+    return [(1.0, FunctionLoss(loss) if opaque else loss)]
+
+
+def owned(loss: LossLike) -> Portfolio | None:
+    """The assets of the investor who minimises ``loss``; None unless it is all profit."""
+    portfolio: Portfolio = {}
+    for weight, term in terms(loss):
+        assets = term._owned()
+        if assets is None or weight < 0:
+            return None
+        for kind, names in assets.items():
+            portfolio[kind] = (*portfolio.get(kind, ()), *names)
+    return portfolio or None
+
+
+def hourly_mean(values: Tensor, dispatch: Dispatch) -> Tensor:
+    """``[B, T, n]`` values averaged over the hours that the periods stand for, ``[B, n]``."""
+    weight = dispatch.inputs["period_weight"]
+    return (values * weight).sum(-2) / weight.sum(-2)
+
+
+@stable_name
+class CostLoss(Loss):
+    """The cost of the dispatch in $/h, shedding included."""
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        return dispatch.cost
+
+
+@stable_name
+class EmissionsLoss(Loss):
+    """Emissions in t/h; scale it by a price in $/t."""
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        return dispatch.emissions
+
+
+@stable_name
+class ShedLoss(Loss):
+    """Unserved load in MW."""
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        return hourly_mean(dispatch.shed, dispatch).sum(-1)

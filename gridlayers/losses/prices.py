@@ -1,0 +1,220 @@
+"""Losses that depend on prices: an investor's profit, and what consumers pay."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gridlayers.errors import GridError
+from gridlayers.grid.table import Array
+from gridlayers.layer.dispatch import Dispatch
+from gridlayers.losses.algebra import Loss, Portfolio, hourly_mean
+from gridlayers.names import stable_name
+
+Names = str | Iterable[str]
+
+
+def _names(given: Names, what: str) -> tuple[str, ...]:
+    if not isinstance(given, Iterable):
+        raise GridError(f"{what} is {given!r}; give a name or a list of names")
+    names = (given,) if isinstance(given, str) else tuple(map(str, given))
+    if len(set(names)) < len(names):
+        raise GridError(f"{what} has {max(names, key=names.count)!r} more than once")
+    return names
+
+
+def _price_at(dispatch: Dispatch, buses: Array | str) -> Tensor:
+    return dispatch.price[..., dispatch.grid.buses.index(buses)]
+
+
+@stable_name
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Contract:
+    """A sale at a fixed ``price`` ($/MWh), settled against the market price.
+
+    It covers either a steady ``power`` (MW; negative to buy) at a ``bus``, or a ``share`` of
+    whatever a ``generator`` produces, at the generator's bus unless ``bus`` names another.
+    """
+
+    price: float
+    power: float | None = None
+    bus: str | None = None
+    generator: str | None = None
+    share: float = 1.0
+
+    def __post_init__(self) -> None:
+        steady = self.power is not None
+        if steady == (self.generator is not None) or (steady and self.bus is None):
+            raise GridError("a contract needs either power and bus, or a generator")
+        for name in ("price", "share", *["power"] * steady):
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and math.isfinite(value)):
+                raise GridError(f"the contract's {name} is {value!r}; it must be a finite number")
+        if not 0 <= self.share <= 1 or (steady and self.share != 1):
+            raise GridError("a contract's share is a part of a generator's output, from 0 to 1")
+
+    def _settlement(self, dispatch: Dispatch) -> Tensor:
+        """$/h paid to the seller, ``[B, T, 1]``."""
+        if self.generator is None:
+            return (self.price - _price_at(dispatch, str(self.bus))) * (self.power or 0.0)
+        plants = dispatch.grid.generators
+        row = plants.index(str(self.generator))
+        market = _price_at(dispatch, plants.bus[row] if self.bus is None else str(self.bus))
+        return (self.price - market) * self.share * dispatch.generation[..., row]
+
+
+@stable_name
+class ProfitLoss(Loss):
+    """Minus a portfolio's operating profit in $/h: market revenue and contracts, less its costs.
+
+    Given this loss, ``gl.plan`` expands, and pays for, only the portfolio's own assets.
+
+    Args:
+        generators, storage_units, stores: The names of the assets owned.
+        contracts: Its fixed-price sales.
+    """
+
+    def __init__(
+        self,
+        generators: Names = (),
+        *,
+        storage_units: Names = (),
+        stores: Names = (),
+        contracts: Contract | Iterable[Contract] = (),
+    ) -> None:
+        super().__init__()
+        self.generators = _names(generators, "generators")
+        self.storage_units = _names(storage_units, "storage_units")
+        self.stores = _names(stores, "stores")
+        self.contracts = tuple(contracts) if isinstance(contracts, Iterable) else (contracts,)
+        if not self._owned():
+            raise GridError("name the generators, storage_units or stores whose profit counts")
+        for contract in self.contracts:
+            if not isinstance(contract, Contract):
+                raise GridError(f"contracts must be gl.Contract objects, not {contract!r}")
+            if contract.generator is not None and str(contract.generator) not in self.generators:
+                raise GridError(f"a contract sells {contract.generator!r}, which is not owned")
+
+    def _owned(self) -> Portfolio:
+        kinds = ("generators", "storage_units", "stores")
+        return {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        parts = [contract._settlement(dispatch) for contract in self.contracts]
+        for kind, names in self._owned().items():
+            parts.append(_PROFITS[kind](dispatch, dispatch.grid.assets[kind].index(names)))
+        return -hourly_mean(torch.cat(parts, dim=-1), dispatch).sum(-1)
+
+    def extra_repr(self) -> str:
+        shown = self._owned() | ({"contracts": self.contracts} if self.contracts else {})
+        return ", ".join(f"{key}={list(values)}" for key, values in shown.items())
+
+
+def _running_cost(dispatch: Dispatch, prefix: str, rows: Array, power: Tensor) -> Tensor:
+    linear, square = (
+        dispatch.inputs[f"{prefix}{key}_cost"][..., rows] for key in ("marginal", "quadratic")
+    )
+    return (linear + square * power) * power
+
+
+def _generator_profit(dispatch: Dispatch, rows: Array) -> Tensor:
+    plants, power = dispatch.grid.generators, dispatch.generation[..., rows]
+    breaks, steps = (power.new_tensor(v[rows]) for v in (plants.cost_breaks, plants.cost_steps))
+    cost = _running_cost(dispatch, "", rows, power)
+    cost = cost + (steps * (power[..., None] - breaks).relu()).sum(-1)
+    cost = cost + power.new_tensor((plants.fixed_cost * plants.active)[rows])
+    return _price_at(dispatch, plants.bus[rows]) * power - cost
+
+
+def _storage_unit_profit(dispatch: Dispatch, rows: Array) -> Tensor:
+    inputs, values = dispatch.inputs, dispatch.values
+    cost = _running_cost(dispatch, "storage_", rows, values["discharge"][..., rows])
+    cost = cost + (inputs["storage_holding_cost"] * dispatch.state_of_charge)[..., rows]
+    if "spill" in values:
+        cost = cost + (inputs["storage_spill_cost"] * values["spill"])[..., rows]
+    price = _price_at(dispatch, dispatch.grid.storage_units.bus[rows])
+    return price * dispatch.storage_power[..., rows] - cost
+
+
+def _store_profit(dispatch: Dispatch, rows: Array) -> Tensor:
+    power = dispatch.store_power[..., rows]
+    cost = _running_cost(dispatch, "store_", rows, power)
+    cost = cost + (dispatch.inputs["store_holding_cost"] * dispatch.store_energy)[..., rows]
+    return _price_at(dispatch, dispatch.grid.stores.bus[rows]) * power - cost
+
+
+_PROFITS = {
+    "generators": _generator_profit,
+    "storage_units": _storage_unit_profit,
+    "stores": _store_profit,
+}
+
+
+def _consumption(dispatch: Dispatch) -> Tensor:
+    """MW demanded by each load, ``[B, T, loads]``. A negative load is no consumer."""
+    demand = dispatch.inputs["demand"]
+    return demand * (demand >= 0) * demand.new_tensor(dispatch.grid.loads.active)
+
+
+@stable_name
+class PaymentLoss(Loss):
+    """What consumers pay in $/h: the price at each load's bus times the power it is served.
+
+    Args:
+        loads: The names of the loads that count; all by default.
+    """
+
+    def __init__(self, loads: Names | None = None) -> None:
+        super().__init__()
+        self.loads = None if loads is None else _names(loads, "loads")
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        loads = dispatch.grid.loads
+        paid = _price_at(dispatch, loads.bus) * (_consumption(dispatch) - dispatch.shed)
+        if self.loads is not None:
+            paid = paid[..., loads.index(self.loads)]
+        return hourly_mean(paid, dispatch).sum(-1)
+
+    def extra_repr(self) -> str:
+        return "" if self.loads is None else f"loads={list(self.loads)}"
+
+
+@stable_name
+class InequityLoss(Loss):
+    """The gap in $/MWh between the dearest and the cheapest group of buses in each scenario.
+
+    A group's price is its buses' mean over the scenario, weighted by demand, or their plain mean
+    if the group has no demand.
+
+    Args:
+        groups: Two or more lists of bus names, or a dict of them.
+    """
+
+    def __init__(self, groups: Iterable[Names] | Mapping[str, Names]) -> None:
+        super().__init__()
+        given = groups.values() if isinstance(groups, Mapping) else groups
+        self.groups = tuple(_names(group, "a group") for group in given)
+        if isinstance(groups, str) or len(self.groups) < 2 or not all(self.groups):
+            raise GridError("give two or more groups, each with at least one bus")
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        buses, demand = dispatch.grid.loads.bus, _consumption(dispatch)
+        energy = hourly_mean(demand, dispatch)
+        billed = hourly_mean(_price_at(dispatch, buses) * demand, dispatch)
+        prices = []
+        for group in self.groups:
+            member = demand.new_tensor(np.isin(buses, group))
+            total = energy @ member
+            plain = hourly_mean(_price_at(dispatch, np.array(group)), dispatch).mean(-1)
+            prices.append(
+                torch.where(total > 0, billed @ member / total.where(total > 0, 1), plain)
+            )
+        by_group = torch.stack(prices)
+        return by_group.amax(0) - by_group.amin(0)
+
+    def extra_repr(self) -> str:
+        return str([list(group) for group in self.groups])

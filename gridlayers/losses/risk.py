@@ -1,0 +1,45 @@
+"""Conditional value at risk across scenarios."""
+
+from torch import Tensor
+
+from gridlayers.errors import GridError
+from gridlayers.layer.dispatch import Dispatch
+from gridlayers.losses.algebra import Loss, LossLike, Portfolio, as_loss, owned
+from gridlayers.names import stable_name
+
+
+@stable_name
+class CVaRLoss(Loss):
+    """The mean of ``loss`` over the worst ``1 - level`` of the scenarios, counted by weight.
+
+    Called on a batch, it ranks that batch's scenarios. ``gl.plan`` ranks all of its scenarios,
+    whatever the batch size.
+
+    Args:
+        loss: Any loss or function of a dispatch.
+        level: From 0, which gives the mean, up to but not including 1.
+    """
+
+    def __init__(self, loss: LossLike, level: float = 0.95) -> None:
+        super().__init__()
+        if not (isinstance(level, int | float) and 0 <= level < 1):
+            raise GridError(f"level is {level!r}; it must be at least 0 and below 1")
+        self.loss, self.level = as_loss(loss), float(level)
+
+    def per_scenario(self, dispatch: Dispatch) -> Tensor:
+        raise GridError("a CVaR belongs to a set of scenarios; it has no value for each of them")
+
+    def _values(self, dispatch: Dispatch) -> Tensor:
+        return self.loss.per_scenario(dispatch)
+
+    def _reduce(self, values: Tensor, weight: Tensor) -> Tensor:
+        worst, order = values.sort(descending=True, stable=True)
+        share = weight[order] / weight.sum() / (1 - self.level)
+        reached = share.cumsum(0)
+        return worst @ (reached.clamp(max=1) - (reached - share).clamp(max=1))
+
+    def _owned(self) -> Portfolio | None:
+        return owned(self.loss)
+
+    def __repr__(self) -> str:
+        return f"CVaRLoss({self.loss!r}, level={self.level!r})"

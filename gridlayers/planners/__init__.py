@@ -1,0 +1,1 @@
+"""The methods that search a planning problem."""

@@ -1,0 +1,139 @@
+"""The trade-off between two losses, by default cost and emissions."""
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
+from gridlayers.io.tables import write_csv
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, LossLike, as_loss
+from gridlayers.names import stable_name
+from gridlayers.planners.choice import plan
+from gridlayers.problem import files
+from gridlayers.problem.options import check_number
+from gridlayers.problem.problem import Problem
+from gridlayers.problem.result import Plan
+
+# Figures closer than this share are equal; it is well above the solver's error.
+_SAME = 1e-6
+
+
+@stable_name
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Frontier:
+    """Plans of which none is beaten on both counts by another, in order of rising weight.
+
+    Attributes:
+        weights, plans: Each weight, and the plan made for it.
+        base, against: Each plan's investment plus base loss in $/h, and its other loss.
+    """
+
+    weights: tuple[float, ...]
+    plans: tuple[Plan, ...]
+    base: tuple[float, ...]
+    against: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return len(self.plans)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row per plan. Its ``cost`` is investment plus dispatch cost, in $/h."""
+        return pd.DataFrame(
+            {
+                "weight": self.weights,
+                "cost": [each.investment_cost + each.cost for each in self.plans],
+                "emissions": [each.emissions for each in self.plans],
+                "investment_cost": [each.investment_cost for each in self.plans],
+                "objective": [each.objective for each in self.plans],
+                "base": self.base,
+                "against": self.against,
+            }
+        )
+
+    def to_csv(self, path: files.PathLike) -> None:
+        """Write :meth:`to_pandas`'s table."""
+        write_csv(self.to_pandas(), path)
+
+
+class _Entry(NamedTuple):
+    weight: float
+    plan: Plan
+    base: float
+    against: float
+
+
+def frontier(
+    grid: Grid,
+    weights: Iterable[float],
+    *,
+    base: LossLike | None = None,
+    against: LossLike | None = None,
+    checkpoint: files.PathLike | None = None,
+    **options: Any,
+) -> Frontier:
+    """Plan for ``base + weight * against`` at each weight, and drop the dominated plans.
+
+    The weights are taken in rising order, and each plan starts from the one before. Ctrl-C keeps
+    the plans so far.
+
+    Args:
+        base, against: :class:`CostLoss` and :class:`EmissionsLoss` by default.
+        checkpoint: A folder for a checkpoint of each weight.
+        options: Passed to :func:`plan`. ``start`` applies to the first weight.
+    """
+    given = list(weights) if isinstance(weights, Iterable) else []
+    given = [weight.item() if hasattr(weight, "item") else weight for weight in given]
+    if not given or None in given:
+        raise GridError("give a list of weights, such as [0, 100, 400]")
+    for weight in given:
+        check_number("a weight", weight)
+    if options.get("bound") is not None and not isinstance(options["bound"], bool):
+        raise GridError("one bound cannot hold for every weight; pass bound=True")
+    first = CostLoss() if base is None else as_loss(base)
+    second = EmissionsLoss() if against is None else as_loss(against)
+    # Resolved once, so that every weight has the same free assets and scenarios.
+    shared = {
+        key: options[key] for key in ("scenarios", "expand", "solver", "devices") if key in options
+    }
+    options |= (common := Problem(grid, first + second, **shared)).arguments
+    measure = Problem(grid, second, **common.arguments)
+
+    entries: list[_Entry] = []
+    for weight in sorted(set(map(float, given))):
+        path = None if checkpoint is None else Path(checkpoint, f"weight-{weight!r}.json")
+        try:
+            found = plan(grid, first + weight * second, checkpoint=path, **options)
+            other = found.emissions if against is None else _loss_of(measure, found)
+        except KeyboardInterrupt:
+            if not entries:
+                raise
+            break
+        entries.append(_Entry(weight, found, found.objective - weight * other, other))
+        if found.stop_reason == "interrupted":
+            break
+        options["start"] = found
+    columns = zip(*_undominated(entries), strict=True)
+    return Frontier(**dict(zip(("weights", "plans", "base", "against"), columns, strict=True)))
+
+
+def _loss_of(problem: Problem, found: Plan) -> float:
+    return float(problem.objectives([found.capacities])[0]) - found.investment_cost
+
+
+def _undominated(entries: list[_Entry]) -> list[_Entry]:
+    """Those that no other matches on both counts; of equal plans, the first."""
+    base_slack = _SAME * max(abs(entry.base) for entry in entries)
+    against_slack = _SAME * max(abs(entry.against) for entry in entries)
+
+    def matches(one: _Entry, other: _Entry) -> bool:
+        return one.base <= other.base + base_slack and one.against <= other.against + against_slack
+
+    kept: list[_Entry] = []
+    for entry in entries:
+        if not any(matches(other, entry) for other in kept):
+            kept = [*(other for other in kept if not matches(entry, other)), entry]
+    return kept

@@ -1,0 +1,53 @@
+"""Searches across the jumps of the objective, which no gradient shows."""
+
+import torch
+
+from gridlayers.problem.landscape import Landscape, Point
+
+# Each candidate costs an evaluation on all scenarios.
+_MOST_TRIED, _MOST_ROUNDS = 8, 4
+# A scan tries this many sizes of an asset, up to this many times its scale above the present one.
+_FEWEST_SIZES, _MOST_SIZES, _REACH = 16, 320, 10
+
+
+def prune(landscape: Landscape, point: Point) -> Point:
+    """Drop the smallest new lines, singly or together, for as long as that helps.
+
+    A line limits the angle across it however small it is, and an unbuilt one does not.
+    """
+    for _ in range(_MOST_ROUNDS):
+        built = torch.nonzero(landscape.removable & (point.sizes > 0))[:, 0]
+        if not len(built):
+            break
+        order = built[(point.sizes / landscape.box.scale)[built].argsort(stable=True)]
+        groups = [*order[:_MOST_TRIED, None]]
+        groups += [order[: 2**power] for power in range(1, (len(order) - 1).bit_length() + 1)]
+        found = landscape.best_of([point.sizes.index_fill(0, group, 0.0) for group in groups])
+        if not found.figures.objective < point.figures.objective:
+            break
+        point = found
+    return point
+
+
+def scan(landscape: Landscape, point: Point, evaluations: int) -> Point:
+    """Try other sizes of one asset at a time, if so many ``evaluations`` are enough for that.
+
+    Each step of the price staircase is a tooth in a profit. Smoothed gradients find the hill that
+    the teeth stand on, but not the highest tooth.
+    """
+    each = min(evaluations // len(point.sizes), _MOST_SIZES)
+    if each < _FEWEST_SIZES:
+        return point
+    box = landscape.box
+    for asset in range(len(point.sizes)):
+        lower, size = float(box.lower[asset]), float(point.sizes[asset])
+        upper = min(float(box.upper[asset]), size + _REACH * float(box.scale[asset]))
+        low, high = lower, upper
+        for count in (3 * each // 4, each // 4):
+            candidates = point.sizes.repeat(count, 1)
+            candidates[:, asset] = torch.linspace(low, high, count, dtype=torch.float64)
+            found = landscape.best_of(list(landscape.projected(candidates)))
+            point = min(point, found, key=lambda option: option.figures.objective)
+            size, spacing = float(point.sizes[asset]), (high - low) / (count - 1)
+            low, high = max(size - spacing, lower), min(size + spacing, upper)
+    return point

@@ -1,0 +1,122 @@
+"""Probabilistic rounding, and a local search over whole units that dispatches in batches."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gridlayers.grid.table import Array
+from gridlayers.planners.integer.units import Units
+from gridlayers.problem.windows import components
+
+_ROUNDINGS = 64
+_BATCH = 128
+# The search descends from this many of the best roundings.
+_DESCENTS = 4
+# Then it jumps from the best plan and descends again, until so many jumps in a row gain nothing.
+_JUMPS = 8
+# Plans evaluated times the components, periods and scenarios of each, by default.
+_WORK = 4e7
+_LEAST_PLANS, _MOST_PLANS = 400, 10_000
+
+
+class Search:
+    """Remembers every plan it has dispatched, and the best.
+
+    Attributes:
+        best, value: The best plan's capacities and objective.
+        history: The best objective after each batch in which a plan had one.
+    """
+
+    def __init__(self, units: Units, seed: int, deadline: float) -> None:
+        self.units, self.deadline = units, deadline
+        self._random = np.random.default_rng(seed)
+        self._values: dict[bytes, float] = {}
+        self.best, self.value = units.rounded(units.study.start), math.inf
+        self.history: list[float] = []
+        problem = units.study.problem
+        each = components(problem.grid) * problem.scenarios.periods * len(problem.scenarios)
+        self._allowance = int(np.clip(_WORK / each, _LEAST_PLANS, _MOST_PLANS))
+        self._batch = min(_BATCH, self._allowance // 16)
+        self._limit = self._allowance
+
+    @property
+    def interruption(self) -> str | None:
+        """Why the search cannot go on, if it cannot."""
+        if time.monotonic() > self.deadline:
+            return "time limit"
+        return "step limit" if len(self._values) >= self._limit else None
+
+    def evaluate(self, plans: Iterable[Array]) -> Array:
+        """Each plan's objective under the real layer; infinite where it has no dispatch."""
+        keyed = [(plan.tobytes(), plan) for plan in plans]
+        new = {key: plan for key, plan in keyed if key not in self._values}
+        if new:
+            values = self.units.study.objectives(new.values())
+            self._values |= dict(zip(new, values.tolist(), strict=True))
+            if values.min() < self.value:
+                self.best, self.value = list(new.values())[values.argmin()], float(values.min())
+            self.history += [self.value] * math.isfinite(self.value)
+        return np.array([self._values[key] for key, _ in keyed])
+
+    def roundings(self, fractional: list[Array]) -> list[Array]:
+        """Distinct roundings, best first. Each fraction is its asset's chance of one more unit."""
+        units, plans = self.units, [self.best]
+        for sizes in fractional:
+            draws = self._random.random((min(_ROUNDINGS, self._batch), len(sizes)))
+            plans += [units.rounded(sizes, shift) for shift in (0.5, 1 - 1e-6, *draws)]
+        if np.isinf(self.evaluate(plans)).all():
+            plans += [units.moved(plans[2], np.array(steps)) for steps in (1, 2, 4, 16, 256)]
+        plans = list(np.unique(plans, axis=0))
+        return [plans[index] for index in np.argsort(self.evaluate(plans), kind="stable")]
+
+    def improve(self, starts: list[Array], thorough: bool) -> None:
+        """Descend from the first plan; if ``thorough``, from the next few and from jumps too."""
+        self._limit = len(self._values) + self._allowance
+        for start in starts[: _DESCENTS if thorough else 1]:
+            self._descend(start)
+        failures = 0
+        while thorough and failures < _JUMPS and not self.interruption:
+            before = self.value
+            self._descend(self._jump())
+            failures = 0 if _gains(self.value, before) else failures + 1
+
+    def _jump(self) -> Array:
+        """The best plan with two of the assets that it expands put back, and one unit added."""
+        units, plan = self.units, self.best.copy()
+        built = self._random.permutation(np.flatnonzero(units.whole & (plan > units.box.low)))[:2]
+        plan[built] = units.box.low[built]
+        added = self._random.choice(np.flatnonzero(units.whole))
+        return units.moved(plan, np.arange(len(plan)) == added)
+
+    def _descend(self, plan: Array) -> None:
+        """Move to the best plan of the first batch of neighbours that holds a better one."""
+        if self.interruption:
+            return
+        value, batches = self.evaluate([plan])[0], self._neighbours(plan)
+        while not self.interruption and (batch := next(batches, None)):
+            values = self.evaluate(batch)
+            if _gains(values.min(), value):
+                plan, value = batch[values.argmin()], values.min()
+                batches = self._neighbours(plan)
+
+    def _neighbours(self, plan: Array) -> Iterator[list[Array]]:
+        """Batches of plans with one unit added or dropped, then with one swapped for another."""
+        units, assets = self.units, np.arange(len(plan))
+        add = np.flatnonzero(units.whole & (plan < units.box.high))
+        drop = np.flatnonzero(units.whole & (plan > units.box.low))
+        single = [(asset, -1) for asset in add] + [(-1, asset) for asset in drop]
+        swaps = np.stack(np.meshgrid(add, drop), axis=-1).reshape(-1, 2)
+        for moves in (np.array(single), swaps[swaps[:, 0] != swaps[:, 1]]):
+            moves = self._random.permutation(moves)
+            for first in range(0, len(moves), self._batch):
+                yield [
+                    units.moved(plan, 1.0 * (assets == more) - (assets == less))
+                    for more, less in moves[first : first + self._batch]
+                ]
+
+
+def _gains(value: float, before: float) -> bool:
+    """Whether an objective is lower by more than the solver's noise."""
+    return value + 1e-8 * abs(value) + 1e-6 < before

@@ -1,0 +1,157 @@
+"""``gl.plan_ipopt``: the non-convex strong-duality program, solved locally by Ipopt."""
+
+import math
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gridlayers.bounds.formulation import Formulation, Setting, Sizes
+from gridlayers.bounds.objective import elementary, formulate
+from gridlayers.bounds.program import Affine, Program, Ranged, stack
+from gridlayers.bounds.study import Study
+from gridlayers.errors import require
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.table import Array
+from gridlayers.layer.custom import Device
+from gridlayers.losses.algebra import LossLike
+from gridlayers.problem.capacities import Expand
+from gridlayers.problem.options import positive
+from gridlayers.problem.problem import Problem
+from gridlayers.problem.result import Plan
+
+# An interior-point method needs a wider interior than the relaxations do.
+_ALLOWED_GAP = 1e-4
+# How many of Ipopt's iterates are dispatched to find the best.
+_EVALUATED = 16
+# Ipopt stays inside its limits; it leaves up to this many MW of an asset that it does not want.
+_SLIVER = 0.05
+_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_iter": 10_000}
+_REASONS = {
+    "Solve_Succeeded": "stationary",
+    "Solved_To_Acceptable_Level": "stationary",
+    "Maximum_WallTime_Exceeded": "time limit",
+    "Maximum_Iterations_Exceeded": "step limit",
+}
+
+
+class _Bilinear(Program):
+    """A program whose products are exact: it keeps ``(product, left, right)`` in ``products``."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.products: list[tuple[Affine, Affine, Affine]] = []
+
+    def envelope(self, product: Affine, left: Ranged, right: Ranged) -> None:
+        self.products.append((product, left.value, right.value))
+
+    def square(self, root: Ranged) -> Affine:
+        return self.product(root, root)
+
+
+def plan_ipopt(
+    grid: Grid,
+    loss: LossLike,
+    *,
+    scenarios: ScenarioDataset | None = None,
+    expand: Expand = None,
+    start: Mapping[str, Any] | None = None,
+    time_limit: float | None = 600.0,
+    devices: Iterable[Device] = (),
+) -> Plan:
+    """Plan with Ipopt on the strong-duality program: the baseline for gradient descent.
+
+    Needs the ``ipopt`` extra. The program breaks the market's ties in the planner's favour and may
+    be stopped while infeasible, so its iterates' capacities are dispatched by the real layer, and
+    the best is returned. ``history`` holds Ipopt's own objective values.
+
+    Args:
+        loss: As for ``gl.lower_bound``.
+        scenarios, expand, devices: As for ``gl.plan``.
+        start: Capacities to start from, such as a bound's; by default the grid's.
+        time_limit: Seconds that Ipopt may take; None for no limit.
+    """
+    casadi, seconds = require("casadi", "ipopt"), positive("time_limit", time_limit)
+    elementary(loss)
+    problem = Problem(grid, loss, scenarios, expand, devices=devices)
+    study = Study(problem)
+    first = study.start if start is None else study.checked(start)
+    if (study.box.low == study.box.high).all():
+        return problem.plan(study.capacities(first), stop_reason="nothing to expand")
+    market, program = study.market(problem.scenarios), _Bilinear()
+    setting = Setting(study, market, study.box, dual_limit=math.inf, allowed_gap=_ALLOWED_GAP)
+    form = formulate(setting, Sizes(program, study.box))
+    status, iterates = _solve(casadi, form, program, _first_point(form, program, first), seconds)
+
+    chosen = np.unique(np.linspace(0, len(iterates) - 1, _EVALUATED).round().astype(int))
+    candidates = [study.snapped(iterates[i][1], _SLIVER) for i in chosen]
+    candidates.append(study.snapped(iterates[-1][1]))
+    return problem.plan(
+        study.capacities(candidates[int(study.objectives(candidates).argmin())]),
+        stop_reason=_REASONS.get(status, f"Ipopt: {status.replace('_', ' ').lower()}"),
+        history=[value for value, _ in iterates],
+    )
+
+
+def _first_point(form: Formulation, program: _Bilinear, sizes: Array) -> Array:
+    """Some capacities with the layer's dispatch and duals for them."""
+    study, point = form.setting.study, np.zeros(program.width)
+    x, y = study.dispatched(study.problem.scenarios, sizes)
+    market = form.setting.market
+    # The dual of a row that was divided by its capacity has grown by as much.
+    built = np.append(np.where(study.box.low > 0, sizes, 1.0)[market.owner], 1.0)[market.gate]
+    y *= np.where(market.gate < 0, 1.0, np.abs(market.gate_scale)) * built
+    for variables, values in ((form.capacity, sizes - study.box.low), (form.x, x), (form.y, y)):
+        point[variables.matrix.indices] = values
+    for product, left, right in program.products:
+        point[product.matrix.indices] = left.at(point) * right.at(point)
+    return point
+
+
+def _solve(
+    casadi: ModuleType, form: Formulation, program: _Bilinear, point: Array, seconds: float
+) -> tuple[str, list[tuple[float, Array]]]:
+    """Ipopt's status, and the objective and capacities of its start and of each iterate."""
+    variables = casadi.MX.sym("variables", program.width)
+
+    def symbolic(vector: Affine) -> Any:
+        matrix = sp.csc_matrix(vector.widened(program.width))
+        matrix.sum_duplicates()
+        return casadi.DM(matrix) @ variables + casadi.DM(vector.offset.copy())
+
+    product, left, right = (symbolic(stack(list(v))) for v in zip(*program.products, strict=True))
+    zero = casadi.vertcat(symbolic(stack(program.zero)), product - left * right)
+    rows = casadi.vertcat(zero, symbolic(stack(program.nonnegative)))
+    iterates: list[tuple[float, Array]] = []
+
+    def record(at: Array) -> None:
+        iterates.append((float(program.objective.at(at)[0]), form.capacity.at(at)))
+
+    class Recorder(casadi.Callback):  # type: ignore[name-defined]
+        def get_n_in(self) -> int:
+            return int(casadi.nlpsol_n_out())
+
+        def get_sparsity_in(self, index: int) -> Any:
+            wanted = casadi.nlpsol_out(index) == "x"
+            return casadi.Sparsity.dense(program.width) if wanted else casadi.Sparsity(0, 0)
+
+        def eval(self, arguments: list[Any]) -> list[int]:
+            record(arguments[0].full().ravel())
+            return [0]
+
+    recorder = Recorder()
+    recorder.construct("recorder", {})
+    options = _OPTIONS | {"max_wall_time": min(seconds, 1e20)}
+    solver = casadi.nlpsol(
+        "planner",
+        "ipopt",
+        {"x": variables, "f": symbolic(program.objective), "g": rows},
+        {"ipopt": options, "print_time": False, "iteration_callback": recorder},
+    )
+    record(point)
+    upper = np.where(np.arange(rows.numel()) < zero.numel(), 0.0, np.inf)
+    solver(x0=point, lbx=program.low, ubx=program.high, lbg=0.0, ubg=upper)
+    return solver.stats()["return_status"], iterates

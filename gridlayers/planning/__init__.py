@@ -1,1 +1,0 @@
-"""Capacities, losses, and the gradient descent that plans a grid with them."""

@@ -1,0 +1,77 @@
+"""One rank of the job that test_distributed.py starts. It writes what it finds to a folder."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+import gridlayers as gl
+from tests.planners.grids import screening
+
+GRID = screening([100.0, 80, 60, 40, 75])
+CASES = {
+    "uneven": {"loss": gl.CostLoss()},
+    "empty": {"loss": gl.CostLoss(), "scenarios": gl.ScenarioDataset(GRID).select([1])},
+    "minibatch": {"loss": gl.CVaRLoss(gl.CostLoss(), 0.5), "batch_size": 3},
+    "indivisible": {"loss": lambda dispatch: dispatch.cost.max()},
+}
+
+
+def planned(case, **options):
+    plan = gl.plan(GRID, steps=20, **CASES[case], **options)
+    return [plan.objective, *plan.capacities["generators"].tolist()]
+
+
+def trained(capacities, call, rows):
+    layer, batch = gl.DispatchLayer(GRID), gl.ScenarioDataset(GRID).batch(rows)
+    optimizer = torch.optim.SGD(capacities.parameters(), lr=1e-5)
+    for _ in range(5):
+        optimizer.zero_grad()
+        (gl.CostLoss()(layer(batch, call())) + capacities.investment_cost()).backward()
+        optimizer.step()
+        capacities.clamp_()
+    return capacities()["generators"].tolist()
+
+
+def message(loss, **options):
+    try:
+        return gl.plan(GRID, loss, steps=20, **options).stop_reason
+    except Exception as error:
+        return str(error)
+
+
+def failing(rank, fail):
+    """A loss that calls ``fail`` on rank 1, in the middle of the descent."""
+    calls = iter(range(1000))
+    return lambda dispatch: fail() if next(calls) == 6 and rank == 1 else dispatch.cost
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def main(folder, rank):
+    found = {case: planned(case) for case in CASES}
+    seen = set()
+    gl.plan(GRID, lambda d: seen.add(tuple(d.scenario.tolist())) or d.cost, steps=1)
+    found["seen"] = sorted(seen)
+    found["saved"] = [planned("uneven", checkpoint=folder / f"run-{rank}.json") for _ in range(2)]
+    found["error"] = message(failing(rank, lambda: 1 / 0))
+    found["interrupt"] = message(failing(rank, interrupt))
+    found["mismatch"] = message(gl.CostLoss(), seed=rank)
+    found["leaked"] = dist.is_initialized()
+
+    dist.init_process_group("gloo")
+    found["own group"] = planned("uneven")
+    capacities = gl.Capacities(GRID)
+    found["ddp"] = trained(capacities, DistributedDataParallel(capacities), [rank, rank + 2])
+    (folder / f"found-{rank}.json").write_text(json.dumps(found))
+    gl.plan(GRID, failing(rank, lambda: os._exit(9)), steps=20)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(os.environ["RANK"]))
