@@ -10,7 +10,7 @@ import pytest
 import gridlayers as gl
 from gridlayers.cli import main
 from gridlayers.cli.arguments import KINDS, build_parser, parse
-from gridlayers.grid.grid import ASSET_KINDS
+from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.planners.gradient.descent import Descent
 from gridlayers.solvers.interface import Statistics
 

@@ -12,6 +12,7 @@ from gridlayers.cli.console import Console, printable
 from gridlayers.cli.outputs import Folder
 from gridlayers.cli.report import counted, number
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import KINDS
 from gridlayers.problem.windows import default_periods
 
 _FILES = ("summary.txt", "assets.csv", "network.png", "capacity.png")
@@ -42,7 +43,7 @@ def _assets(grid: Grid) -> pd.DataFrame:
                 "kind": kind,
                 "name": np.array(table.name, dtype=str),
                 "carrier": table.carrier,
-                "unit": "MWh" if kind == "stores" else "MW",
+                "unit": KINDS[kind].unit,
                 "active": table.active,
                 "extendable": table.expandable,
                 "start": table.start,

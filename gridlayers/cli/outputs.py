@@ -11,15 +11,12 @@ import pandas as pd
 
 from gridlayers.cli.inputs import source_path
 from gridlayers.errors import GridError
+from gridlayers.grid.kinds import RESULTS
 from gridlayers.io.tables import write_csv
 from gridlayers.layer.dispatch import Dispatch
 
-_DISPATCH_TABLES = (
-    *("scenarios", "generation", "shed", "flow", "link_flow", "angle", "price"),
-    *("storage_power", "state_of_charge", "store_power", "store_energy"),
-)
 DISPATCH_FILES = (
-    *(f"dispatch/{name}.csv" for name in _DISPATCH_TABLES),
+    *(f"dispatch/{name}.csv" for name in ("scenarios", *RESULTS)),
     *("dispatch.png", "prices.png"),
 )
 # A stack of more periods than this is a blur, so only the peak is drawn.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,12 +24,12 @@ from gridlayers.grid.components import (
     StorageUnits,
     Stores,
 )
+from gridlayers.grid.kinds import ASSET_KINDS, KINDS
 from gridlayers.grid.table import Array, Column, Table
 from gridlayers.names import stable_name
 
-ASSET_KINDS = ("generators", "lines", "links", "storage_units", "stores")
-_TABLES: tuple[type[Table], ...] = (Loads, Generators, Lines, Links, StorageUnits, Stores)
-Kind = Literal["buses", "loads", "generators", "lines", "links", "storage_units", "stores"]
+_TABLES = tuple(kind.table for kind in KINDS.values() if kind.ports)
+KindName = Literal["buses", "loads", "generators", "lines", "links", "storage_units", "stores"]
 
 
 class Series(NamedTuple):
@@ -98,7 +98,7 @@ class Grid:
         if not len(self.buses) or not len(self.snapshots):
             raise GridError("a grid needs at least one bus and one snapshot")
         for table in self._components():
-            for end in sorted({"bus", "bus0", "bus1"} & table.columns().keys()):
+            for end in KINDS[table.kind].ports:
                 unknown = ~np.isin(getattr(table, end), self.buses.name)
                 if unknown.any():
                     bus = str(getattr(table, end)[unknown][0])
@@ -180,7 +180,7 @@ class Grid:
 
     def update(
         self,
-        kind: Kind,
+        kind: KindName,
         names: editing.Selection = None,
         *,
         with_carrier: str | Sequence[str] | None = None,
@@ -199,9 +199,8 @@ class Grid:
             with_carrier: Keeps only the components of this carrier, or of these carriers.
             attributes: As the table's constructor takes them, for the chosen components in order.
         """
-        kinds = get_args(Kind)
-        if kind not in kinds:
-            raise GridError(f"{kind!r} is not a kind of component; use {', '.join(kinds)}")
+        if kind not in KINDS:
+            raise GridError(f"{kind!r} is not a kind of component; use {', '.join(KINDS)}")
         rows = editing.select(getattr(self, kind), names, with_carrier)
         # Only once the values are converted is it known how many snapshots they cover.
         part = editing.changed(getattr(self._lengthened(1), kind), rows, attributes)

@@ -11,21 +11,9 @@ import pandas as pd
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import KINDS, RESULTS
 from gridlayers.grid.table import Array, Table
 
-# The components that each [B, T, n] result has one column for.
-_COLUMNS = {
-    "generation": "generators",
-    "shed": "loads",
-    "flow": "lines",
-    "link_flow": "links",
-    "angle": "buses",
-    "price": "buses",
-    "storage_power": "storage_units",
-    "state_of_charge": "storage_units",
-    "store_power": "stores",
-    "store_energy": "stores",
-}
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -43,7 +31,7 @@ def dispatch_tables(
     tables, totals = {}, {}
     for key, array in arrays.items():
         values = np.array(array)
-        if key in _COLUMNS:
+        if key in RESULTS:
             tables[key] = _by_snapshot(grid, key, values, scenario)
         elif values.ndim == 1:
             totals[key] = values
@@ -56,7 +44,7 @@ def dispatch_tables(
 
 
 def _by_snapshot(grid: Grid, key: str, values: Array, scenario: Array | None) -> pd.DataFrame:
-    table: Table = getattr(grid, _COLUMNS[key])
+    table: Table = getattr(grid, RESULTS[key])
     if values.ndim != 3 or values.shape[2] != len(table):
         raise GridError(
             f"{key} has shape {list(values.shape)}; expected [scenarios, periods, {len(table)}]"
@@ -108,7 +96,7 @@ def capacity_table(grid: Grid, capacities: Mapping[str, Any]) -> pd.DataFrame:
                 "kind": np.full(len(assets), kind),
                 "name": np.array(assets.name, dtype=str),
                 "carrier": assets.carrier,
-                "unit": np.full(len(assets), "MWh" if kind == "stores" else "MW"),
+                "unit": np.full(len(assets), KINDS[kind].unit),
                 "start": start,
                 "planned": planned,
                 "added": added,

@@ -10,16 +10,14 @@ import torch
 from torch import Tensor
 
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import RESULTS
 from gridlayers.names import stable_name
 from gridlayers.solvers.interface import Status
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_TABLES = (
-    *("generation", "shed", "flow", "link_flow", "angle", "price", "storage_power"),
-    *("state_of_charge", "store_power", "store_energy", "cost", "emissions", "status"),
-)
+_TABLES = (*RESULTS, "cost", "emissions", "status")
 
 
 class LazyTensors(Mapping[str, Tensor]):

@@ -5,24 +5,13 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from gridlayers.grid.kinds import RESULTS
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import Named
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.solvers.interface import Status
-
-_TABLE_OF = {
-    "generation": "generators",
-    "shed": "loads",
-    "flow": "lines",
-    "link_flow": "links",
-    "angle": "buses",
-    "storage_power": "storage_units",
-    "state_of_charge": "storage_units",
-    "store_power": "stores",
-    "store_energy": "stores",
-}
 
 
 class _Field:
@@ -79,11 +68,13 @@ class ResultReader:
             return returned(tensor.contiguous())
 
         def quantity(name: str) -> Tensor:
+            if name == "price":
+                return model.price(dual("balance"), inputs)
             if name in model.outputs:
                 return model.outputs[name](values, inputs)
             if name in values:
                 return values[name]
-            return x.new_zeros(size, periods, len(getattr(model.grid, _TABLE_OF[name])))
+            return x.new_zeros(size, periods, len(getattr(model.grid, RESULTS[name])))
 
         def dual(name: str) -> Tensor:
             field = self._dual[name]
@@ -93,8 +84,7 @@ class ResultReader:
             return inputs.capacities[kind][:, 0].squeeze(0).to(inputs.device, inputs.dtype)
 
         return Dispatch(
-            **{name: result(quantity(name)) for name in _TABLE_OF},
-            price=result(model.price(dual("balance"), inputs)),
+            **{name: result(quantity(name)) for name in RESULTS},
             cost=result(objective / periods),
             emissions=result(model.emitted(values, inputs)),
             status=returned(torch.from_numpy(status)),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.table import Array
 from gridlayers.io.tables import capacity_table
 from gridlayers.layer.dispatch import Dispatch
@@ -40,8 +41,8 @@ def assets(grid: Grid, plan: Built) -> pd.DataFrame:
     if isinstance(plan, Plan) and plan.to_pandas()["name"].tolist() != table["name"].tolist():
         raise GridError(f"the plan was made for {plan.grid_name!r}, which has other assets")
     table["technology"] = np.concatenate([technologies(grid, kind) for kind in grid.assets])
-    for end in ("bus0", "bus1"):
-        names = [getattr(t, end if end in t.columns() else "bus") for t in grid.assets.values()]
+    for end, port in (("bus0", 0), ("bus1", -1)):
+        names = [getattr(t, KINDS[kind].ports[port]) for kind, t in grid.assets.items()]
         table[end] = grid.buses.index(np.concatenate(names))
     return table
 

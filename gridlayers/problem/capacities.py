@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from gridlayers.errors import GridError
 from gridlayers.grid.components import Assets
-from gridlayers.grid.grid import ASSET_KINDS, Grid
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.grid.table import Array
 from gridlayers.names import stable_name
 

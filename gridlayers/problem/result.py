@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
-from gridlayers.grid.grid import ASSET_KINDS, Grid
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.io.tables import write_csv
 from gridlayers.names import stable_name
 from gridlayers.problem import files
