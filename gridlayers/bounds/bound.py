@@ -19,7 +19,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
 from gridlayers.names import stable_name
-from gridlayers.problem.capacities import Expand
+from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import relative_gap
@@ -108,12 +108,12 @@ def lower_bound(
     effort = Effort(tighten, time.monotonic() + positive("time_limit", time_limit))
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
     study = Study(problem)
-    plans = [] if known is None else [study.checked(known)]
+    plans = [] if known is None else [study.decisions.checked(known)]
 
     count, with_duals = len(problem.scenarios), method == "duality" or needs_prices(loss)
     fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (2 if with_duals else 1))
     groups = math.ceil(count / (group_size or max(fitting, 1)))
-    value, sizes, limits, used = 0.0, np.zeros(len(study.start)), [], False
+    value, sizes, limits, used = 0.0, np.zeros(len(study.decisions.start)), [], False
     # A random split makes each group resemble the whole, whatever the scenarios' order.
     for rows in np.array_split(np.random.default_rng(0).permutation(count), groups):
         share = float(problem.weight[rows].sum()) / count
@@ -127,7 +127,7 @@ def lower_bound(
     assumed = math.isfinite(limit.value)
     return Bound(
         value=value - _MARGIN * abs(value),
-        capacities=study.capacities(study.snapped(sizes)),
+        capacities=study.decisions.capacities(study.decisions.snapped(sizes)),
         method="duality" if used else "primal",
         assumptions=limit.assumptions,
         dual_limit=limit.value if assumed else None,

@@ -48,7 +48,7 @@ def formulate(setting: Setting, sizes: Sizes | None = None) -> Formulation:
     study, market = setting.study, setting.market
     form = Formulation(setting, sizes or Sizes(Program(), setting.box))
     program, share = form.program, market.inputs.weight.numpy() / market.scenarios
-    program.objective = (form.capacity - study.start).dot(study.cost)
+    program.objective = (form.capacity - study.decisions.start).dot(study.decisions.cost)
     charged = Affine.constant(np.zeros(market.scenarios))
     for weight, term in study.problem.terms:
         if isinstance(term, CVaRLoss):

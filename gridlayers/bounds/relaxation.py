@@ -63,7 +63,7 @@ class Relaxation:
     ) -> None:
         self._study, self._scenarios, self._effort = study, scenarios, effort
         self._complete, self._plans, self._cutoff = complete, list[Array](), math.inf
-        self._meet(study.start, *known)
+        self._meet(study.decisions.start, *known)
 
     def _meet(self, *plans: Array) -> None:
         self._plans += plans
@@ -121,7 +121,7 @@ class Relaxation:
             return self._solved(dataclasses.replace(setting, merit_order=False))
         if solution.outcome != "solved" or solution.point is None:
             return solution
-        sizes = self._study.snapped(form.capacity.at(solution.point))
+        sizes = self._study.decisions.snapped(form.capacity.at(solution.point))
         self._meet(sizes)
         return Relaxed(min(solution.bound, self._cutoff), sizes, form)
 

@@ -1,8 +1,7 @@
-"""A planning problem as the single-level programs see it: one vector of free capacities."""
+"""A planning problem as the single-level programs see it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,47 +17,19 @@ _PERIODS_AT_ONCE = 256
 
 
 class Study:
-    """The free assets of a :class:`Problem`, kind after kind.
+    """A :class:`Problem` with its dispatch model in canonical form.
 
     Attributes:
-        box, start: Their limits and starting capacities, MW.
-        cost: $/h per MW.
-        unit: The size of their whole units; zero where divisible.
+        box: The limits of the problem's ``decisions``.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.box = Range(self.flat(problem.lower), self.flat(problem.upper))
-        self.start, self.cost = self.flat(problem.start), self.flat(problem.unit_cost)
-        self.unit = self.flat({k: table.unit_size for k, table in problem.grid.assets.items()})
-
-    def flat(self, by_kind: Mapping[str, Any]) -> Array:
-        """The free assets' entries of ``{kind: [n]}``."""
-        return np.concatenate([np.asarray(by_kind[k])[m] for k, m in self.problem.free.items()])
-
-    def capacities(self, sizes: Array) -> dict[str, torch.Tensor]:
-        """Every asset's capacity by kind, given those of the free ones."""
-        free = self.problem.free
-        parts = np.split(sizes, np.cumsum([mask.sum() for mask in free.values()])[:-1])
-        capacities = {kind: self.problem.start[kind].astype(np.float64) for kind in free}
-        for (kind, mask), part in zip(free.items(), parts, strict=True):
-            capacities[kind][mask] = part
-        return {kind: torch.from_numpy(values) for kind, values in capacities.items()}
-
-    def describe(self, asset: int) -> str:
-        """A free asset's kind and name, for messages."""
-        tables, free = self.problem.grid.assets, self.problem.free
-        rows = [(kind, int(row)) for kind, mask in free.items() for row in np.flatnonzero(mask)]
-        return tables[rows[asset][0]].describe(rows[asset][1])
+        self.problem, self.decisions = problem, problem.decisions
+        self.box = Range(self.decisions.lower, self.decisions.upper)
 
     def objectives(self, candidates: Iterable[Array]) -> Array:
         """Each candidate's objective under the real dispatch layer; infinite if it has none."""
-        return self.problem.objectives([self.capacities(sizes) for sizes in candidates])
-
-    def snapped(self, sizes: Array, tolerance: float = 1e-4) -> Array:
-        """A solver's capacities, within their box and with no sliver of an unbuilt asset."""
-        low, high = self.box
-        return np.where(sizes < low + tolerance, low, np.minimum(sizes, high))
+        return self.problem.objectives([self.decisions.capacities(sizes) for sizes in candidates])
 
     @cached_property
     def canonical(self) -> Canonical:
@@ -67,12 +38,9 @@ class Study:
 
     def market(self, scenarios: ScenarioDataset) -> Market:
         """The market of some of the problem's scenarios."""
-        return self.canonical.market(scenarios.batch(), self.capacities, len(self.start))
-
-    def checked(self, capacities: Mapping[str, Any]) -> Array:
-        """The free assets' sizes in a user's ``{kind: MW}``, which must keep to their limits."""
-        sizes = self.problem.capacities().set_(capacities)()
-        return self.flat({kind: values.numpy(force=True) for kind, values in sizes.items()})
+        return self.canonical.market(
+            scenarios.batch(), self.decisions.capacities, len(self.decisions)
+        )
 
     def dispatched(self, scenarios: ScenarioDataset, sizes: Array) -> tuple[Array, Array]:
         """The layer's ``x`` and ``y`` in the scenarios' market; zero where unsolved."""
@@ -83,7 +51,9 @@ class Study:
         for first in range(0, count, step):
             rows = range(first, min(first + step, count))
             with torch.no_grad():
-                dispatch = self.problem.layer(scenarios.batch(rows), self.capacities(sizes))
+                dispatch = self.problem.layer(
+                    scenarios.batch(rows), self.decisions.capacities(sizes)
+                )
             for flat, items, found in (
                 (x, model.variables, dispatch.values),
                 (y, model.constraints, dispatch.duals),

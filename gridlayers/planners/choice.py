@@ -24,7 +24,7 @@ from gridlayers.planners.gradient.descent import Descent
 from gridlayers.planners.gradient.rules import OptimizerLike, choose_rule
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.problem import files, ranks
-from gridlayers.problem.capacities import Expand
+from gridlayers.problem.decisions import Expand
 from gridlayers.problem.landscape import Landscape
 from gridlayers.problem.options import check_number, check_whole
 from gridlayers.problem.problem import Problem
@@ -107,7 +107,7 @@ def plan(
             grid, loss, scenarios, expand, solver=solver, devices=devices, ranks=group
         )
         certificate = _Certificate(problem, bound, gap is not None or start == "relaxation")
-        if not any(mask.any() for mask in problem.free.values()):
+        if not len(problem.decisions):
             warnings.warn("no asset is free, so nothing is built", GridWarning, stacklevel=2)
             return problem.plan(problem.start, stop_reason="nothing to expand")
         settings = Settings.resolve(

@@ -18,7 +18,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
-from gridlayers.problem.capacities import Expand
+from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
@@ -78,19 +78,19 @@ def plan_ipopt(
     elementary(loss)
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
     study = Study(problem)
-    first = study.start if start is None else study.checked(start)
+    first = study.decisions.start if start is None else study.decisions.checked(start)
     if (study.box.low == study.box.high).all():
-        return problem.plan(study.capacities(first), stop_reason="nothing to expand")
+        return problem.plan(study.decisions.capacities(first), stop_reason="nothing to expand")
     market, program = study.market(problem.scenarios), _Bilinear()
     setting = Setting(study, market, study.box, dual_limit=math.inf, allowed_gap=_ALLOWED_GAP)
     form = formulate(setting, Sizes(program, study.box))
     status, iterates = _solve(casadi, form, program, _first_point(form, program, first), seconds)
 
     chosen = np.unique(np.linspace(0, len(iterates) - 1, _EVALUATED).round().astype(int))
-    candidates = [study.snapped(iterates[i][1], _SLIVER) for i in chosen]
-    candidates.append(study.snapped(iterates[-1][1]))
+    candidates = [study.decisions.snapped(iterates[i][1], _SLIVER) for i in chosen]
+    candidates.append(study.decisions.snapped(iterates[-1][1]))
     return problem.plan(
-        study.capacities(candidates[int(study.objectives(candidates).argmin())]),
+        study.decisions.capacities(candidates[int(study.objectives(candidates).argmin())]),
         stop_reason=_REASONS.get(status, f"Ipopt: {status.replace('_', ' ').lower()}"),
         history=[value for value, _ in iterates],
     )

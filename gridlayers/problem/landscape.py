@@ -14,9 +14,6 @@ from gridlayers.losses.algebra import Loss
 from gridlayers.problem.capacities import Box
 from gridlayers.problem.problem import Figures, Problem
 
-# A line of fewer MW carries nothing, yet limits the angle across it. It counts as unbuilt.
-_SLIVER = 1e-3
-
 
 class Point(NamedTuple):
     """The free assets' capacities, and what they achieve on all scenarios."""
@@ -48,32 +45,20 @@ class Landscape:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.box = problem, Box(problem.grid, problem.free)
-        self._counts = [len(mask) for mask in problem.free.values()]
-        kinds = np.repeat(list(problem.free), self._counts)[self.box.rows.numpy()]
-        self.removable = torch.from_numpy(kinds == "lines") & (self.box.lower == 0)
+        self.problem, self.box = problem, Box(problem.decisions)
+        self.capacities = problem.decisions.capacities
+        self.removable = torch.from_numpy(problem.decisions.removable)
         self.ranks_scenarios = any(type(t)._reduce is not Loss._reduce for _, t in problem.terms)
         self.latest = torch.zeros(len(problem.weight), len(problem.terms) + 3, dtype=torch.float64)
         self.unsolved = np.arange(0)
 
-    def capacities(self, sizes: Tensor) -> dict[str, Tensor]:
-        """All assets' capacities by kind."""
-        parts = self.box.start.index_copy(0, self.box.rows, sizes).split(self._counts)
-        return {
-            kind: part if free.any() else part.detach()
-            for (kind, free), part in zip(self.problem.free.items(), parts, strict=True)
-        }
-
     def sizes(self, capacities: Mapping[str, Any]) -> Tensor:
         """The free assets' part of ``{kind: MW}``, which is checked against the bounds."""
-        with torch.no_grad():
-            checked = self.problem.capacities().set_(capacities)()
-        return self.projected(torch.cat(list(checked.values()))[self.box.rows])
+        return self.projected(torch.from_numpy(self.problem.decisions.checked(capacities)))
 
     def projected(self, sizes: Tensor) -> Tensor:
         """``sizes`` within their bounds, and without slivers of lines."""
-        sizes = sizes.detach().clamp(self.box.lower, self.box.upper)
-        return sizes.masked_fill(self.removable & (sizes < _SLIVER), 0.0)
+        return torch.from_numpy(self.problem.decisions.projected(sizes.numpy(force=True)))
 
     def inward(self, sizes: Tensor, gradient: Tensor) -> Tensor:
         """The gradient without the parts that would lead a descent out of the bounds."""

@@ -19,7 +19,7 @@ from gridlayers.layer.custom import Device
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.losses import algebra as losses
-from gridlayers.problem.capacities import Capacities, Expand, free_assets
+from gridlayers.problem.decisions import Decisions, Expand, free_assets
 from gridlayers.problem.ranks import Ranks
 from gridlayers.problem.result import Plan
 from gridlayers.problem.windows import components, resolve_scenarios
@@ -51,9 +51,8 @@ class Problem:
     Attributes:
         scenarios: A dataset, the default filled in.
         terms: The loss as ``(weight, elementary loss)`` pairs.
-        free: By kind, a mask of the assets that may change. An investor's are its own.
-        lower, upper, start: By kind, MW of all assets; equal where an asset is not free.
-        unit_cost: By kind, $/h per MW; zero where an asset is not free.
+        decisions: The assets that may change. An investor's are its own.
+        start: By kind, the starting capacities of all assets.
         weight: The scenarios' weights.
     """
 
@@ -69,31 +68,22 @@ class Problem:
         ranks: Ranks | None = None,
     ) -> None:
         self.grid, self.loss, self.terms = grid, losses.as_loss(loss), losses.terms(loss)
-        self.free = _free(grid, loss, expand)
+        self.decisions = Decisions(grid, _free(grid, loss, expand))
         self.scenarios = resolve_scenarios(grid, scenarios)
         self.solver, self.devices, self.ranks = solver, tuple(devices), ranks or Ranks()
         self.start = {kind: table.start for kind, table in grid.assets.items()}
-        self.lower, self.upper, self.unit_cost = {}, {}, {}
-        for kind, table in grid.assets.items():
-            self.lower[kind] = np.where(self.free[kind], table.lower, table.start)
-            self.upper[kind] = np.where(self.free[kind], table.upper, table.start)
-            self.unit_cost[kind] = self.free[kind] * table.capital_cost / grid.hours
         self.weight = torch.tensor(self.scenarios._weights)
 
     @property
     def expand(self) -> dict[str, list[str]]:
         """The free assets by name, as an ``expand`` argument."""
-        tables = self.grid.assets
-        return {k: [tables[k].name[i] for i in np.flatnonzero(m)] for k, m in self.free.items()}
+        tables, free = self.grid.assets, self.decisions.free
+        return {k: [tables[k].name[i] for i in np.flatnonzero(m)] for k, m in free.items()}
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that give another loss the same scenarios and free assets."""
         return {key: getattr(self, key) for key in ("scenarios", "expand", "solver", "devices")}
-
-    def capacities(self) -> Capacities:
-        """A new module of the free assets, at the start."""
-        return Capacities(self.grid, self.expand)
 
     @cached_property
     def layer(self) -> DispatchLayer:
@@ -186,12 +176,7 @@ class Problem:
 
     def investment(self, capacities: Mapping[str, Any]) -> float:
         """$/h for one set of capacities; kinds left out are at their start."""
-        total = 0.0
-        for kind, values in capacities.items():
-            free = self.free[kind]
-            added = _tensor(values).numpy()[free] - self.start[kind][free]
-            total += float(self.unit_cost[kind][free] @ added)
-        return total
+        return self.decisions.investment(self.decisions.flat(self._complete(capacities)))
 
     def tabulate(self, candidates: Sequence[Mapping[str, Any]]) -> Iterator[Tensor]:
         """Each candidate's :meth:`values` on all scenarios. Small problems share a batch."""

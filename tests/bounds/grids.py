@@ -123,5 +123,8 @@ def objectives(grid, loss, plans, scenarios=None, **options):
     """What the real layer makes of each plan. An investor's plans move only its own assets."""
     problem = Problem(grid, loss, scenarios, **options)
     return problem.objectives(
-        [{k: np.where(problem.free[k], v, problem.start[k]) for k, v in p.items()} for p in plans]
+        [
+            {k: np.where(problem.decisions.free[k], v, problem.start[k]) for k, v in p.items()}
+            for p in plans
+        ]
     )

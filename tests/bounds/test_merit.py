@@ -73,7 +73,7 @@ def test_every_dispatch_of_the_layer_keeps_to_the_inequalities(seed):
     study = Study(Problem(grid, AWARE))
     assert relaxed(study).ordered
     for plan in sampled(grid, seed, 5):
-        form, sizes = relaxed(study), study.flat(plan)
+        form, sizes = relaxed(study), study.decisions.flat(plan)
         x, _ = study.dispatched(study.problem.scenarios, sizes)
         limited = np.isfinite(form.factors["dispatch"].ranged.low)
         for off in ((form.x - x)[limited], form.capacity - sizes):

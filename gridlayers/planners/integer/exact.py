@@ -146,7 +146,7 @@ class Prover:
         for asset in np.flatnonzero(np.isinf(box.high) & self._units.whole)[:1]:
             if not self._finished:
                 raise GridError(
-                    f"{self._study.describe(asset)}: nothing limits its number of units; "
+                    f"{self._study.decisions.describe(asset)}: nothing limits its number of units; "
                     "method='exact' needs it to have a max_capacity or a capital_cost"
                 )
         return dataclasses.replace(setting, box=box)
@@ -166,7 +166,9 @@ class Prover:
         while proposals > 0 and not self._finished:
             solution = highs.minimise(form.program.objective, search.deadline, rounds=1)
             if solution.point is not None:
-                plan = self._units.rounded(self._study.snapped(form.capacity.at(solution.point)))
+                plan = self._units.rounded(
+                    self._study.decisions.snapped(form.capacity.at(solution.point))
+                )
                 self._proposed.append(plan)
                 search.evaluate([plan])
             # Excluded plans are no better than the best, and the rest no better than this bound.

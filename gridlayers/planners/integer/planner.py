@@ -23,7 +23,7 @@ from gridlayers.planners.choice import plan
 from gridlayers.planners.integer.exact import Prover
 from gridlayers.planners.integer.search import Search
 from gridlayers.planners.integer.units import Units
-from gridlayers.problem.capacities import Expand
+from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
@@ -78,7 +78,7 @@ def plan_integer(
     descend = partial(_descended, study, seed=seed, steps=steps)
     prover = Prover(search, gap, limit, lambda: _polish(search, descend))
     relaxed = _relaxed(study, dual_limit)
-    fractional = [] if relaxed is None else [study.flat(relaxed.capacities)]
+    fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
     try:
         if method == "round":
             reason = _round(search, fractional, descend)
@@ -92,7 +92,7 @@ def plan_integer(
     bound, assumptions = prover.bound, prover.assumptions
     if relaxed is not None and relaxed.value > bound:
         bound, assumptions = relaxed.value, relaxed.assumptions
-    capacities = study.capacities(search.best)
+    capacities = study.decisions.capacities(search.best)
     (figures,) = problem.evaluate([capacities])
     return problem.plan(
         capacities,
@@ -106,7 +106,7 @@ def plan_integer(
 
 def _round(search: Search, fractional: list[Array], descend: Descend) -> str:
     """Round the continuous plans, search from the results, and say why the search ended."""
-    start = search.units.study.start
+    start = search.units.study.decisions.start
     fractional = [*fractional, descend(np.ones(len(start), dtype=bool), start)]
     search.improve(search.roundings(fractional), thorough=True)
     if _polish(search, descend):
@@ -136,8 +136,8 @@ def _relaxed(study: Study, dual_limit: float | None) -> Bound | None:
 def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | None) -> Array:
     """The capacities that ``gl.plan`` reaches from ``start`` by changing the ``free`` ones."""
     problem, grid = study.problem, study.problem.grid
-    sizes, held = study.capacities(start), study.capacities(1.0 * ~free)
-    for kind, mask in problem.free.items():
+    sizes, held = study.decisions.capacities(start), study.decisions.capacities(1.0 * ~free)
+    for kind, mask in problem.decisions.free.items():
         pinned = mask & (held[kind].numpy() > 0)
         if pinned.any():
             size = sizes[kind].numpy()[pinned]
@@ -156,7 +156,7 @@ def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | 
     )
     if found.stop_reason == "interrupted":
         raise KeyboardInterrupt
-    return np.where(free, study.flat(found.capacities), start)
+    return np.where(free, study.decisions.flat(found.capacities), start)
 
 
 def _pinned(grid: Grid, kind: str, rows: Array, size: Array) -> dict[str, Array]:

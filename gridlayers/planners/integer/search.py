@@ -33,7 +33,7 @@ class Search:
         self.units, self.deadline = units, deadline
         self._random = np.random.default_rng(seed)
         self._values: dict[bytes, float] = {}
-        self.best, self.value = units.rounded(units.study.start), math.inf
+        self.best, self.value = units.rounded(units.study.decisions.start), math.inf
         self.history: list[float] = []
         problem = units.study.problem
         each = components(problem.grid) * problem.scenarios.periods * len(problem.scenarios)

@@ -20,18 +20,19 @@ class Units:
     """
 
     def __init__(self, study: Study) -> None:
-        self.study, self.whole = study, study.unit > 0
+        self.study, self.whole = study, study.decisions.unit > 0
         if not self.whole.any():
             raise GridError(
                 "no asset that may be expanded has a unit_size. Give one with grid.update, equal "
                 "to max_capacity for an asset that is built or not; or use gl.plan"
             )
-        self.size = np.where(self.whole, study.unit, 1.0)
+        self.size = np.where(self.whole, study.decisions.unit, 1.0)
         self.box = self.inside(study.box)
         for asset in np.flatnonzero(self.box.low > self.box.high)[:1]:
             raise GridError(
-                f"{study.describe(asset)}: no multiple of its unit_size, {self.size[asset]:g}, "
-                f"lies between {study.box.low[asset]:g} and {study.box.high[asset]:g}"
+                f"{study.decisions.describe(asset)}: no multiple of its unit_size, "
+                f"{self.size[asset]:g}, lies between {study.box.low[asset]:g} and "
+                f"{study.box.high[asset]:g}"
             )
 
     def inside(self, box: Range) -> Range:
