@@ -105,7 +105,7 @@ def _add_grid(parser: _Parser) -> None:
     add(
         "--shed-cost",
         type=_shed_cost,
-        default=500.0,
+        default=argparse.SUPPRESS,
         metavar="$/MWh",
         help="the cost of unserved load, or 'none' to forbid shedding (default: 500)",
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gridlayers import cases
 from gridlayers.errors import GridError
-from gridlayers.grid.grid import Grid
+from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.io.read import read
 from gridlayers.problem.result import Plan, load_plan
@@ -32,13 +32,13 @@ def is_pypsa(source: str) -> bool:
 
 def load_grid(args: Namespace) -> Grid:
     """The grid that the arguments name."""
-    path = source_path(args.grid)
+    path, shed_cost = source_path(args.grid), getattr(args, "shed_cost", DEFAULT_SHED_COST)
     if path is None:
         grid = cases.garver() if args.grid == "garver" else _synthetic(args.grid)
-        return grid.replace(shed_cost=args.shed_cost)
+        return grid.replace(shed_cost=shed_cost)
     if args.grid == path.stem and not os.path.exists(path):
         raise GridError(f"{path} is no file, folder or built-in grid (garver, synthetic)")
-    return read(args.grid, shed_cost=args.shed_cost, relax_commitment=args.relax_commitment)
+    return read(args.grid, shed_cost=shed_cost, relax_commitment=args.relax_commitment)
 
 
 def _synthetic(source: str) -> Grid:

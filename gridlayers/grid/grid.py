@@ -32,6 +32,13 @@ _TABLES = tuple(kind.table for kind in KINDS.values() if kind.ports)
 KindName = Literal["buses", "loads", "generators", "lines", "links", "storage_units", "stores"]
 
 
+class _Unchosen(float):
+    """A default, which can be told by identity from the same number given on purpose."""
+
+
+DEFAULT_SHED_COST: float = _Unchosen(500.0)
+
+
 class Series(NamedTuple):
     """An attribute that may vary in time: ``values`` is ``[n]`` or ``[snapshots, n]``."""
 
@@ -76,7 +83,7 @@ class Grid:
         storage_units: StorageUnits | None = None,
         stores: Stores | None = None,
         snapshots: Snapshots | None = None,
-        shed_cost: float | None = 500.0,
+        shed_cost: float | None = DEFAULT_SHED_COST,
         emissions_cap: float | None = None,
         name: str = "grid",
     ) -> None:
@@ -238,7 +245,8 @@ class Grid:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {name: value for name, value in state.items() if value is not DEFAULT_SHED_COST}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What the grid was pickled without takes its default.
@@ -261,8 +269,8 @@ def _is_finite(value: object) -> bool:
 
 
 def _optional_number(name: str, value: Any, low: float = -math.inf) -> float | None:
-    if value is None:
-        return None
+    if value is None or value is DEFAULT_SHED_COST:
+        return value
     if not _is_finite(value) or float(value) < low:
         floor = f" of at least {low:g}" if low > -math.inf else ""
         raise GridError(f"{name} is {value!r}; it must be None or a finite number{floor}")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridlayers.errors import GridError
-from gridlayers.grid.grid import Grid
+from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
 from gridlayers.io.pypsa.reader import read_pypsa
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _REMEDIES = {".csv": "pass the folder that holds it"} | dict.fromkeys(
 def read(
     source: "str | os.PathLike[str] | pypsa.Network",
     *,
-    shed_cost: float | None = 500.0,
+    shed_cost: float | None = DEFAULT_SHED_COST,
     relax_commitment: bool = False,
 ) -> Grid:
     """Read a grid that dispatches as it does in the tool it came from.
