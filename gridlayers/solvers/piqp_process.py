@@ -1,0 +1,27 @@
+"""One call of PIQP. Run as a script, it reads the call from stdin and answers on stdout.
+
+PIQP holds the GIL and has no callback, so only a process of its own can be stopped in a long solve.
+This file imports nothing from the package, so that such a process starts quickly.
+"""
+
+import pickle
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import piqp
+
+
+def call(data: tuple[Any, ...], settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The name of PIQP's status and its vectors, for the arguments of its ``setup``."""
+    solver = piqp.SparseSolver()
+    for name, value in settings.items():
+        setattr(solver.settings, name, value)
+    solver.setup(*data)
+    status, names = solver.solve(), ("x", "y", "z_l", "z_u", "z_bl", "z_bu")
+    return status.name, {name: np.array(getattr(solver.result, name)) for name in names}
+
+
+if __name__ == "__main__":
+    pickle.dump(call(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
