@@ -91,8 +91,8 @@ class Formulation:
         self.ordered = False
         self._moves = box.high > box.low
         self._live = np.flatnonzero(self._moves[market.owner])
-        self._optional = np.flatnonzero(market.gated((box.low == 0) & self._moves))
-        self._absent = market.gated(box.high == 0)
+        self._optional = np.flatnonzero(market.conditional_on((box.low == 0) & self._moves))
+        self._absent = market.conditional_on(box.high == 0)
         self._b = market.b + market.B @ box.low
         self._A = market.A + market.C @ sp.diags_array(box.low[market.owner]) @ market.F
 
@@ -138,7 +138,7 @@ class Formulation:
         self.program.zero.append(slack[market.equality])
         self.program.nonnegative.append(slack[kept & ~market.equality])
         # The row of an asset that may stay unbuilt is multiplied by its capacity again.
-        term, sign = market.gate[optional], np.sign(market.gate_scale[optional])
+        term, sign = market.indicator[optional], np.sign(market.indicator_scale[optional])
         self.program.nonnegative.append(
             market.b[optional] * extra[market.owner[term]]
             - sign * terms[np.searchsorted(live, term)]
@@ -153,12 +153,14 @@ class Formulation:
         low = np.where(market.equality, -np.inf, 0.0)
         self.y = self.program.variables(len(low), low, np.where(self._absent, 0.0, np.inf))
         # A sliver of a line limits the angle across it, at a price per MW that has no limit.
-        unlimited = market.gated(~sizes.whole)
+        unlimited = market.conditional_on(~sizes.whole)
         self._add_factor(
             "dual", self.y, Range(np.maximum(low, -limit), np.where(unlimited, np.inf, limit))
         )
         optional = self._optional
-        scaled = sizes.times(market.owner[market.gate[optional]], self.factor("dual", optional))
+        scaled = sizes.times(
+            market.owner[market.indicator[optional]], self.factor("dual", optional)
+        )
         y = self.y + (scaled - self.y[optional]).mapped(_scatter(optional, len(low)))
 
         columns = sp.csr_array(market.C.T)
@@ -193,13 +195,13 @@ class Formulation:
         """The rows whose duals the program assumes to lie within the limit."""
         if self.setting.dual_limit is None:
             return np.zeros(0, dtype=np.int64)
-        limited = ~self.setting.market.gated(~self.sizes.whole)
+        limited = ~self.setting.market.conditional_on(~self.sizes.whole)
         return np.flatnonzero(self.factors["dual"].used & limited)
 
     def largest(self, duals: Array) -> float:
         """The largest of the layer's duals among those that are assumed to be limited."""
         market, rows = self.setting.market, self.assumed
-        scale = np.where(market.gate[rows] < 0, 1.0, market.gate_scale[rows])
+        scale = np.where(market.indicator[rows] < 0, 1.0, market.indicator_scale[rows])
         return float(np.abs(duals[rows] * scale).max(initial=0.0))
 
 

@@ -31,14 +31,14 @@ class Market:
     with one block of ``x`` and of the rows for each scenario. A *term* is a capacity times a row
     of ``F``: for a line, the angle across it, scaled so that the term is its flow in MW.
 
-    A row that is a multiple of one capacity, such as a flow limit, is stored divided by it. Such a
-    *gated* row bounds its term's form and holds only while the asset is built.
+    A row that is a multiple of one capacity, such as a flow limit, is stored divided by it. It is
+    then an *indicator constraint*: it limits the term's form, but only while the asset is built.
 
     Attributes:
         P, regulariser: Diagonals; the layer adds the second to the first to break ties.
         constant: Each scenario's fixed cost.
-        gate: The term that gates each row, or -1.
-        gate_scale: The term's coefficient in that row before the division.
+        indicator: The term that each indicator constraint limits; -1 for the other rows.
+        indicator_scale: The term's coefficient in that row before the division.
     """
 
     inputs: Inputs
@@ -53,8 +53,8 @@ class Market:
     C: sp.csr_array
     F: sp.csr_array
     owner: Array
-    gate: Array
-    gate_scale: Array
+    indicator: Array
+    indicator_scale: Array
 
     @property
     def scenarios(self) -> int:
@@ -67,9 +67,9 @@ class Market:
         scenario = (np.arange(count) if at is None else at) * self.scenarios // (of or count or 1)
         return sp.csr_array((values, (scenario, np.arange(count))), shape=(self.scenarios, count))
 
-    def gated(self, assets: Array) -> Array:
-        """Which rows are gated by one of the assets in a mask."""
-        return np.append(assets[self.owner], False)[self.gate]
+    def conditional_on(self, assets: Array) -> Array:
+        """Which rows hold only while one of the assets in a mask is built."""
+        return np.append(assets[self.owner], False)[self.indicator]
 
 
 class _Unsolved(Solver):
@@ -153,7 +153,7 @@ class Canonical:
             equality=equality,
             F=F,
             owner=owner,
-            **_gated(A, b, B, C, F, owner, equality),
+            **_indicator_rows(A, b, B, C, F, owner, equality),
         )
 
 
@@ -199,7 +199,7 @@ def _terms(
     return C, sp.csr_array(sp.diags_array(scale) @ forms[example]), asset[first[example]]
 
 
-def _gated(
+def _indicator_rows(
     A: sp.csr_array,
     b: Array,
     B: sp.csr_array,
@@ -217,9 +217,20 @@ def _gated(
     own = np.ones(len(rows), dtype=bool)
     own[limits.row[limits.col != owner[term[limits.row]]]] = False
     rows, term, scale = rows[own], term[own], scale[own]
-    gate, gate_scale, b = np.full(len(b), -1), np.zeros(len(b)), b.copy()
-    gate[rows], gate_scale[rows], b[rows] = term, scale, B[rows].sum(axis=1) / np.abs(scale)
-    others = sp.diags_array((gate < 0).astype(np.float64))
+    indicator, indicator_scale, b = np.full(len(b), -1), np.zeros(len(b)), b.copy()
+    indicator[rows], indicator_scale[rows], b[rows] = (
+        term,
+        scale,
+        B[rows].sum(axis=1) / np.abs(scale),
+    )
+    others = sp.diags_array((indicator < 0).astype(np.float64))
     A = A + sp.csr_array((np.sign(scale), (rows, term)), shape=C.shape) @ F
     B, C = sp.csr_array(others @ B), sp.csr_array(others @ C)
-    return {"A": A, "b": b, "B": B, "C": C, "gate": gate, "gate_scale": gate_scale}
+    return {
+        "A": A,
+        "b": b,
+        "B": B,
+        "C": C,
+        "indicator": indicator,
+        "indicator_scale": indicator_scale,
+    }

@@ -1,8 +1,9 @@
 """The merit order, which a market keeps to and a planner who dispatches directly would not.
 
-Variables are *rivals* if the constraints, their own limits aside, cannot tell them apart: plants
-at one bus, for example. Output moves freely between rivals, so at an optimum a dearer one is above
-its lower limit only if every cheaper one is at its upper limit. No dual appears in that statement.
+Variables are perfect *substitutes* (parallel columns) if the constraints, their own limits aside,
+cannot tell them apart: plants at one bus, for example. Output moves freely between them, so at an
+optimum a dearer one is above its lower limit only if every cheaper one is at its upper limit. No
+dual appears in that statement.
 """
 
 import numpy as np
@@ -20,18 +21,18 @@ _TIE = 1e-3
 
 
 def add_merit_order(form: Formulation, rates: Array) -> None:
-    """Hold rivals to a convex relaxation of their merit order.
+    """Hold substitutes to a convex relaxation of their merit order.
 
-    Each gap between the rivals' marginal costs is a *step*, with a variable that stands for 1 if
-    the price is above it and 0 if below. Rivals under the step may have room left only when it is
-    0, and those over it may run only when it is 1.
+    Each gap between their marginal costs is a *step*, with a variable that stands for 1 if the
+    price is above it and 0 if below. Those under the step may have room left only when it is 0,
+    and those over it may run only when it is 1.
 
     Args:
-        rates: What the loss charges for each variable. Rivals that it ranks as the market does
-            are left out, since the planner keeps to their order unasked.
+        rates: What the loss charges for each variable. Substitutes that it ranks as the market
+            does are left out, since the planner keeps to their order unasked.
     """
     market, program = form.setting.market, form.program
-    column, group, floor, ceiling = _rivals(market)
+    column, group, floor, ceiling = _substitutes(market)
     disputed = _disputed(group, market.q[column], rates[column])
     column, group, floor, ceiling = (v[disputed] for v in (column, group, floor, ceiling))
     if not len(column):
@@ -46,10 +47,10 @@ def add_merit_order(form: Formulation, rates: Array) -> None:
     _switch(form, ceiling[cheap], floor[cheap], 1.0 - step[above[cheap]])
 
 
-def _rivals(market: Market) -> tuple[Array, Array, Array, Array]:
+def _substitutes(market: Market) -> tuple[Array, Array, Array, Array]:
     """The variables with one limit on each side, their groups, and the rows of those limits."""
     A, size = market.A, len(market.q)
-    own = plain_rows(market, 1) & ~market.equality & (market.gate < 0)
+    own = plain_rows(market, 1) & ~market.equality & (market.indicator < 0)
     rows = np.flatnonzero(own)
     limited, value = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
     simple, limits = np.bincount(market.F.indices, minlength=size) == 0, np.zeros((2, size), int)

@@ -35,7 +35,7 @@ def variable_range(market: Market, box: Range) -> Range:
     """The limits that rows with a single variable put on it."""
     A, (least, most) = market.A, box.mapped(market.B)
     low, high = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
-    rows = np.flatnonzero(plain_rows(market, 1) & (market.gate < 0))
+    rows = np.flatnonzero(plain_rows(market, 1) & (market.indicator < 0))
     equal = rows[market.equality[rows]]
     for at, sign, slack in ((rows, 1.0, most), (equal, -1.0, least)):
         column, value = A.indices[A.indptr[at]], A.data[A.indptr[at]]
@@ -48,9 +48,9 @@ def variable_range(market: Market, box: Range) -> Range:
 def built_range(market: Market) -> Range:
     """The limits on each term's form while its asset is built."""
     low, high = np.full(len(market.owner), -np.inf), np.full(len(market.owner), np.inf)
-    upper, lower = market.gate_scale > 0, market.gate_scale < 0
-    np.minimum.at(high, market.gate[upper], market.b[upper])
-    np.maximum.at(low, market.gate[lower], -market.b[lower])
+    upper, lower = market.indicator_scale > 0, market.indicator_scale < 0
+    np.minimum.at(high, market.indicator[upper], market.b[upper])
+    np.maximum.at(low, market.indicator[lower], -market.b[lower])
     return Range(low, high)
 
 
@@ -64,7 +64,7 @@ def form_range(market: Market, box: Range) -> Range:
     low, high = np.full(count, -np.inf), np.full(count, np.inf)
     terms, head, tail, scale = _differences(F, np.ones(count, dtype=bool))
     if len(terms):
-        always = _limit_graph(market, box, ~market.gated(box.low == 0))
+        always = _limit_graph(market, box, ~market.conditional_on(box.low == 0))
         ahead = _distances(always, np.append(head, tail), np.append(tail, head)).reshape(2, -1)
         if np.isinf(ahead).any():
             ahead = np.minimum(ahead, _longest_path(market, box, always, terms, head, tail, scale))
@@ -152,7 +152,7 @@ def _longest_path(
     """
     size, nodes = always.shape[0], np.union1d(head, tail)
     certain = box.low[market.owner[terms]] > 0
-    rows = abs(market.A[~market.gated(box.low == 0)])
+    rows = abs(market.A[~market.conditional_on(box.low == 0)])
     free = np.flatnonzero(variable_range(market, box).low == -np.inf)
     rows = rows[:, free]
     shared = sp.coo_array(rows.T @ rows)

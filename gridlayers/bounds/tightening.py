@@ -51,7 +51,7 @@ def cost_ceiling(setting: Setting) -> Array | None:
         return None
     at = np.flatnonzero(worst)
     program.nonnegative.append(form.slack[at] + worst[at])
-    program.nonnegative.append(form.slack[market.gated(width > 0)])
+    program.nonnegative.append(form.slack[market.conditional_on(width > 0)])
 
     program.objective = form.cost.dot(np.ones(market.scenarios))
     solution = solve(program)

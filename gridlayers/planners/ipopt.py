@@ -102,8 +102,8 @@ def _first_point(form: Formulation, program: _Bilinear, sizes: Array) -> Array:
     x, y = study.dispatched(study.problem.scenarios, sizes)
     market = form.setting.market
     # The dual of a row that was divided by its capacity has grown by as much.
-    built = np.append(np.where(study.box.low > 0, sizes, 1.0)[market.owner], 1.0)[market.gate]
-    y *= np.where(market.gate < 0, 1.0, np.abs(market.gate_scale)) * built
+    built = np.append(np.where(study.box.low > 0, sizes, 1.0)[market.owner], 1.0)[market.indicator]
+    y *= np.where(market.indicator < 0, 1.0, np.abs(market.indicator_scale)) * built
     for variables, values in ((form.capacity, sizes - study.box.low), (form.x, x), (form.y, y)):
         point[variables.matrix.indices] = values
     for product, left, right in program.products:

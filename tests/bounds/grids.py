@@ -56,7 +56,7 @@ def crowded(seed):
     cost, capacity = rng.uniform(10, 45, 6), rng.uniform(10, 40, 6)
     return meshed(seed, candidates=False).add(
         gl.Generators(
-            [f"rival {number}" for number in range(6)],
+            [f"plant {number}" for number in range(6)],
             bus=list("aaaccc"),
             capacity=capacity,
             extendable=rng.random(6) < 0.5,

@@ -46,7 +46,7 @@ def test_a_large_program_that_piqp_fails_on_goes_without(monkeypatch):
     assert bound.value == pytest.approx(80 * 190, rel=1e-5)
 
 
-def test_an_unlimited_rival_must_be_built_to_pass_a_cheaper_one():
+def test_an_unlimited_substitute_must_be_built_to_pass_a_cheaper_one():
     grid = pair(extendable=[False, True], capital_cost=[0, 500])
     assert least(grid) == pytest.approx(30 * 420 + 50 * 190)
     # With 80 MW more, gas serves all the load while the 100 MW that it started with stand idle.
