@@ -106,7 +106,8 @@ class Assets(Table):
         self.refuse(
             self.expandable & np.isinf(self.start), "an extendable asset needs a finite capacity"
         )
-        self.refuse(self.lower > self.upper, "min_capacity is above max_capacity")
+        problem = "min_capacity is above max_capacity ({} > {})"
+        self.refuse(self.lower > self.upper, problem, self.lower, self.upper)
 
     @property
     def expandable(self) -> Array:
@@ -205,6 +206,7 @@ class Lines(Assets):
 
     Attributes:
         susceptance: MW per radian at ``reference_capacity``; it grows in step with capacity.
+            Infinite for a bus coupler, which holds the angle difference at ``phase_shift``.
         reference_capacity: MW; the starting capacity where NaN. Infinite for a line whose
             susceptance does not depend on its capacity.
         availability: The flow limit as a share of capacity, *series*.
@@ -217,7 +219,7 @@ class Lines(Assets):
 
     bus0: Column = Column(dtype=str)
     bus1: Column = Column(dtype=str)
-    susceptance: Column = Column()
+    susceptance: Column = Column(infinite=True)
     reference_capacity: Column = Column(np.nan, low=0, strict=True, infinite=True, unset=True)
     availability: Column = Column(1.0, series=True, low=0, infinite=True)
     phase_shift: Column = Column(0.0, series=True)
@@ -231,15 +233,21 @@ class Lines(Assets):
         self.refuse(self.active & (self.susceptance == 0), "susceptance is zero")
         self.refuse(self.active & (self.bus0 == self.bus1), "both ends are at the same bus")
         self.refuse(
-            self.active & (self.start == 0) & np.isnan(self.reference_capacity),
+            self.active & ~self.coupler & (self.start == 0) & np.isnan(self.reference_capacity),
             "it starts unbuilt, so give the reference_capacity at which its susceptance holds",
         )
 
     @property
+    def coupler(self) -> Array:
+        """Which lines are active and have no reactance."""
+        return self.active & np.isinf(self.susceptance)
+
+    @property
     def reference(self) -> Array:
-        """``reference_capacity`` with its default filled in."""
+        """``reference_capacity`` with its default filled in; infinite for a coupler."""
         default = np.where(self.active, self.start, 1.0)
-        return np.where(np.isnan(self.reference_capacity), default, self.reference_capacity)
+        given = np.where(np.isnan(self.reference_capacity), default, self.reference_capacity)
+        return np.where(self.coupler, np.inf, given)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -313,6 +321,7 @@ class Stores(Storage):
 
 
 def _check_range(table: Assets, low: str, high: str) -> None:
-    lower, upper = getattr(table, low), getattr(table, high)
-    table.refuse(table.active & (table.upper > 0) & (lower > upper), f"{low} is above {high}")
+    lower, upper = table.stored(low), table.stored(high)
+    crossed = table.active & (table.upper > 0) & (lower > upper)
+    table.refuse(crossed, f"{low} is above {high} ({{}} > {{}})", lower, upper)
     table.refuse((lower == np.inf) | (upper == -np.inf), f"{low} and {high} leave no finite value")

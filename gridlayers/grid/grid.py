@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,7 @@ from gridlayers.grid.components import (
     Stores,
 )
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
+from gridlayers.grid.profiles import blocks
 from gridlayers.grid.table import Array, Column, Table
 from gridlayers.names import stable_name
 
@@ -37,6 +38,10 @@ class _Unchosen(float):
 
 
 DEFAULT_SHED_COST: float = _Unchosen(500.0)
+
+
+# What a grid's copies and pickles inherit, beside the constructor's arguments.
+_INHERITED = ("_source", "_steady")
 
 
 class Series(NamedTuple):
@@ -72,6 +77,11 @@ class Grid:
     emissions_cap: float | None
     name: str
 
+    # What a reader kept of its input for the export. It is no part of the model or the fingerprint.
+    _source: ClassVar[Any] = None
+    # The keys of one-row series that an edit stored as constants, and that remain series.
+    _steady: ClassVar[frozenset[str]] = frozenset()
+
     def __init__(
         self,
         buses: Buses | Iterable[object],
@@ -93,7 +103,7 @@ class Grid:
         for kind, table in zip(_TABLES, given, strict=True):
             state[kind.kind] = kind.empty() if table is None else _expect(kind, table)
         if snapshots is None:
-            lengths = [len(s.values) for s in self.series.values() if s.values.ndim == 2]
+            lengths = [length for _, _, length in self._lengths()]
             snapshots = Snapshots(range(max(lengths, default=1)))
         state["snapshots"] = _expect(Snapshots, snapshots)
         state["shed_cost"] = _optional_number("shed_cost", shed_cost, low=0)
@@ -110,12 +120,19 @@ class Grid:
                 if unknown.any():
                     bus = str(getattr(table, end)[unknown][0])
                     table.refuse(unknown, f"{end} is {bus!r}, and there is no such bus")
-        for table, column, values in self.series.values():
-            if values.ndim == 2 and len(values) != len(self.snapshots):
+        for table, name, length in self._lengths():
+            if length != len(self.snapshots):
                 raise GridError(
-                    f"{table.kind}: {column.name} covers {len(values)} snapshots, "
+                    f"{table.kind}: {name} covers {length} snapshots, "
                     f"but the grid has {len(self.snapshots)}"
                 )
+
+    def _lengths(self) -> Iterator[tuple[Table, str, int]]:
+        """Each attribute that is held as a time series, and the snapshots that it covers."""
+        for table in self._components():
+            for name, column in table.columns().items():
+                if column.series and table.stored(name).ndim == 2:
+                    yield table, name, len(table.stored(name))
 
     def _components(self) -> Iterator[Table]:
         return (getattr(self, kind.kind) for kind in _TABLES)
@@ -128,8 +145,13 @@ class Grid:
     @cached_property
     def series(self) -> dict[str, Series]:
         """Every attribute that may vary in time, by its key in a batch."""
+
+        def values(table: Table, name: str) -> Array:
+            array, shape = getattr(table, name), (len(self.snapshots), len(table))
+            return np.broadcast_to(array, shape) if table.prefix + name in self._steady else array
+
         return {
-            table.prefix + name: Series(table, column, getattr(table, name))
+            table.prefix + name: Series(table, column, values(table, name))
             for table in self._components()
             for name, column in table.columns().items()
             if column.series
@@ -151,20 +173,33 @@ class Grid:
             if len(table):
                 digest.update(repr((table.kind, table.name)).encode())
             for name, column in sorted(table.columns().items()):
-                values = getattr(table, name)
+                values = table.stored(name)
                 if column.dtype is not float:
                     if (values != column.default).any():
                         digest.update(repr((name, values.tolist())).encode())
-                elif not column.is_default(values):
+                elif not all(map(column.is_default, blocks(values))):
+                    digest.update(name.encode())
                     # Single precision forgives the last-digit noise of another machine's reader.
-                    rounded = np.where(np.isnan(values), np.nan, values + 0.0).astype("<f4")
-                    digest.update(name.encode() + rounded.tobytes())
+                    for part in blocks(values):
+                        rounded = np.where(np.isnan(part), np.nan, part + 0.0).astype("<f4")
+                        digest.update(rounded.tobytes())
         return digest.hexdigest()
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
-        current = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return type(self)(**(current | changes))
+        current = {name: getattr(self, name) for name in self._arguments()}
+        return type(self)(**(current | changes))._inherit(**self._inherited())
+
+    def _arguments(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self)]
+
+    def _inherited(self) -> dict[str, Any]:
+        return {name: self.__dict__[name] for name in _INHERITED if name in self.__dict__}
+
+    def _inherit(self, **state: Any) -> Self:
+        """Set some of ``_INHERITED`` on a grid that has just been made."""
+        self.__dict__.update(state)
+        return self
 
     def add(self, *tables: Table) -> Self:
         """A copy with more components, which come after those of their kind.
@@ -214,18 +249,25 @@ class Grid:
         grid = self._lengthened(editing.series_length(part))
         table = getattr(grid, kind)
         part = editing.changed(table, rows, attributes)
-        return grid.replace(**{kind: editing.overwritten(table, part)})
+        given = {table.prefix + name for name in attributes if len(rows) == len(table)}
+        edited = grid.replace(**{kind: editing.overwritten(table, part)})
+        return edited._inherit(_steady=grid._steady - given)
 
     def _lengthened(self, length: int) -> Self:
-        """A grid of one snapshot as ``length`` like it, with no series; any other as it is."""
+        """A grid of one snapshot as ``length`` like it; any other as it is.
+
+        Its series are stored as constants, since repeating their row would alter the fingerprints
+        by which saved plans know such a grid.
+        """
         if len(self.snapshots) > 1:
             return self
         weights = {name: getattr(self.snapshots, name)[0] for name in Snapshots.columns()}
+        steady = self._steady | {table.prefix + name for table, name, _ in self._lengths()}
         return self.replace(
             snapshots=Snapshots(range(length), **weights) if length > 1 else self.snapshots,
             emissions_cap=None if self.emissions_cap is None else self.emissions_cap * length,
             **{table.kind: editing.repeated(table, length) for table in self._components()},
-        )
+        )._inherit(_steady=steady)
 
     def stress(self, *, load: float = 1.5, capacity: float = 0.8) -> Self:
         """A copy with more demand and less capacity, by default as in the paper's experiments.
@@ -245,12 +287,13 @@ class Grid:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state = {name: getattr(self, name) for name in self._arguments()} | self._inherited()
         return {name: value for name, value in state.items() if value is not DEFAULT_SHED_COST}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What the grid was pickled without takes its default.
-        type(self).__init__(self, **state)
+        type(self).__init__(self, **{k: v for k, v in state.items() if k not in _INHERITED})
+        self._inherit(**{k: v for k, v in state.items() if k in _INHERITED})
 
     def __repr__(self) -> str:
         tables = (self.buses, *self._components(), self.snapshots)

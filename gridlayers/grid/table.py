@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridlayers.errors import GridError
+from gridlayers.grid.profiles import Profiles
 
 Array = NDArray[Any]
 _REQUIRED: Any = object()
@@ -20,6 +21,8 @@ class Column:
     A ``series`` column may also be ``[snapshots, components]``, or ``[snapshots, 1]`` for one
     profile that all share. Numbers must lie in ``[low, high]`` (above ``low`` if ``strict``), and
     be finite unless ``infinite`` or ``unset`` allows infinity or NaN.
+
+    A series given as :class:`Profiles` stays in that form until the attribute is first read.
     """
 
     def __init__(
@@ -47,29 +50,33 @@ class Column:
     def __get__(self, table: "Table", owner: type) -> Array: ...
     def __get__(self, table: "Table | None", owner: type) -> Any:
         if table is not None:
-            return table.__dict__[self.name]
+            array = table.__dict__[self.name]
+            if isinstance(array, Profiles):
+                array = table.__dict__[self.name] = _frozen(np.asarray(array))
+            return array
         if self.default is _REQUIRED:
             raise AttributeError(self.name)  # how a dataclass learns that there is no default
         return self.default
 
     # Any, since mypy reads an inherited field of a frozen dataclass as the type that is set.
     def __set__(self, table: "Table", value: Any) -> None:
-        array = self._shaped(table, self._converted(table, self._aligned(table, value)))
+        array = value
+        if not isinstance(value, Profiles):
+            array = self._shaped(table, self._converted(table, self._aligned(table, value)))
         if self.dtype is float and (bad := self.violations(array)).any():
             *snapshot, row = np.argwhere(bad)[0]
             when = f" at snapshot {snapshot[0]}" if snapshot else ""
+            shown = np.asarray(array)[(*snapshot, row)]
             raise GridError(
-                f"{table.describe(row)}: {self.name} is {array[(*snapshot, row)]}{when}; "
-                f"it must be {self.rule}"
+                f"{table.describe(row)}: {self.name} is {shown}{when}; it must be {self.rule}"
             )
-        array.flags.writeable = False
-        table.__dict__[self.name] = array
+        table.__dict__[self.name] = _frozen(array)
 
     def violations(self, array: Array) -> Array:
         """Mark the numbers that break this column's rule."""
         good = (array > self.low if self.strict else array >= self.low) & (array <= self.high)
         if not self.infinite:
-            good &= np.isfinite(array)
+            good = good & np.isfinite(array)
         return ~(good | np.isnan(array)) if self.unset else ~good
 
     def is_default(self, array: Array) -> bool:
@@ -131,6 +138,12 @@ class Column:
         )
 
 
+def _frozen(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        array.flags.writeable = False
+    return array
+
+
 class Steps(Column):
     """``[components, steps]`` numbers, with no steps by default."""
 
@@ -183,7 +196,7 @@ class Table:
         self.__dict__.update(state)
         for name, column in self.columns().items():
             if name in state:
-                state[name].flags.writeable = False  # pickle and deepcopy do not keep the flag
+                _frozen(state[name])  # pickle and deepcopy do not keep the flag
             else:  # pickled before this attribute existed
                 column.__set__(self, column.default)
 
@@ -205,6 +218,10 @@ class Table:
         }
         return cls((), **required)
 
+    def stored(self, attribute: str) -> Any:
+        """An attribute as it is held: an array, or :class:`Profiles` that have yet to be read."""
+        return self.__dict__[attribute]
+
     def index(self, names: str | Sequence[str] | Array) -> Array:
         """The positions of the named rows."""
         position = {name: row for row, name in enumerate(self.name)}
@@ -218,18 +235,23 @@ class Table:
         """Name one row for a message."""
         return f"{self.noun} {self.name[row]!r}"
 
-    def refuse(self, bad: Array, problem: str) -> None:
-        """Raise for the first row marked in ``bad``, ``[rows]`` or ``[snapshots, rows]``."""
+    def refuse(self, bad: Array, problem: str, *values: Array) -> None:
+        """Raise for the first row marked in ``bad``, ``[rows]`` or ``[snapshots, rows]``.
+
+        That row's ``values`` fill each ``{}`` in ``problem``.
+        """
         if bad.any():
-            *snapshot, row = np.argwhere(bad)[0]
+            *snapshot, row = first = tuple(np.argwhere(bad)[0])
             when = f" at snapshot {snapshot[0]}" if snapshot else ""
+            for value in values:
+                problem = problem.replace("{}", f"{np.broadcast_to(value, bad.shape)[first]}", 1)
             raise GridError(f"{self.describe(row)}{when}: {problem}")
 
     def __post_init__(self) -> None:
         lengths = {
-            name: len(getattr(self, name))
+            name: len(self.stored(name))
             for name, column in self.columns().items()
-            if column.series and getattr(self, name).ndim == 2
+            if column.series and self.stored(name).ndim == 2
         }
         if len(set(lengths.values())) > 1:
             raise GridError(f"{self.kind}: the series differ in length: {lengths}")

@@ -61,3 +61,19 @@ def test_the_fingerprint_sees_every_change(hour):
         hour.update("lines", availability=0.5),
     ]
     assert len({grid.fingerprint for grid in grids}) == len(grids)
+
+
+@pytest.mark.parametrize("demand", [70, [60, 70, 80]])
+def test_an_edit_keeps_a_series_of_one_row_and_the_fingerprint_of_a_constant(demand):
+    def edited(availability):
+        tie = gl.Lines(
+            "t", bus0="a", bus1="b", susceptance=1, capacity=1, availability=availability
+        )
+        grid = gl.Grid(["a", "b"], loads=gl.Loads("l", bus="a", demand=1), lines=tie)
+        return grid.update("loads", demand=demand).add(gl.Generators("g", bus="b"))
+
+    grid = pickle.loads(pickle.dumps(edited([[0.5]])))
+    assert gl.ScenarioDataset(grid)[-1]["line_availability"].tolist() == [[0.5]]
+    assert "line_availability" not in gl.ScenarioDataset(edited(0.5))[0]
+    assert "line_availability" not in gl.ScenarioDataset(grid.update("lines", availability=1))[0]
+    assert grid.fingerprint == edited(0.5).fingerprint
