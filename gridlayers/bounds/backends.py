@@ -1,20 +1,18 @@
-"""HiGHS, Clarabel and PIQP, each given a :class:`Program`."""
+"""Solving a :class:`Program` with HiGHS, Clarabel or PIQP, and checking what they answer."""
 
+import dataclasses
 import math
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
 
-import clarabel
-import highspy
 import numpy as np
-import piqp
 import scipy.sparse as sp
 
-from gridlayers.bounds.program import Affine, Program, stack
+from gridlayers.bounds.program import Affine, Program, stack, usable
 from gridlayers.grid.table import Array
+from gridlayers.solvers import external
+from gridlayers.solvers.certificate import Certifier
+from gridlayers.solvers.external import QP, Result
 
 # Above this many coefficients an interior-point method beats the simplex method.
 _SIMPLEX_SIZE = 30_000
@@ -22,20 +20,39 @@ _PIVOTS_A_ROW = 5
 _PRIMAL_SIMPLEX = 4
 _TANGENT_ROUNDS = 40
 _SQUARE_TOLERANCE = 1e-8
+# A solve has succeeded if its point and its checked bound agree to this share.
+_ACCURATE = 1e-5
+_PIQP = {
+    "preconditioner_scale_cost": True,
+    "eps_abs": 1e-7,
+    "eps_rel": 1e-8,
+    "eps_duality_gap_rel": 1e-7,
+    "max_iter": 150,
+    # With its default, PIQP calls feasible programs infeasible a few steps before their optimum.
+    "eps_primal_inf": 1e-12,
+}
 
 Outcome = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
 
 
 @dataclass(frozen=True)
 class Solution:
-    """How a solve ended, the least value that it proved, and its best point if it has one."""
+    """How a solve ended.
+
+    Attributes:
+        outcome: ``"solved"`` and ``"infeasible"`` have been checked, unless variables are whole.
+        bound: The least value that has been proved, which a failed solve may have too.
+        point: The best point, if there is one.
+        proof: The program as it was checked, and the solver's result for it.
+    """
 
     outcome: Outcome
     bound: float = -math.inf
     point: Array | None = None
+    proof: tuple[Certifier, Result] | None = None
 
 
-def solve(program: Program, *, patient: bool = True) -> Solution:
+def solve(program: Program, *, patient: bool = True, deadline: float = math.inf) -> Solution:
     """Solve a continuous program with the solver that suits it, or failing that the next.
 
     Unless ``patient``, a large linear program is not passed on to the slower solvers.
@@ -44,178 +61,178 @@ def solve(program: Program, *, patient: bool = True) -> Solution:
     if not program.squares:
         large = [solve_piqp, *solvers] if patient else [solve_piqp]
         solvers = solvers[::-1] if program.size <= _SIMPLEX_SIZE else large
+    attempts = []
     for solver in solvers:
-        if (solution := solver(program)).outcome != "failed":
-            break
-    return solution
+        solution = solver(program, deadline)
+        if solution.outcome not in ("failed", "unbounded"):
+            return solution
+        attempts.append(solution)
+    return max(attempts, key=lambda each: (each.bound, each.outcome == "unbounded"))
 
 
-def solve_highs(program: Program) -> Solution:
+def solve_highs(program: Program, deadline: float) -> Solution:
     """Solve by the simplex method."""
-    return Highs(program).minimise(program.objective)
+    return Highs(program).minimise(program.objective, deadline)
 
 
-def solve_piqp(program: Program) -> Solution:
+def solve_piqp(program: Program, deadline: float) -> Solution:
     """Solve a linear program several times faster than Clarabel, though less reliably."""
-    width, zero, rows = program.width, stack(program.zero), stack(program.nonnegative)
-    G = rows.widened(width).copy()
-    G.eliminate_zeros()
-    lengths, low, high = np.diff(G.indptr), program.low.copy(), program.high.copy()
-    at = G.indptr[:-1][lengths == 1]
-    column, limit, rising = G.indices[at], -rows.offset[lengths == 1] / G.data[at], G.data[at] > 0
-    np.maximum.at(low, column[rising], limit[rising])
-    np.minimum.at(high, column[~rising], limit[~rising])
-    general = lengths != 1
+    qp = linear_part(program)
+    result = external.solve_piqp(_without_huge_limits(qp), _PIQP, deadline)
+    return _checked(Certifier(qp), program.objective, result)
 
-    solver = piqp.SparseSolver()
-    solver.settings.preconditioner_scale_cost = True
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_rel = 1e-7
-    solver.settings.eps_rel = 1e-8
-    solver.settings.max_iter = 150
-    solver.setup(
-        sp.csc_matrix((width, width)),
-        program.objective.widened(width).toarray()[0],
-        sp.csc_matrix(zero.widened(width)),
-        -zero.offset,
-        sp.csc_matrix(G[general]),
-        -rows.offset[general],
-        np.full(general.sum(), np.inf),
-        low,
-        high,
+
+def solve_clarabel(program: Program, deadline: float) -> Solution:
+    """Solve with each square as a second-order cone, and check it as the tangent that binds."""
+    qp = linear_part(program)
+    square = stack([square for square, _ in program.squares])
+    root = stack([root.value for _, root in program.squares])
+    # A cone is well scaled only if its three entries are alike in size.
+    reach = [np.maximum(np.abs(root.low), np.abs(root.high)) for _, root in program.squares]
+    size = np.concatenate([np.zeros(0), *reach])
+    size = np.where(usable(size), np.maximum(size, 1.0), 100.0)
+    cones = stack([square * (1 / size) + size, square * (1 / size) - size, 2.0 * root])
+    cones = cones[np.arange(len(cones)).reshape(3, -1).T.ravel()]
+    scale = np.abs(qp.c).max(initial=0.0) or 1.0
+    scaled = dataclasses.replace(_without_huge_limits(qp), c=qp.c / scale)
+    found = external.solve_clarabel(
+        scaled, None, deadline, (cones.widened(len(qp.c)), cones.offset)
     )
-    status, info = solver.solve(), solver.result.info
-    gap = abs(info.primal_obj - info.dual_obj)
-    # A dual feasible point gives a bound, even if the last digits of the gap will not close.
-    near = info.dual_res <= 1e-6 and info.primal_res <= 1e-2 and gap <= 1e-4 * abs(info.dual_obj)
-    if status != piqp.Status.PIQP_SOLVED and not near:
+    if found.cone_duals is None or not np.isfinite(found.cone_duals).all():
+        return Solution("stopped" if found.outcome == "stopped" else "failed")
+
+    first, second, third = found.cone_duals.T
+    weight = np.maximum(first + second, 0.0) / size
+    touch = np.divide(-third, weight, out=np.zeros(len(size)), where=weight > 0)
+    certifier = Certifier(qp).with_rows(*_rows(_tangents(square, root, touch), len(qp.c)))
+    multipliers = np.append(found.yl, weight), np.append(found.yu, 0 * weight), found.zl, found.zu
+    result = Result(found.outcome, found.x, *(scale * part for part in multipliers))
+    return _checked(certifier, program.objective, result)
+
+
+def linear_part(program: Program) -> QP:
+    """The program without its squares, and with rows on a single variable as its limits."""
+    width = program.width
+    zero, b, _ = _rows(stack(program.zero), width)
+    G, h, endless = _rows(stack(program.nonnegative), width)
+    single = np.flatnonzero(np.diff(G.indptr) == 1)
+    column, value = G.indices[G.indptr[single]], G.data[G.indptr[single]]
+    low, high, limit = program.low.copy(), program.high.copy(), h[single] / value
+    np.maximum.at(low, column[value > 0], limit[value > 0])
+    np.minimum.at(high, column[value < 0], limit[value < 0])
+    # Limits that cross stay rows, whose multipliers can show that they do.
+    crossed = low > high
+    low[crossed], high[crossed] = program.low[crossed], program.high[crossed]
+    general = np.delete(np.arange(len(h)), single[~crossed[column]])
+    A, cost = sp.vstack([zero, G[general]], format="csr"), _cost(program.objective, width)
+    return QP(cost, A, np.append(b, h[general]), np.append(b, endless[general]), low, high)
+
+
+def _cost(objective: Affine, width: int) -> Array:
+    return objective.widened(width).toarray()[0]
+
+
+def _rows(rows: Affine, width: int) -> tuple[sp.csr_array, Array, Array]:
+    """``rows >= 0`` as a matrix and its lower and upper limits."""
+    matrix = rows.widened(width).copy()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix, -rows.offset, np.full(len(rows), np.inf)
+
+
+def _tangents(square: Affine, root: Affine, touch: Array) -> Affine:
+    return square - 2 * touch * root + touch**2
+
+
+def _without_huge_limits(qp: QP) -> QP:
+    """An interior-point method would start half way to them."""
+
+    def opened(low: Array, high: Array) -> tuple[Array, Array]:
+        return (
+            np.where(usable(low) | (low > 0) | (low == high), low, -np.inf),
+            np.where(usable(high) | (high < 0) | (low == high), high, np.inf),
+        )
+
+    return QP(qp.c, qp.A, *opened(qp.row_low, qp.row_high), *opened(qp.low, qp.high))
+
+
+def violations(qp: QP, x: Array) -> Array:
+    """By how much a point breaks each row, and then each variable's limits."""
+    value = np.append(qp.A @ x, x)
+    low, high = np.append(qp.row_low, qp.low), np.append(qp.row_high, qp.high)
+    return np.maximum(np.maximum(low - value, value - high), 0.0)
+
+
+def _checked(certifier: Certifier, objective: Affine, result: Result) -> Solution:
+    """What a solver's result proves."""
+    qp, x = certifier.qp, result.x
+    if result.outcome == "infeasible":
+        proved = certifier.infeasible(result)
+        return Solution("infeasible", math.inf) if proved else Solution("failed")
+    if result.outcome in ("stopped", "unbounded"):
+        return Solution(result.outcome)
+    if result.outcome == "failed" or not np.isfinite(x).all():
         return Solution("failed")
-    bound = info.dual_obj - gap + program.objective.offset[0]
-    return Solution("solved", float(bound), np.array(solver.result.x))
-
-
-def solve_clarabel(program: Program) -> Solution:
-    """Solve with each square as a second-order cone."""
-    every = Affine(sp.eye_array(program.width))
-    fixed = program.low == program.high
-    has_low, has_high = np.isfinite(program.low) & ~fixed, np.isfinite(program.high) & ~fixed
-    limits = [(every - program.low)[has_low], (program.high - every)[has_high]]
-    zero = stack([*program.zero, (every - program.low)[fixed]])
-    nonnegative = stack(program.nonnegative + limits)
-    cones = [clarabel.ZeroConeT(len(zero)), clarabel.NonnegativeConeT(len(nonnegative))]
-    parts = [zero, nonnegative]
-    for square, root in program.squares:
-        # The cone is well scaled only if its three entries are alike in size.
-        reach = np.maximum(np.abs(root.low), np.abs(root.high))
-        size = np.where(np.isfinite(reach), np.maximum(reach, 1.0), 100.0)
-        cone = stack([square * (1 / size) + size, square * (1 / size) - size, 2.0 * root.value])
-        parts.append(cone[np.arange(len(cone)).reshape(3, -1).T.ravel()])
-        cones += [clarabel.SecondOrderConeT(3)] * len(square)
-    rows, width = stack(parts), program.width
-    cost = program.objective.widened(width).toarray()[0]
-    scale = np.abs(cost).max(initial=0.0) or 1.0
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    result = clarabel.DefaultSolver(
-        sp.csc_matrix((width, width)),
-        cost / scale,
-        sp.csc_matrix(-rows.widened(width)),
-        rows.offset,
-        cones,
-        settings,
-    ).solve()
-    status = str(result.status)
-    gap = abs(result.obj_val - result.obj_val_dual)
-    # What makes the dual value a bound is dual feasibility, so that must be accurate.
-    if status == "Solved" or (status == "AlmostSolved" and result.r_dual <= settings.tol_feas):
-        bound = scale * (result.obj_val_dual - gap) + program.objective.offset[0]
-        return Solution("solved", float(bound), np.array(result.x))
-    if status == "PrimalInfeasible":
-        return Solution("infeasible", math.inf)
-    return Solution("unbounded" if status == "DualInfeasible" else "failed")
+    cost = _cost(objective, len(x))
+    bound = certifier.bound(cost, result)
+    close = abs(cost @ x - bound) <= _ACCURATE * (1 + np.abs(cost) @ np.abs(x))
+    feasible = violations(qp, x).max(initial=0.0) <= _ACCURATE * (1 + np.abs(x).max(initial=0.0))
+    outcome: Outcome = "solved" if close and feasible else "failed"
+    return Solution(outcome, bound + float(objective.offset[0]), x, (certifier, result))
 
 
 class Highs:
     """A program held in HiGHS, to be solved again with other objectives or more constraints.
 
-    Squares are held from below by tangents, which are added where a solution needs them.
+    Squares are held from below by tangents, which are added where a solution needs them. With whole
+    variables there are no multipliers to check, and the solution is HiGHS's word.
     """
 
     def __init__(self, program: Program, gap: float = 0.0) -> None:
-        self._program, self._highs = program, highspy.Highs()
-        self._columns = np.arange(program.width, dtype=np.int32)
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("mip_rel_gap", gap)
-        self._highs.addVars(program.width, program.low, program.high)
-        whole = self._columns[program.integer]
-        self._highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
-        self.require(stack(program.zero), most=0.0)
-        self.require(stack(program.nonnegative))
+        self._program, self._certifier = program, Certifier(linear_part(program))
+        self._highs = external.Highs(self._certifier.qp, {"mip_rel_gap": gap}, program.integer)
         for square, root in program.squares:
-            at = np.flatnonzero(np.isfinite(root.low) & np.isfinite(root.high))
-            for share in np.linspace(0, 1, 9):
-                touch = root.low[at] + share * (root.high[at] - root.low[at])
-                self._tangent(square[at], root.value[at], touch)
+            at = np.flatnonzero(usable(root.low**2) & usable(root.high**2))
+            touches = np.linspace(root.low[at], root.high[at], 9)
+            self.require(stack([_tangents(square[at], root.value[at], each) for each in touches]))
 
-    def require(self, rows: Affine, most: float = math.inf) -> None:
-        """Hold each entry between zero and ``most``."""
-        matrix = rows.widened(self._program.width).copy()
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        start, index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        low, high = -rows.offset, most - rows.offset
-        self._highs.addRows(len(rows), low, high, matrix.nnz, start, index, matrix.data)
+    def require(self, rows: Affine) -> None:
+        """Hold each entry at or above zero."""
+        if len(rows):
+            added = _rows(rows, self._program.width)
+            self._highs.add_rows(*added)
+            self._certifier = self._certifier.with_rows(*added)
 
     def minimise(
         self, objective: Affine, deadline: float = math.inf, rounds: int = _TANGENT_ROUNDS
     ) -> Solution:
         """Solve by the ``time.monotonic()`` deadline, ``rounds`` times if tangents are missing."""
-        cost = objective.widened(len(self._columns)).toarray()[0]
-        self._highs.changeColsCost(len(cost), self._columns, cost)
-        self._highs.changeObjectiveOffset(float(objective.offset[0]))
+        self._highs.set_cost(_cost(objective, self._program.width), float(objective.offset[0]))
         for _ in range(rounds):
-            solution = self._run(deadline)
+            mixed = self._program.integer.any()
+            solution = self._branch(deadline) if mixed else self._pivot(objective, deadline)
             if solution.outcome != "solved" or not self.refine(solution.point):
                 break
         return solution
 
     def expect_new_objectives(self) -> None:
         """Use the primal simplex method, for which the last solution stays a feasible start."""
-        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        self._highs.configure({"simplex_strategy": _PRIMAL_SIMPLEX})
 
-    def _run(self, deadline: float) -> Solution:
-        highs, statuses = self._highs, highspy.HighsModelStatus
-        mixed, remaining = self._program.integer.any(), max(deadline - time.monotonic(), 1e-3)
-        # The clock of a linear program runs on from one solve to the next.
-        highs.setOptionValue("time_limit", remaining + (0.0 if mixed else highs.getRunTime()))
-        if not mixed:  # On a nearly degenerate program the simplex method can stall for ever.
-            steps = _PIVOTS_A_ROW * highs.getNumRow() + 1000
-            highs.setOptionValue("simplex_iteration_limit", steps)
-            highs.run()
-        else:
-            self._branch()
-        status, info = highs.getModelStatus(), highs.getInfo()
-        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        point = np.array(highs.getSolution().col_value) if found else None
-        if status == statuses.kOptimal and found:
-            value = info.mip_dual_bound if mixed else info.objective_function_value
-            return Solution("solved", value, point)
-        if status == statuses.kTimeLimit:
-            return Solution("stopped", info.mip_dual_bound if mixed else -math.inf, point)
-        if status == statuses.kInfeasible:
+    def _pivot(self, objective: Affine, deadline: float) -> Solution:
+        # On a nearly degenerate program the simplex method can stall for ever.
+        steps = _PIVOTS_A_ROW * sum(self._certifier.qp.A.shape) + 1000
+        self._highs.configure({"simplex_iteration_limit": steps})
+        return _checked(self._certifier, objective, self._highs.solve(deadline))
+
+    def _branch(self, deadline: float) -> Solution:
+        result = self._highs.solve(deadline)
+        point = result.x if np.isfinite(result.x).all() else None
+        if result.outcome == "stopped" or (result.outcome == "solved" and point is not None):
+            return Solution(result.outcome, self._highs.dual_bound, point)
+        if result.outcome == "infeasible":
             return Solution("infeasible", math.inf)
-        open_ended = (statuses.kUnbounded, statuses.kUnboundedOrInfeasible)
-        return Solution("unbounded" if status in open_ended else "failed")
-
-    def _branch(self) -> None:
-        """Run in another thread, so that this one sees Ctrl-C and can stop the solver."""
-        stop, callback = threading.Event(), self._highs.cbMipInterrupt
-        callback.clear()
-        callback.subscribe(lambda event: event.interrupt(stop.is_set()))
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                pool.submit(self._highs.run).result()
-            finally:
-                stop.set()
+        return Solution("unbounded" if result.outcome == "unbounded" else "failed")
 
     def refine(self, point: Array | None) -> bool:
         """Add the tangents that a point lies below, and say whether there were any."""
@@ -224,9 +241,6 @@ class Highs:
         for square, root in self._program.squares:
             touch = root.value.at(point)
             at = np.flatnonzero(touch**2 - square.at(point) > _SQUARE_TOLERANCE * (100 + touch**2))
-            self._tangent(square[at], root.value[at], touch[at])
+            self.require(_tangents(square[at], root.value[at], touch[at]))
             added |= len(at) > 0
         return added
-
-    def _tangent(self, square: Affine, root: Affine, touch: Array) -> None:
-        self.require(square - 2 * touch * root + touch**2)

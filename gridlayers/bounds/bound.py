@@ -26,8 +26,6 @@ from gridlayers.problem.result import relative_gap
 
 # By default, one program holds at most this many rows of the dispatch model.
 _GROUP_ROWS = 32_000
-# The share by which the value is lowered, to cover the solvers' and the layer's tolerances.
-_MARGIN = 1e-6
 
 
 @stable_name
@@ -118,7 +116,9 @@ def lower_bound(
     for rows in np.array_split(np.random.default_rng(0).permutation(count), groups):
         share = float(problem.weight[rows].sum()) / count
         part = problem.scenarios.select(np.sort(rows))
-        found = Relaxation(study, part, plans, effort, groups == 1).solve(method, limit)
+        relaxation = Relaxation(study, part, plans, effort, groups == 1)
+        found = relaxation.solve(method, limit)
+        study.refuse_above(study.lowered(found.value), relaxation.cutoff)
         value, sizes = value + share * found.value, sizes + share * found.sizes
         used |= found.form.setting.dual_limit is not None
         limits += [limit.value] if len(found.form.assumed) else []
@@ -126,7 +126,7 @@ def lower_bound(
     limit.value = min(limits, default=math.inf)
     assumed = math.isfinite(limit.value)
     return Bound(
-        value=value - _MARGIN * abs(value),
+        value=study.lowered(value),
         capacities=study.decisions.capacities(study.decisions.snapped(sizes)),
         method="duality" if used else "primal",
         assumptions=limit.assumptions,

@@ -1,7 +1,15 @@
 """The planning problem as one program in the capacities, the dispatch and its duals.
 
-With ``eta = low + extra``, the only non-convex terms are products of ``extra`` with a linear form
-of the dispatch ``x`` or of the duals ``y``. :class:`Sizes` decides what stands for them.
+In the notation of :class:`Market`, and with ``A(eta)`` and ``b(eta)`` for its rows at capacities
+``eta``, a dispatch ``x`` is the market's if and only if there are duals ``y`` with
+
+    A(eta) x <= b(eta)                 primal feasibility
+    q + P x + A(eta)'y = 0,  y >= 0    stationarity
+    q'x + x'Px + b(eta)'y <= 0         strong duality
+
+The first line alone lets the planner dispatch. Write ``eta = low + extra``. The only non-convex
+terms are then products of ``extra`` with a *factor*: a linear form of ``x`` or of ``y``.
+:class:`Sizes` decides what stands for them: envelopes, binary digits or the products themselves.
 """
 
 from collections.abc import Mapping
@@ -75,6 +83,7 @@ class Formulation:
 
     Attributes:
         capacity, x: The free capacities and the dispatch.
+        curved, squares: The entries of ``x`` that have a quadratic cost, and their squares.
         factors: What tightening may narrow, by name.
         cost: Each scenario's objective, without its constant.
         slack: Of each of the market's rows.
@@ -89,30 +98,24 @@ class Formulation:
         self.capacity = sizes.extra.value + box.low
         self.factors: dict[str, Factor] = {}
         self.ordered = False
-        self._moves = box.high > box.low
-        self._live = np.flatnonzero(self._moves[market.owner])
-        self._optional = np.flatnonzero(market.conditional_on((box.low == 0) & self._moves))
-        self._absent = market.conditional_on(box.high == 0)
-        self._b = market.b + market.B @ box.low
-        self._A = market.A + market.C @ sp.diags_array(box.low[market.owner]) @ market.F
+        self._can_grow = box.high > box.low
+        self._growing_terms = np.flatnonzero(self._can_grow[market.owner])
+        # The indicator constraints of assets that may stay unbuilt, and of those that must.
+        self._candidate_rows = np.flatnonzero(
+            market.conditional_on((box.low == 0) & self._can_grow)
+        )
+        self._absent_rows = market.conditional_on(box.high == 0)
+        self._A_low = market.A + market.C @ sp.diags_array(box.low[market.owner]) @ market.F
+        self._b_low = market.b + market.B @ box.low
 
-        # Fixing the anchors, whose stationarity the rest implies, spares the solvers a null space.
-        self._free = ~np.isin(np.arange(len(market.q)), ranges.anchors(market))
-        reach = np.where(self._free, np.inf, 0.0)
-        self.x = self.program.variables(len(market.q), -reach, reach)
-        self._add_factor("dispatch", self.x, ranges.variable_range(market, box))
-        self.curved = np.flatnonzero(market.P)
-        self.squares = Affine.constant(np.zeros(0))
-        if len(self.curved):
-            self.squares = self.program.square(self.factor("dispatch", self.curved))
-        halved = market.by_scenario(market.P[self.curved] / 2, self.curved, len(market.q))
-        self._quadratic = self.squares.mapped(halved)
-        self.cost = self.x.mapped(market.by_scenario(market.q)) + self._quadratic
-        self._add_primal()
+        self._add_dispatch()
+        self._add_primal_feasibility()
         if setting.ceiling is not None:
             self.program.nonnegative.append(setting.ceiling - self.cost)
         if setting.dual_limit is not None:
-            self._add_dual(setting.dual_limit)
+            duals = self._add_duals(setting.dual_limit)
+            self._add_stationarity(duals)
+            self._add_strong_duality(duals)
 
     def _add_factor(self, name: str, value: Affine, known: Range) -> None:
         known = known.within(self.setting.limits.get(name, known))
@@ -123,66 +126,80 @@ class Formulation:
         self.factors[name].used[at] = True
         return self.factors[name].ranged[at]
 
-    def _add_primal(self) -> None:
-        market, live, optional = self.setting.market, self._live, self._optional
-        extra = self.sizes.extra.value
-        self._add_factor(
-            "form", self.x.mapped(market.F), ranges.form_range(market, self.setting.box)
-        )
-        built = Range(*(limit[live] for limit in ranges.built_range(market)))
-        terms = self.sizes.times(market.owner[live], self.factor("form", live), built)
-        slack = self._b + extra.mapped(market.B) - self.x.mapped(self._A)
-        self.slack = slack = slack - terms.mapped(market.C[:, live])
-        kept = ~self._absent
-        kept[optional] = False
-        self.program.zero.append(slack[market.equality])
-        self.program.nonnegative.append(slack[kept & ~market.equality])
-        # The row of an asset that may stay unbuilt is multiplied by its capacity again.
-        term, sign = market.indicator[optional], np.sign(market.indicator_scale[optional])
-        self.program.nonnegative.append(
-            market.b[optional] * extra[market.owner[term]]
-            - sign * terms[np.searchsorted(live, term)]
-        )
+    def _add_dispatch(self) -> None:
+        """The variables ``x`` and their cost."""
+        market, count = self.setting.market, len(self.setting.market.q)
+        # Fixing the anchors, whose stationarity the rest implies, spares the solvers a null space.
+        self._unanchored = ~np.isin(np.arange(count), ranges.anchors(market))
+        reach = np.where(self._unanchored, np.inf, 0.0)
+        self.x = self.program.variables(count, -reach, reach)
+        self._add_factor("dispatch", self.x, ranges.variable_range(market, self.setting.box))
+        self.curved = np.flatnonzero(market.P)
+        self.squares = Affine.constant(np.zeros(0))
+        if len(self.curved):
+            self.squares = self.program.square(self.factor("dispatch", self.curved))
+        halved = market.by_scenario(market.P[self.curved] / 2, self.curved, count)
+        self._quadratic_cost = self.squares.mapped(halved)
+        self.cost = self.x.mapped(market.by_scenario(market.q)) + self._quadratic_cost
 
-    def _add_dual(self, limit: float) -> None:
-        """Stationarity, and a duality gap ``q'x + x'Px + b(eta)'y`` of at most zero.
+    def _add_primal_feasibility(self) -> None:
+        """``A(eta) x <= b(eta)``."""
+        market, growing = self.setting.market, self._growing_terms
+        extra, candidates = self.sizes.extra.value, self._candidate_rows
+        forms = self.x.mapped(market.F)
+        self._add_factor("form", forms, ranges.form_range(market, self.setting.box))
+        built = Range(*(limit[growing] for limit in ranges.built_range(market)))
+        products = self.sizes.times(market.owner[growing], self.factor("form", growing), built)
+        left = self.x.mapped(self._A_low) + products.mapped(market.C[:, growing])
+        self.slack = self._b_low + extra.mapped(market.B) - left
 
-        Stationarity includes the layer's regulariser, so the layer's own solution is feasible.
+        always = ~self._absent_rows
+        always[candidates] = False
+        self.program.zero.append(self.slack[market.equality])
+        self.program.nonnegative.append(self.slack[always & ~market.equality])
+        # Multiplied by its capacity again, a candidate's row holds whether or not it is built.
+        term, sign = market.indicator[candidates], np.sign(market.indicator_scale[candidates])
+        limit = market.b[candidates] * extra[market.owner[term]]
+        self.program.nonnegative.append(limit - sign * products[np.searchsorted(growing, term)])
+
+    def _add_duals(self, limit: float) -> Affine:
+        """The variables ``y``. Returns the duals of the market's rows as it stores them.
+
+        A candidate's row has been multiplied by its capacity, and so must its dual be.
         """
-        market, sizes, live = self.setting.market, self.sizes, self._live
+        market, candidates = self.setting.market, self._candidate_rows
         low = np.where(market.equality, -np.inf, 0.0)
-        self.y = self.program.variables(len(low), low, np.where(self._absent, 0.0, np.inf))
+        self.y = self.program.variables(len(low), low, np.where(self._absent_rows, 0.0, np.inf))
         # A sliver of a line limits the angle across it, at a price per MW that has no limit.
-        unlimited = market.conditional_on(~sizes.whole)
-        self._add_factor(
-            "dual", self.y, Range(np.maximum(low, -limit), np.where(unlimited, np.inf, limit))
-        )
-        optional = self._optional
-        scaled = sizes.times(
-            market.owner[market.indicator[optional]], self.factor("dual", optional)
-        )
-        y = self.y + (scaled - self.y[optional]).mapped(_scatter(optional, len(low)))
+        high = np.where(market.conditional_on(~self.sizes.whole), np.inf, limit)
+        self._add_factor("dual", self.y, Range(np.maximum(low, -limit), high))
+        owner = market.owner[market.indicator[candidates]]
+        scaled = self.sizes.times(owner, self.factor("dual", candidates))
+        return self.y + (scaled - self.y[candidates]).mapped(_scatter(candidates, len(low)))
 
+    def _add_stationarity(self, duals: Affine) -> None:
+        """``q + P x + A(eta)'y = 0``, with the layer's regulariser, so that its solution fits."""
+        market, growing, factor = self.setting.market, self._growing_terms, self.factors["dual"]
         columns = sp.csr_array(market.C.T)
-        duals = self.factors["dual"]
-        duals.used[columns[live].indices] = True
-        known = Range(duals.ranged.low, duals.ranged.high).mapped(columns)
+        factor.used[columns[growing].indices] = True
+        known = Range(factor.ranged.low, factor.ranged.high).mapped(columns)
         self._add_factor("dual form", self.y.mapped(columns), known)
-        terms = sizes.times(market.owner[live], self.factor("dual form", live))
-        slope = (market.P + market.regulariser) * self.x + market.q
-        stationarity = slope + y.mapped(self._A.T) + terms.mapped(market.F[live].T)
-        self.program.zero.append(stationarity[self._free])
+        products = self.sizes.times(market.owner[growing], self.factor("dual form", growing))
+        gradient = (market.P + market.regulariser) * self.x + market.q
+        residual = gradient + duals.mapped(self._A_low.T) + products.mapped(market.F[growing].T)
+        self.program.zero.append(residual[self._unanchored])
 
+    def _add_strong_duality(self, duals: Affine) -> None:
+        """``q'x + x'Px + b(eta)'y <= 0``, but for the gap that is allowed."""
+        market, model = self.setting.market, self.setting.study.canonical.model
         B = sp.coo_array(market.B)
-        moves = self._moves[B.col] & (B.data != 0)
-        products = sizes.times(B.col[moves], self.factor("dual", B.row[moves]))
-        self.rents = self._b * y + (B.data[moves] * products).mapped(
-            _scatter(B.row[moves], len(low))
-        )
-        total = self.rents.mapped(market.by_scenario(np.ones(len(low))))
-        model = self.setting.study.canonical.model
+        grows = self._can_grow[B.col] & (B.data != 0)
+        products = self.sizes.times(B.col[grows], self.factor("dual", B.row[grows]))
+        added = (B.data[grows] * products).mapped(_scatter(B.row[grows], len(duals)))
+        self.rents = self._b_low * duals + added
+        rents = self.rents.mapped(market.by_scenario(np.ones(len(duals))))
         typical = model.typical_price * model.typical_power * model.periods
-        self.gap = self.cost + self._quadratic + total - self.setting.allowed_gap * typical
+        self.gap = self.cost + self._quadratic_cost + rents - self.setting.allowed_gap * typical
         self.program.nonnegative.append(-self.gap)
         if (near := self.setting.near) is not None:
             # The true gap also holds the regulariser times x**2, which is above zero and above

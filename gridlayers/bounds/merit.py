@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gridlayers.bounds.formulation import Formulation
 from gridlayers.bounds.market import Market
-from gridlayers.bounds.program import Affine
+from gridlayers.bounds.program import Affine, usable
 from gridlayers.bounds.ranges import Range, plain_rows
 from gridlayers.grid.table import Array
 
@@ -118,7 +118,7 @@ def _switch(form: Formulation, row: Array, opposite: Array, on: Affine) -> None:
     fixed = scale * market.b[row] + other * market.b[opposite]
     least, most = (fixed + end for end in box.mapped(slopes))
     slack, distance = form.slack[row] * scale, form.capacity.mapped(slopes) + fixed
-    at = np.flatnonzero(np.isfinite(most) & (most > 0))
+    at = np.flatnonzero(usable(most) & (most > 0))
     form.program.nonnegative.append(most[at] * on[at] - slack[at])
-    at = np.flatnonzero(np.isfinite(least) & (least < most))
+    at = np.flatnonzero(usable(least) & (least < most))
     form.program.nonnegative.append(distance[at] - least[at] * (1.0 - on[at]) - slack[at])

@@ -8,6 +8,14 @@ import scipy.sparse as sp
 
 from gridlayers.grid.table import Array
 
+# A limit this large is a user's way to write "none", and would ruin a program's scaling.
+_HUGE = 1e9
+
+
+def usable(limit: Array) -> Array:
+    """Which limits an inequality may be built on. Leaving out the others only relaxes a program."""
+    return np.abs(limit) < _HUGE
+
 
 class Affine:
     """The vector ``matrix @ variables + offset``. Variables added later have zero coefficients."""
@@ -135,7 +143,7 @@ class Program:
         """Variables between the squares of a vector's entries and their chords."""
         square = self.variables(len(root.value), low=0.0)
         self.squares.append((square, root))
-        at = np.flatnonzero(np.isfinite(root.low) & np.isfinite(root.high))
+        at = np.flatnonzero(usable(root.low) & usable(root.high))
         part = root[at]
         self.nonnegative.append(
             (part.low + part.high) * part.value - part.low * part.high - square[at]
@@ -145,11 +153,11 @@ class Program:
     def envelope(self, product: Affine, left: Ranged, right: Ranged) -> None:
         """McCormick's inequalities: each is the product of one limit's slack from either factor.
 
-        Those that need an infinite limit are left out, so the rest hold without assumption.
+        Those that need an endless limit are left out, so the rest hold without assumption.
         """
         for a, a_sign in ((left.low, 1.0), (left.high, -1.0)):
             for b, b_sign in ((right.low, 1.0), (right.high, -1.0)):
-                at = np.flatnonzero(np.isfinite(a) & np.isfinite(b))
+                at = np.flatnonzero(usable(a) & usable(b))
                 slacks = product[at] - a[at] * right.value[at] - b[at] * left.value[at]
                 self.nonnegative.append(a_sign * b_sign * (slacks + a[at] * b[at]))
 

@@ -30,11 +30,12 @@ _CLOSED = 1e-4
 
 @dataclass(frozen=True)
 class Relaxed:
-    """A relaxation's value and capacities, and the formulation that gave them."""
+    """A relaxation's checked value and its capacities, and the formulation that gave them."""
 
     value: float
     sizes: Array
     form: Formulation
+    solution: Solution
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,9 @@ class Relaxation:
     Args:
         known: Capacities worth evaluating.
         complete: Whether these are all the scenarios. Only then does a plan's objective cut off.
+
+    Attributes:
+        cutoff: The least objective of the plans met; infinite unless ``complete``.
     """
 
     def __init__(
@@ -62,13 +66,13 @@ class Relaxation:
         complete: bool,
     ) -> None:
         self._study, self._scenarios, self._effort = study, scenarios, effort
-        self._complete, self._plans, self._cutoff = complete, list[Array](), math.inf
+        self._complete, self._plans, self.cutoff = complete, list[Array](), math.inf
         self._meet(study.decisions.start, *known)
 
     def _meet(self, *plans: Array) -> None:
         self._plans += plans
         if self._complete:
-            self._cutoff = min(self._cutoff, *self._study.objectives(plans))
+            self.cutoff = min(self.cutoff, *self._study.objectives(plans))
 
     def solve(self, method: Method, limit: DualLimit) -> Relaxed:
         """The best relaxation that ``method`` allows."""
@@ -96,7 +100,7 @@ class Relaxation:
         return _found(full) if better else primal
 
     def _closed(self, relaxed: Relaxed) -> bool:
-        return self._cutoff - relaxed.value <= _tolerance(relaxed.value)
+        return self.cutoff - relaxed.value <= _tolerance(relaxed.value)
 
     def _with_duals(self, setting: Setting, limit: DualLimit) -> Relaxed | Solution:
         """Solve under a limit on the duals, again with a higher one if the layer exceeds it."""
@@ -119,11 +123,11 @@ class Relaxation:
         if solution.outcome == "failed" and form.ordered:
             # The merit order is seldom worth the tenfold time of a slower solver.
             return self._solved(dataclasses.replace(setting, merit_order=False))
-        if solution.outcome != "solved" or solution.point is None:
+        if solution.point is None or not math.isfinite(solution.bound):
             return solution
         sizes = self._study.decisions.snapped(form.capacity.at(solution.point))
         self._meet(sizes)
-        return Relaxed(min(solution.bound, self._cutoff), sizes, form)
+        return Relaxed(solution.bound, sizes, form, solution)
 
     def _tightened(self, setting: Setting) -> Relaxed | Solution:
         best, (rounds, deadline) = self._solved(setting), dataclasses.astuple(self._effort)
@@ -135,7 +139,7 @@ class Relaxation:
             budget -= tightening.work(best.form, capacities_only)
             if budget < 0 or self._closed(best):
                 break
-            setting = tightening.narrowed(best.form, self._cutoff, deadline, capacities_only)
+            setting = tightening.narrowed(best.form, self.cutoff, deadline, capacities_only)
             found = self._solved(setting)
             if isinstance(found, Solution):
                 break
@@ -160,4 +164,4 @@ def _found(result: Relaxed | Solution) -> Relaxed:
             "the relaxation has no finite value: the loss rewards something that nothing limits. "
             "Give the extendable assets a max_capacity, and the others a finite capacity"
         )
-    raise DispatchError("no solver solved the relaxation accurately")
+    raise DispatchError("no solver gave a solution of the relaxation that passes our check")

@@ -8,12 +8,16 @@ import torch
 
 from gridlayers.bounds.market import Canonical, Market
 from gridlayers.bounds.ranges import Range
+from gridlayers.errors import DispatchError
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
+from gridlayers.layer.builder import SEED_CAPACITY
 from gridlayers.problem.problem import Problem
 
 # Periods dispatched in one call of the layer to read its solution, which bounds the memory.
 _PERIODS_AT_ONCE = 256
+# The layer's objective is accurate to this share of its terms.
+_ACCURACY = 1e-6
 
 
 class Study:
@@ -30,6 +34,27 @@ class Study:
     def objectives(self, candidates: Iterable[Array]) -> Array:
         """Each candidate's objective under the real dispatch layer; infinite if it has none."""
         return self.problem.objectives([self.decisions.capacities(sizes) for sizes in candidates])
+
+    def lowered(self, bound: float, share: float = _ACCURACY) -> float:
+        """A bound of the exact model, less what the layer's tolerances can take off a plan.
+
+        The layer dispatches an unbuilt asset with a seed capacity, for which a plan does not pay.
+        """
+        seeded = (self.box.low < SEED_CAPACITY) & (self.decisions.kinds != "lines")
+        unpaid = SEED_CAPACITY * float(np.abs(self.decisions.cost[seeded]).sum())
+        return bound - share * abs(bound) - unpaid if np.isfinite(bound) else bound
+
+    def refuse_above(self, bound: float, objective: float) -> None:
+        """Raise if a real plan's objective shows a bound to be false."""
+        model = self.canonical.model
+        if bound - objective > _ACCURACY * (
+            abs(objective) + model.typical_price * model.typical_power
+        ):
+            raise DispatchError(
+                f"the lower bound of {bound:.9g} $/h is above a plan of {objective:.9g}, so one of "
+                "them is wrong. Data that span many orders of magnitude can cause this; otherwise "
+                "it is a fault in gridlayers"
+            )
 
     @cached_property
     def canonical(self) -> Canonical:

@@ -7,13 +7,13 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.bounds.backends import Highs, solve
+from gridlayers.bounds.backends import Highs, solve, violations
 from gridlayers.bounds.formulation import Factor, Formulation, Setting, Sizes
-from gridlayers.bounds.program import Program, Ranged
+from gridlayers.bounds.program import Program, Ranged, usable
 from gridlayers.bounds.ranges import Range
 from gridlayers.grid.table import Array
 
-# Whatever a solver proves is loosened by this share, to cover its tolerances and the layer's.
+# A proved limit is loosened by this share, since the layer keeps to it only within its tolerances.
 _MARGIN = 1e-5
 
 
@@ -47,7 +47,7 @@ def cost_ceiling(setting: Setting) -> Array | None:
     # A row that tightens whatever the dispatch, such as a minimum output, is held at its worst.
     tightens = ~equal & fixed & (loosening.offset < 0)
     worst = np.bincount(row[tightens], loosening.offset[tightens] * width[asset[tightens]])
-    if np.isinf(worst).any():
+    if not usable(worst).all():
         return None
     at = np.flatnonzero(worst)
     program.nonnegative.append(form.slack[at] + worst[at])
@@ -55,12 +55,15 @@ def cost_ceiling(setting: Setting) -> Array | None:
 
     program.objective = form.cost.dot(np.ones(market.scenarios))
     solution = solve(program)
-    if solution.outcome != "solved" or solution.point is None:
+    if solution.outcome != "solved" or solution.proof is None:
         return None
-    x = form.x.at(solution.point)
+    certifier, result = solution.proof
+    x = form.x.at(result.x)
+    # What the solver's point gains by breaking rows within its tolerance, at their own prices.
+    gained = np.abs(np.append(result.y, result.z)) @ violations(certifier.qp, result.x)
     # The layer minimises cost plus regulariser, so it may spend what this dispatch's comes to.
     spent = market.q * x + (market.P + market.regulariser) / 2 * x**2
-    return market.by_scenario(spent + 1e-7 * np.abs(spent)).sum(axis=1)
+    return market.by_scenario(spent + 1e-7 * np.abs(spent)).sum(axis=1) + 2 * gained
 
 
 def work(form: Formulation, capacities_only: bool) -> float:

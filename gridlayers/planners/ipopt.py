@@ -1,9 +1,12 @@
 """``gl.plan_ipopt``: the non-convex strong-duality program, solved locally by Ipopt."""
 
 import math
+import threading
+import time
 from collections.abc import Iterable, Mapping
+from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +25,7 @@ from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.solvers.external import in_thread, wait_for
 
 # An interior-point method needs a wider interior than the relaxations do.
 _ALLOWED_GAP = 1e-4
@@ -34,6 +38,7 @@ _REASONS = {
     "Solve_Succeeded": "stationary",
     "Solved_To_Acceptable_Level": "stationary",
     "Maximum_WallTime_Exceeded": "time limit",
+    "User_Requested_Stop": "time limit",
     "Maximum_Iterations_Exceeded": "step limit",
 }
 
@@ -52,6 +57,15 @@ class _Bilinear(Program):
         return self.product(root, root)
 
 
+class _Iterate(NamedTuple):
+    value: float
+    sizes: Array
+
+    @classmethod
+    def at(cls, form: Formulation, point: Array) -> "_Iterate":
+        return cls(float(form.program.objective.at(point)[0]), form.capacity.at(point))
+
+
 def plan_ipopt(
     grid: Grid,
     loss: LossLike,
@@ -66,7 +80,8 @@ def plan_ipopt(
 
     Needs the ``ipopt`` extra. The program breaks the market's ties in the planner's favour and may
     be stopped while infeasible, so its iterates' capacities are dispatched by the real layer, and
-    the best is returned. ``history`` holds Ipopt's own objective values.
+    the best is returned. ``history`` holds Ipopt's own objective values. Ctrl-C returns the
+    better of the start and the last iterate.
 
     Args:
         loss: As for ``gl.lower_bound``.
@@ -84,16 +99,26 @@ def plan_ipopt(
     market, program = study.market(problem.scenarios), _Bilinear()
     setting = Setting(study, market, study.box, dual_limit=math.inf, allowed_gap=_ALLOWED_GAP)
     form = formulate(setting, Sizes(program, study.box))
-    status, iterates = _solve(casadi, form, program, _first_point(form, program, first), seconds)
+    point, stop = _first_point(form, program, first), threading.Event()
+    found = [_Iterate.at(form, point)]
+    solving = partial(_solve, casadi, form, program, point, seconds, found, stop)
+    try:
+        # Ipopt's own clock leaves out the time in which CasADi derives the Hessian.
+        ended = wait_for(future := in_thread(solving), stop, time.monotonic() + seconds)
+        status = future.result() if ended else "Maximum_WallTime_Exceeded"
+        reason = _REASONS.get(status, f"Ipopt: {status.replace('_', ' ').lower()}")
+    except KeyboardInterrupt:
+        stop.set()
+        reason = "interrupted"
 
-    chosen = np.unique(np.linspace(0, len(iterates) - 1, _EVALUATED).round().astype(int))
-    candidates = [study.decisions.snapped(iterates[i][1], _SLIVER) for i in chosen]
-    candidates.append(study.decisions.snapped(iterates[-1][1]))
-    return problem.plan(
-        study.decisions.capacities(candidates[int(study.objectives(candidates).argmin())]),
-        stop_reason=_REASONS.get(status, f"Ipopt: {status.replace('_', ' ').lower()}"),
-        history=[value for value, _ in iterates],
-    )
+    iterates, count = found.copy(), 2 if reason == "interrupted" else _EVALUATED
+    chosen = np.unique(np.linspace(0, len(iterates) - 1, count).round().astype(int))
+    candidates = [study.decisions.snapped(iterates[i].sizes, _SLIVER) for i in chosen]
+    candidates.append(study.decisions.snapped(iterates[-1].sizes))
+    plans = list(map(study.decisions.capacities, candidates))
+    best, figures = min(zip(plans, problem.evaluate(plans), strict=True), key=lambda pair: pair[1])
+    history = [each.value for each in iterates]
+    return problem.plan(best, figures=figures, stop_reason=reason, history=history)
 
 
 def _first_point(form: Formulation, program: _Bilinear, sizes: Array) -> Array:
@@ -112,9 +137,15 @@ def _first_point(form: Formulation, program: _Bilinear, sizes: Array) -> Array:
 
 
 def _solve(
-    casadi: ModuleType, form: Formulation, program: _Bilinear, point: Array, seconds: float
-) -> tuple[str, list[tuple[float, Array]]]:
-    """Ipopt's status, and the objective and capacities of its start and of each iterate."""
+    casadi: ModuleType,
+    form: Formulation,
+    program: _Bilinear,
+    point: Array,
+    seconds: float,
+    iterates: list[_Iterate],
+    stop: threading.Event,
+) -> str:
+    """Append to ``iterates`` until Ipopt ends or ``stop`` is set, and return Ipopt's status."""
     variables = casadi.MX.sym("variables", program.width)
 
     def symbolic(vector: Affine) -> Any:
@@ -125,10 +156,6 @@ def _solve(
     product, left, right = (symbolic(stack(list(v))) for v in zip(*program.products, strict=True))
     zero = casadi.vertcat(symbolic(stack(program.zero)), product - left * right)
     rows = casadi.vertcat(zero, symbolic(stack(program.nonnegative)))
-    iterates: list[tuple[float, Array]] = []
-
-    def record(at: Array) -> None:
-        iterates.append((float(program.objective.at(at)[0]), form.capacity.at(at)))
 
     class Recorder(casadi.Callback):  # type: ignore[name-defined]
         def get_n_in(self) -> int:
@@ -139,8 +166,8 @@ def _solve(
             return casadi.Sparsity.dense(program.width) if wanted else casadi.Sparsity(0, 0)
 
         def eval(self, arguments: list[Any]) -> list[int]:
-            record(arguments[0].full().ravel())
-            return [0]
+            iterates.append(_Iterate.at(form, arguments[0].full().ravel()))
+            return [int(stop.is_set())]
 
     recorder = Recorder()
     recorder.construct("recorder", {})
@@ -151,7 +178,8 @@ def _solve(
         {"x": variables, "f": symbolic(program.objective), "g": rows},
         {"ipopt": options, "print_time": False, "iteration_callback": recorder},
     )
-    record(point)
     upper = np.where(np.arange(rows.numel()) < zero.numel(), 0.0, np.inf)
+    if stop.is_set():
+        return "User_Requested_Stop"
     solver(x0=point, lbx=program.low, ubx=program.high, lbg=0.0, ubg=upper)
-    return solver.stats()["return_status"], iterates
+    return str(solver.stats()["return_status"])

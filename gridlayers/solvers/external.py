@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -99,15 +99,22 @@ def _curvature(qp: QP) -> sp.csc_matrix:
     return sp.csc_matrix((count, count) if qp.P is None else sp.triu(qp.P))
 
 
-def _started(solve: Callable[[], Any]) -> Future[Any]:
+def in_thread(solve: Callable[[], Any]) -> Future[Any]:
     """Start a solver that releases the GIL in a thread, so that this one still sees Ctrl-C."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(solve)
-    pool.shutdown(wait=False)
+    future = Future[Any]()
+
+    def run() -> None:
+        try:
+            future.set_result(solve())
+        except BaseException as error:
+            future.set_exception(error)
+
+    # A solver left in the background must not keep the program from exiting.
+    threading.Thread(target=run, daemon=True).start()
     return future
 
 
-def _ends(future: Future[Any], stop: threading.Event, deadline: float) -> bool:
+def wait_for(future: Future[Any], stop: threading.Event, deadline: float) -> bool:
     """Wait for a solver, and say whether it has ended. Ctrl-C and the deadline set ``stop``.
 
     A solver that is slow to notice is left to end in the background.
@@ -219,7 +226,7 @@ def solve_clarabel(
     else:
         stop = threading.Event()
         solver.set_termination_callback(lambda _: stop.is_set())
-        if not _ends(future := _started(solver.solve), stop, deadline):
+        if not wait_for(future := in_thread(solver.solve), stop, deadline):
             return _blank("stopped", rows, count)
         found = future.result()
     lower, upper = np.zeros((2, rows + count))
@@ -247,6 +254,13 @@ def solve_highs(qp: QP, settings: Settings = None, deadline: float = math.inf) -
     return Highs(qp, settings).solve(deadline)
 
 
+class _QuietHighs(highspy.Highs):
+    def enableCallbacks(self) -> None:
+        """The constructor calls this, at which HiGHS prints its banner unless it is silenced."""
+        self.setOptionValue("output_flag", False)
+        super().enableCallbacks()
+
+
 class Highs:
     """A program held in HiGHS, to be solved again with other costs or more rows.
 
@@ -261,10 +275,10 @@ class Highs:
     """
 
     def __init__(self, qp: QP, settings: Settings = None, integer: Array | None = None) -> None:
-        self._held, self._running = highspy.Highs(), list[Future[Any]]()
+        self._held, self._running = _QuietHighs(), list[Future[Any]]()
         self._refused, self._rows, self._count = False, 0, len(qp.c)
         self._columns, self.dual_bound = np.arange(self._count, dtype=np.int32), -math.inf
-        self.configure({"output_flag": False, **(settings or {})})
+        self.configure(settings or {})
         self._read(self._highs.addVars(self._count, qp.low, qp.high))
         self.set_cost(qp.c)
         self.add_rows(qp.A, qp.row_low, qp.row_high)
@@ -338,11 +352,12 @@ class Highs:
             status = highs.run()
         else:
             stop = threading.Event()
-            for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+            linear = highs.cbSimplexInterrupt, highs.cbIpmInterrupt
+            for callback in (highs.cbMipInterrupt,) if self._mixed else linear:
                 callback.clear()
                 callback.subscribe(lambda event: event.interrupt(stop.is_set()))
-            self._running.append(_started(highs.run))
-            if not _ends(self._running[0], stop, deadline):
+            self._running.append(in_thread(highs.run))
+            if not wait_for(self._running[0], stop, deadline):
                 return "stopped"
             status = self._running.pop().result()
         if status == highspy.HighsStatus.kError:

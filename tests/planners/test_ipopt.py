@@ -1,8 +1,11 @@
+import signal
 import sys
+import threading
 
 import pytest
 
 import gridlayers as gl
+from gridlayers.planners import ipopt
 from tests.bounds.grids import AWARE, every_device, meshed, objectives, sampled
 from tests.bounds.test_lower_bound import one_bus
 
@@ -40,6 +43,22 @@ def test_a_time_limit_still_gives_an_evaluated_plan(casadi):
     grid = meshed(1)
     plan = gl.plan_ipopt(grid, AWARE, time_limit=1e-9)
     assert plan.stop_reason == "time limit"
+    assert plan.objective == pytest.approx(objectives(grid, AWARE, [plan.capacities])[0])
+
+
+def test_ctrl_c_between_iterations_gives_an_evaluated_plan(casadi, monkeypatch):
+    record, calls = ipopt._Iterate.at, []
+
+    def third_is_interrupted(form, point):
+        calls.append(point)
+        if len(calls) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return record(form, point)
+
+    monkeypatch.setattr(ipopt._Iterate, "at", third_is_interrupted)
+    grid = meshed(1)
+    plan = gl.plan_ipopt(grid, AWARE)
+    assert plan.stop_reason == "interrupted" and len(calls) < 10
     assert plan.objective == pytest.approx(objectives(grid, AWARE, [plan.capacities])[0])
 
 

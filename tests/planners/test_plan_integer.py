@@ -1,10 +1,12 @@
+import dataclasses
 import itertools
 
 import numpy as np
 import pytest
 
 import gridlayers as gl
-from tests.bounds.grids import AWARE, meshed, objectives
+from gridlayers.bounds.backends import Highs
+from tests.bounds.grids import AWARE, meshed, objectives, seeds
 from tests.bounds.test_lower_bound import one_bus
 
 
@@ -32,7 +34,8 @@ def test_garvers_published_optima(method, generation, best):
     assert plan.objective == pytest.approx(best, abs=1e-3)
     assert plan.lower_bound <= plan.objective
     if method == "exact":
-        assert plan.gap <= 1e-6 and plan.stop_reason == "optimal" and not plan.assumptions
+        assert plan.gap <= 1e-6 and plan.stop_reason == "optimal"
+        assert ["branch and bound" in each for each in plan.assumptions] == [True]
 
 
 @pytest.fixture
@@ -41,7 +44,7 @@ def no_search(monkeypatch):
     monkeypatch.setattr("gridlayers.planners.integer.search.Search.improve", lambda *_, **__: None)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_exact_agrees_with_enumeration(seed, no_search):
     grid = meshed(seed, units=True)
     plan = gl.plan_integer(grid, AWARE, method="exact")
@@ -49,6 +52,7 @@ def test_exact_agrees_with_enumeration(seed, no_search):
     assert plan.stop_reason == "optimal" and plan.gap <= 1e-6
 
 
+@pytest.mark.slow
 def test_exact_with_storage_quadratic_costs_and_profit(no_search):
     grid = meshed(7, snapshots=4, units=True).update("generators", "gas", quadratic_cost=0.05)
     battery = {"extendable": True, "max_capacity": 30, "unit_size": 10, "capital_cost": 3}
@@ -91,11 +95,38 @@ def test_a_time_limit_gives_a_plan_and_a_valid_gap():
     assert plan.lower_bound < enumerated(grid, AWARE) <= plan.objective * (1 + 1e-9)
 
 
-def test_ctrl_c_while_branching_returns_the_best_plan_so_far(monkeypatch):
-    def interrupt(future):
-        raise KeyboardInterrupt
+def interrupt(*_, **__):
+    raise KeyboardInterrupt
 
-    monkeypatch.setattr("concurrent.futures.Future.result", interrupt)
+
+def test_ctrl_c_in_the_first_relaxation_returns_the_start(monkeypatch):
+    monkeypatch.setattr("gridlayers.solvers.external.Highs.solve", interrupt)
+    plan = gl.plan_integer(meshed(0, units=True), AWARE)
+    assert (plan.stop_reason, plan.lower_bound) == ("interrupted", None)
+    assert plan.objective == pytest.approx(plan.baseline["objective"])
+
+
+def test_a_false_bound_from_branching_is_raised(monkeypatch):
+    branch = Highs._branch
+
+    def overstated(self, deadline):
+        solution = branch(self, deadline)
+        return dataclasses.replace(solution, bound=1.5 * solution.bound)
+
+    monkeypatch.setattr(Highs, "_branch", overstated)
+    with pytest.raises(gl.DispatchError, match="above a plan"):
+        gl.plan_integer(meshed(0, units=True), AWARE, method="exact")
+
+
+def test_a_huge_maximum_is_as_good_as_none():
+    grid = one_bus(unit_size=30, capital_cost=24, max_capacity=1e20)
+    plan = gl.plan_integer(grid, gl.CostLoss(), method="exact")
+    assert plan.objective == pytest.approx(30 * 24 + 10 * 30 + 60 * 20)
+    assert plan.stop_reason == "optimal"
+
+
+def test_ctrl_c_while_branching_returns_the_best_plan_so_far(monkeypatch):
+    monkeypatch.setattr(Highs, "_branch", interrupt)
     grid = meshed(0, units=True)
     plan = gl.plan_integer(grid, AWARE, method="exact")
     assert plan.stop_reason == "interrupted"

@@ -19,7 +19,7 @@ from gridlayers.bounds.backends import Highs
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.formulation import Formulation, Setting, Sizes
 from gridlayers.bounds.objective import follows_cost, formulate, needs_prices
-from gridlayers.bounds.program import Affine, Program, Ranged
+from gridlayers.bounds.program import Affine, Program, Ranged, usable
 from gridlayers.bounds.ranges import Range
 from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.table import Array
@@ -32,6 +32,11 @@ _PRIMAL_PROPOSALS = 3
 _ALLOWED_GAP = 1e-4
 # The most tightening.work spent before branching.
 _WORK = 5e7
+# The share by which HiGHS's bound is lowered. It must leave room for the default gap.
+_MARGIN = 1e-7
+_UNCHECKED = (
+    "The bound rests on HiGHS's branch and bound, which leaves no dual solution to be checked."
+)
 
 
 class _Digits(Sizes):
@@ -87,13 +92,19 @@ class Prover:
         self._units, self._study = search.units, search.units.study
         self._divisible = (~self._units.whole & (self._units.box.high > self._units.box.low)).any()
         self._proposed: list[Array] = []
-        self.bound, self.assumptions = -math.inf, tuple[str, ...]()
+        self.bound, self._assumed = -math.inf, tuple[str, ...]()
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What ``bound`` rests on."""
+        return (*self._assumed, _UNCHECKED) if math.isfinite(self.bound) else ()
 
     @property
     def closed(self) -> bool:
         """Whether the best plan is within the gap of the bound."""
         value = self._search.value
-        return math.isfinite(value) and value - self.bound <= self._gap * max(abs(value), 1.0)
+        above = self._study.lowered(value, _MARGIN) - self.bound
+        return math.isfinite(value) and above <= self._gap * max(abs(value), 1.0)
 
     @property
     def _finished(self) -> bool:
@@ -112,7 +123,11 @@ class Prover:
                 self._formulate(setting), math.inf if follows_cost(loss) else _PRIMAL_PROPOSALS
             )
             if self.bound == math.inf:
-                raise DispatchError("no plan in whole units gives every scenario a dispatch")
+                study.refuse_above(self.bound, self._search.value)
+                raise DispatchError(
+                    "by HiGHS's branch and bound, no plan in whole units gives every scenario a "
+                    "dispatch"
+                )
         if not follows_cost(loss) and not self._finished:
             self._with_duals(setting)
         return "optimal" if self.closed else "time limit" if self._finished else "gap remains"
@@ -125,7 +140,7 @@ class Prover:
         limit.check(probe, scenarios, [self._units.box.low, self._search.best, *self._proposed])
         while True:
             assumed, self._proposed, self.bound = limit.value, [], proved
-            self.assumptions = limit.assumptions if len(probe.assumed) else ()
+            self._assumed = limit.assumptions if len(probe.assumed) else ()
             narrow = self._narrowed(dataclasses.replace(setting, dual_limit=assumed))
             self._branch(self._formulate(narrow), math.inf)
             limit.check(probe, scenarios, [self._search.best, *self._proposed])
@@ -133,21 +148,21 @@ class Prover:
                 limit.widen()
             if limit.value == assumed:
                 break
-        self.assumptions = limit.assumptions if self.bound > proved and len(probe.assumed) else ()
+        self._assumed = limit.assumptions if self.bound > proved and len(probe.assumed) else ()
 
     def _narrowed(self, setting: Setting) -> Setting:
         """Tighten around the plans that could beat the best one, which also limits their units."""
         form, search = formulate(setting), self._search
         capacities_only = tightening.work(form, False) > _WORK
-        unlimited = np.isinf(setting.box.high[self._units.whole]).any()
+        unlimited = not usable(setting.box.high[self._units.whole]).all()
         if unlimited or tightening.work(form, capacities_only) <= _WORK:
             setting = tightening.narrowed(form, search.value, search.deadline, capacities_only)
         box = self._units.inside(setting.box)
-        for asset in np.flatnonzero(np.isinf(box.high) & self._units.whole)[:1]:
+        for asset in np.flatnonzero(~usable(box.high) & self._units.whole)[:1]:
             if not self._finished:
                 raise GridError(
                     f"{self._study.decisions.describe(asset)}: nothing limits its number of units; "
-                    "method='exact' needs it to have a max_capacity or a capital_cost"
+                    "method='exact' needs it to have a max_capacity below 1e9 or a capital_cost"
                 )
         return dataclasses.replace(setting, box=box)
 
@@ -162,22 +177,23 @@ class Prover:
         if formulated is None:
             return
         (form, sizes), search = formulated, self._search
-        highs = Highs(form.program, self._gap / 2)
+        highs, excluded = Highs(form.program, self._gap / 2), math.inf
         while proposals > 0 and not self._finished:
             solution = highs.minimise(form.program.objective, search.deadline, rounds=1)
-            if solution.point is not None:
-                plan = self._units.rounded(
-                    self._study.decisions.snapped(form.capacity.at(solution.point))
-                )
-                self._proposed.append(plan)
-                search.evaluate([plan])
-            # Excluded plans are no better than the best, and the rest no better than this bound.
-            self.bound = max(self.bound, min(solution.bound, search.value))
-            if solution.outcome != "solved" or solution.point is None:
+            # A plan has either been dispatched and excluded, or is still in the program.
+            remaining = self._study.lowered(solution.bound, _MARGIN)
+            self.bound = max(self.bound, min(remaining, excluded))
+            if solution.point is None:
+                return
+            found = self._study.decisions.snapped(form.capacity.at(solution.point))
+            self._proposed.append(self._units.rounded(found))
+            (value,) = search.evaluate(self._proposed[-1:])
+            if solution.outcome != "solved":
                 return
             refined, proposals = highs.refine(solution.point), proposals - 1
             if not self._divisible:
                 highs.require(sizes.other_than(solution.point))
+                excluded = min(excluded, float(value))
             elif not refined:
                 break
         if self._divisible and not self._finished:

@@ -77,9 +77,12 @@ def plan_integer(
 
     descend = partial(_descended, study, seed=seed, steps=steps)
     prover = Prover(search, gap, limit, lambda: _polish(search, descend))
-    relaxed = _relaxed(study, dual_limit)
-    fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
+    # Dispatched now, so that Ctrl-C finds a plan and has nothing left to wait for.
+    relaxed, _ = None, problem.baseline
+    search.evaluate([search.best])
     try:
+        relaxed = _relaxed(study, dual_limit)
+        fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
         if method == "round":
             reason = _round(search, fractional, descend)
         else:
@@ -92,14 +95,14 @@ def plan_integer(
     bound, assumptions = prover.bound, prover.assumptions
     if relaxed is not None and relaxed.value > bound:
         bound, assumptions = relaxed.value, relaxed.assumptions
-    capacities = study.decisions.capacities(search.best)
-    (figures,) = problem.evaluate([capacities])
+    if math.isfinite(bound):
+        study.refuse_above(bound, search.value)
     return problem.plan(
-        capacities,
-        figures=figures,
+        study.decisions.capacities(search.best),
+        figures=search.figures,
         stop_reason=reason,
         history=search.history,
-        lower_bound=min(bound, figures.objective) if math.isfinite(bound) else None,
+        lower_bound=bound if math.isfinite(bound) else None,
         assumptions=assumptions,
     )
 

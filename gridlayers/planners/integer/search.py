@@ -8,6 +8,7 @@ import numpy as np
 
 from gridlayers.grid.table import Array
 from gridlayers.planners.integer.units import Units
+from gridlayers.problem.problem import Figures
 from gridlayers.problem.windows import components
 
 _ROUNDINGS = 64
@@ -25,7 +26,7 @@ class Search:
     """Remembers every plan it has dispatched, and the best.
 
     Attributes:
-        best, value: The best plan's capacities and objective.
+        best, figures: The best plan's capacities, and what it achieves.
         history: The best objective after each batch in which a plan had one.
     """
 
@@ -33,13 +34,18 @@ class Search:
         self.units, self.deadline = units, deadline
         self._random = np.random.default_rng(seed)
         self._values: dict[bytes, float] = {}
-        self.best, self.value = units.rounded(units.study.decisions.start), math.inf
+        self.best, self.figures = units.rounded(units.study.decisions.start), Figures()
         self.history: list[float] = []
         problem = units.study.problem
         each = components(problem.grid) * problem.scenarios.periods * len(problem.scenarios)
         self._allowance = int(np.clip(_WORK / each, _LEAST_PLANS, _MOST_PLANS))
         self._batch = min(_BATCH, self._allowance // 16)
         self._limit = self._allowance
+
+    @property
+    def value(self) -> float:
+        """The best plan's objective."""
+        return self.figures.objective
 
     @property
     def interruption(self) -> str | None:
@@ -53,10 +59,15 @@ class Search:
         keyed = [(plan.tobytes(), plan) for plan in plans]
         new = {key: plan for key, plan in keyed if key not in self._values}
         if new:
-            values = self.units.study.objectives(new.values())
+            study = self.units.study
+            figures = study.problem.evaluate(list(map(study.decisions.capacities, new.values())))
+            values = np.array([each.objective for each in figures])
             self._values |= dict(zip(new, values.tolist(), strict=True))
             if values.min() < self.value:
-                self.best, self.value = list(new.values())[values.argmin()], float(values.min())
+                self.best, self.figures = (
+                    list(new.values())[values.argmin()],
+                    figures[values.argmin()],
+                )
             self.history += [self.value] * math.isfinite(self.value)
         return np.array([self._values[key] for key, _ in keyed])
 
