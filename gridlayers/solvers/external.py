@@ -137,8 +137,14 @@ _PIQP: dict[str, Outcome] = {
 }
 
 
-def solve_piqp(qp: QP, settings: Settings = None, deadline: float = math.inf) -> Result:
-    """Solve with PIQP; a large program in a child process, whose CPU time is not this one's."""
+def solve_piqp(
+    qp: QP, settings: Settings = None, deadline: float = math.inf, dense: bool = False
+) -> Result:
+    """Solve with PIQP; a large program in a child process, whose CPU time is not this one's.
+
+    Args:
+        dense: Use dense linear algebra, in this process. It suits a few hundred variables.
+    """
     if time.monotonic() >= deadline:
         return _blank("stopped", *qp.A.shape)
     A, equal = sp.csr_array(qp.A), qp.row_low == qp.row_high
@@ -147,7 +153,9 @@ def solve_piqp(qp: QP, settings: Settings = None, deadline: float = math.inf) ->
         *(_curvature(qp), qp.c, sp.csc_matrix(A[equal]), qp.row_low[equal]),
         *(sp.csc_matrix(A[ranged]), qp.row_low[ranged], qp.row_high[ranged], qp.low, qp.high),
     )
-    if qp.size < _PROCESS_SIZE or not sys.executable:
+    if dense:
+        data = tuple(part.toarray(order="F") if sp.issparse(part) else part for part in data)
+    if dense or qp.size < _PROCESS_SIZE or not sys.executable:
         status, found = piqp_process.call(data, settings or {})
     else:
         try:

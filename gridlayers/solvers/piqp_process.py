@@ -15,7 +15,7 @@ import piqp
 
 def call(data: tuple[Any, ...], settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """The name of PIQP's status and its vectors, for the arguments of its ``setup``."""
-    solver = piqp.SparseSolver()
+    solver: Any = piqp.DenseSolver() if isinstance(data[0], np.ndarray) else piqp.SparseSolver()
     for name, value in settings.items():
         setattr(solver.settings, name, value)
     solver.setup(*data)

@@ -3,6 +3,7 @@ import os
 import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +13,8 @@ from gridlayers.solvers import external
 from gridlayers.solvers.external import QP, Highs, solve_clarabel, solve_highs, solve_piqp
 
 INF = np.inf
-every_solver = pytest.mark.parametrize("solve", [solve_piqp, solve_clarabel, solve_highs])
+SOLVERS = [solve_piqp, solve_clarabel, solve_highs]
+every_solver = pytest.mark.parametrize("solve", [*SOLVERS, partial(solve_piqp, dense=True)])
 
 
 def plants(demand=10.0):
@@ -58,6 +60,11 @@ def test_an_infeasible_program_gives_a_ray(solve):
     assert result.y[0] > 0 > result.y[1]
 
 
+def test_highs_prints_nothing(capfd):
+    assert solve_highs(plants()).outcome == "solved"
+    assert tuple(capfd.readouterr()) == ("", "")
+
+
 def test_rows_that_highs_refuses_are_not_left_out():
     qp = plants()
     assert solve_highs(dataclasses.replace(qp, A=qp.A * 1e18)).outcome == "failed"
@@ -66,7 +73,7 @@ def test_rows_that_highs_refuses_are_not_left_out():
 
 
 @pytest.mark.slow
-@every_solver
+@pytest.mark.parametrize("solve", SOLVERS)
 def test_a_long_solve_ends_at_the_deadline_and_on_ctrl_c(solve):
     qp = long_program()
     assert solve(qp, deadline=time.monotonic() + 0.3).outcome == "stopped"
