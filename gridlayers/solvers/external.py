@@ -149,7 +149,7 @@ def solve_piqp(
         return _blank("stopped", *qp.A.shape)
     A, equal = sp.csr_array(qp.A), qp.row_low == qp.row_high
     ranged = ~equal & (np.isfinite(qp.row_low) | np.isfinite(qp.row_high))
-    data = (
+    data: tuple[Any, ...] = (
         *(_curvature(qp), qp.c, sp.csc_matrix(A[equal]), qp.row_low[equal]),
         *(sp.csc_matrix(A[ranged]), qp.row_low[ranged], qp.row_high[ranged], qp.low, qp.high),
     )
