@@ -100,10 +100,11 @@ class Decisions:
         return np.concatenate([np.asarray(by_kind[k])[mask] for k, mask in self.free.items()])
 
     def capacities(self, sizes: Array | Tensor) -> dict[str, Tensor]:
-        """Every asset's capacity by kind; differentiable in ``sizes`` if that is a tensor."""
+        """Every asset's capacity by kind; differentiable in ``sizes``, which may be a batch."""
         sizes = sizes if isinstance(sizes, Tensor) else torch.tensor(sizes, dtype=torch.float64)
-        joined = torch.tensor(self.everything).index_copy(0, torch.tensor(self.rows), sizes)
-        parts = joined.split([len(mask) for mask in self.free.values()])
+        fixed = torch.tensor(self.everything).expand(*sizes.shape[:-1], -1)
+        joined = fixed.index_copy(-1, torch.tensor(self.rows), sizes)
+        parts = joined.split([len(mask) for mask in self.free.values()], dim=-1)
         return {
             kind: part if mask.any() else part.detach()
             for (kind, mask), part in zip(self.free.items(), parts, strict=True)

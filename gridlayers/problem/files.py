@@ -31,6 +31,8 @@ def encode(value: Any) -> Any:
         return [encode(item) for item in value]
     if isinstance(value, tuple):
         return {"$tuple": encode(list(value))}
+    if isinstance(value, np.ndarray):
+        return {"$array": encode(torch.tensor(value))}
     if isinstance(value, torch.Tensor) and str(value.dtype) in _DTYPES:
         return {"$tensor": [str(value.dtype), list(value.shape), encode(value.flatten().tolist())]}
     if isinstance(value, Mapping):
@@ -51,6 +53,8 @@ def _decode(value: Any) -> Any:
         return tuple(_decode(value["$tuple"]))
     if "$dict" in value:
         return dict(_decode(value["$dict"]))
+    if "$array" in value:
+        return _decode(value["$array"]).numpy()
     if "$tensor" in value:
         dtype, shape, numbers = _decode(value["$tensor"])
         return torch.tensor(numbers, dtype=_DTYPES[dtype]).reshape(shape)

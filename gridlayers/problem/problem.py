@@ -136,6 +136,10 @@ class Problem:
         """This rank's part of ``count`` scenarios, in pieces that fit in memory."""
         if self.indivisible:
             return [slice(0, count)] if self.ranks.rank == 0 else []
+        return self.pieces(count)
+
+    def pieces(self, count: int) -> list[slice]:
+        """The same where the loss has no say in it."""
         rank, size = self.ranks.rank, self.ranks.size
         first, end = count * rank // size, count * (rank + 1) // size
         return [slice(at, min(at + self._chunk, end)) for at in range(first, end, self._chunk)]

@@ -61,6 +61,13 @@ def resolve_scenarios(grid: Grid, scenarios: ScenarioDataset | None) -> Scenario
     return scenarios
 
 
+def same_windows(scenarios: ScenarioDataset, grid: Grid) -> ScenarioDataset:
+    """The same scenarios of an edited grid, without repeating the warnings about them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GridWarning)
+        return ScenarioDataset(grid, scenarios.periods).select(scenarios.indices)
+
+
 def _compare(grid: Grid, source: Grid) -> None:
     ours, theirs = scenario_data(grid)[0], scenario_data(source)[0]
     tables = {grid.series[key].table.kind for key in ours.keys() & grid.series.keys()}

@@ -1,0 +1,113 @@
+"""Which planning problems are convex, and the convex problem that relaxes the others.
+
+With the susceptances fixed, capacities only move the limits of the dispatch problem, so its least
+cost is a convex function of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import depth_first_order
+
+from gridlayers.grid.components import Links
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.table import Array
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss, terms
+from gridlayers.losses.risk import CVaRLoss
+from gridlayers.problem.problem import Problem
+
+_PRICED = (CostLoss, EmissionsLoss, ShedLoss)
+
+
+class Pricing(NamedTuple):
+    """A loss as ``mean * E[v] + sum(weight * risk(v))`` of one value ``v`` for each scenario.
+
+    Attributes:
+        rates: ``v`` is these times the scenario's cost, emissions and shed load.
+    """
+
+    rates: Array
+    mean: float = 1.0
+    risks: tuple[tuple[float, Loss], ...] = ()
+
+    @property
+    def follows_cost(self) -> bool:
+        """Whether a planner with this loss would dispatch as the market does."""
+        return bool(self.rates[0] > 0 and not self.rates[1:].any())
+
+
+def pricing(problem: Problem) -> Pricing | None:
+    """The problem's loss as a :class:`Pricing`; None if it is not one."""
+    risks = [(w, term) for w, term in problem.terms if type(term) is CVaRLoss and w > 0]
+    parts = [[each for each in problem.terms if each not in risks]]
+    parts += [terms(risk.loss) for _, risk in risks]
+    if any(type(term) not in _PRICED for part in parts for _, term in part):
+        return None
+    table = np.array(
+        [[sum(w for w, term in part if type(term) is kind) for kind in _PRICED] for part in parts]
+    )
+    sizes = np.abs(table).sum(axis=1)
+    rates = table[sizes.argmax()] / (sizes.max() or 1.0)
+    if rates[0] < 0 or not np.allclose(table, np.outer(sizes, rates), rtol=1e-14, atol=0):
+        return None
+    unit = rates[0] or 1.0  # Costs keep their own size, which the solver is used to.
+    weights = (sizes * unit).tolist()
+    scaled = tuple((w * size, risk) for (w, risk), size in zip(risks, weights[1:], strict=True))
+    return Pricing(rates / unit, weights[0], scaled)
+
+
+def growing_lines(problem: Problem) -> tuple[Array, Array]:
+    """Masks of the free lines whose susceptance grows: where that matters, and where it does not.
+
+    It does not for a line that is the only path between its ends, unless its angle is limited or
+    a custom device might read it.
+    """
+    lines = problem.grid.lines
+    growing = problem.decisions.free["lines"] & (lines.lower < lines.upper)
+    growing &= np.isfinite(lines.reference)
+    if problem.devices or not growing.any():
+        return growing, np.zeros_like(growing)
+    radial = _bridges(problem.grid) & np.isinf(lines.min_angle) & np.isinf(lines.max_angle)
+    return growing & ~radial, growing & radial
+
+
+def _bridges(grid: Grid) -> Array:
+    """The lines on no loop, by Tarjan's test on a depth-first forest."""
+    lines, count = grid.lines, len(grid.buses)
+    there = np.flatnonzero(lines.upper > 0) if np.isfinite(lines.reference).all() else lines.active
+    head, tail = (grid.buses.index(end)[there] for end in (lines.bus0, lines.bus1))
+    # One more node, joined one way to every bus, makes the forest a tree.
+    edges = np.r_[head, tail, np.full(count, count)], np.r_[tail, head, np.arange(count)]
+    graph = sp.csr_array((np.ones(len(edges[0])), edges), shape=(count + 1,) * 2)
+    order, parent = depth_first_order(graph, count)
+    # Every line joins a bus to an ancestor. Count those that pass above each bus.
+    lower = np.where(np.argsort(order)[head] > np.argsort(order)[tail], head, tail)
+    passing = np.bincount(lower, minlength=count + 1)
+    passing -= np.bincount(head + tail - lower, minlength=count + 1)
+    for bus in order[:0:-1].tolist():
+        passing[parent[bus]] += passing[bus]
+    bridges = np.zeros(len(lines), dtype=bool)
+    bridges[there] = (parent[lower] == head + tail - lower) & (passing[lower] == 1)
+    return bridges
+
+
+def relaxed_grid(grid: Grid, transport: Array, rigid: Array) -> Grid:
+    """The grid with some lines as two-way links, which come last, and some of fixed susceptance."""
+    lines = grid.lines
+    if rigid.any():
+        grid = grid.update("lines", rigid, reference_capacity=np.inf)
+    if not transport.any():
+        return grid
+    taken = max(map(len, grid.links.name), default=0)
+    share = lines.availability[..., transport]
+    links = Links(
+        [f"line {name}".ljust(taken + 1) for name in np.array(lines.name)[transport]],
+        bus0=lines.bus0[transport],
+        bus1=lines.bus1[transport],
+        capacity=lines.start[transport],
+        extendable=True,
+        availability=share,
+        min_output=-share,
+    )
+    return grid.update("lines", transport, active=False).add(links)

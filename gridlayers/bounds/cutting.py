@@ -1,0 +1,220 @@
+"""The level method on the capacities, with cuts from any oracle."""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gridlayers.errors import GridError
+from gridlayers.grid.table import Array
+from gridlayers.layer.builder import SEED_CAPACITY
+from gridlayers.problem.decisions import Decisions
+from gridlayers.solvers.level import CutModel, Cuts
+
+# Objectives are accurate to about this share of their terms. The bound is lowered by as much.
+_ACCURACY = 1e-7
+# The level lies this share of the way from the bound to the best value. The share is halved, down
+# to the least, after each step that gains most of what the model promised.
+_LEVEL, _LEAST_LEVEL, _KEPT_PROMISE = 0.5, 0.1, 0.6
+# At zero capacity an asset's multipliers say little. So each asset keeps a least size: together
+# they cost this share of the gain aimed at, and none is above the second share of its scale.
+_INTERIOR, _MOST_INTERIOR = 0.05, 0.01
+# The penalty grows by this factor while the best point breaks a constraint, at most so many times.
+_STEEPER, _MOST_RAISES = 10.0, 8
+# Passes in a row that may leave both the bound and the best point as they were.
+_PATIENCE = 30
+# An asset that is worth building to this many times its scale is worth building without end.
+_ENDLESS = 1e8
+_STATE = (
+    *("bound", "history", "minimiser", "reason"),
+    *("_next", "_level", "_promised", "_raises", "_idle", "_rounded"),
+)
+
+
+class Response(NamedTuple):
+    """What an oracle finds at one point.
+
+    Attributes:
+        value: The loss, without investment and penalty; infinite if it could not be found.
+        violation: By how much constraints are broken. The penalty is paid on this.
+        cuts: Below each group's part of the loss, at every feasible point.
+        figures: Anything else worth keeping of the point.
+    """
+
+    value: float
+    violation: float
+    feasible: bool
+    cuts: Cuts
+    figures: tuple[float, ...] = ()
+
+
+class Oracle(Protocol):
+    """A convex loss that is a sum of ``groups``, with a ``penalty`` on broken constraints."""
+
+    groups: int
+    penalty: float
+
+    def __call__(self, sizes: Array) -> Response: ...
+
+
+class Trial(NamedTuple):
+    """A point that was tried. ``objective`` includes investment, and ``slope`` does not."""
+
+    sizes: Array
+    objective: float
+    violation: float
+    slope: Array
+    figures: tuple[float, ...]
+
+
+class CuttingPlanes:
+    """Minimises investment plus an oracle's loss to within a relative ``gap``, a pass at a time.
+
+    Call :meth:`advance` until there is a ``reason``. The bound is true after every pass.
+
+    Attributes:
+        best: The best feasible point; its objective is infinite until there is one.
+        centre: The best point when the penalty is counted, near which the next one is sought.
+        bound: No point within the limits has a lower objective.
+        minimiser: Where the model of the cuts is least, if anywhere.
+        history: The objective of each pass; infinite where it was infeasible.
+        reason: ``"gap"``, ``"stalled"`` or ``"infeasible"`` once no further pass is of use.
+    """
+
+    def __init__(self, oracle: Oracle, decisions: Decisions, gap: float, start: Array) -> None:
+        self.oracle, self.decisions, self.gap = oracle, decisions, gap
+        box = decisions.lower, decisions.upper, decisions.scale
+        self._model = CutModel(decisions.cost, *box, oracle.groups)
+        self.best = self.centre = Trial(start, math.inf, 0.0, np.zeros(len(start)), ())
+        self.bound, self.history = -math.inf, list[float]()
+        self.minimiser: Array | None = None
+        self.reason: str | None = None
+        self._next = np.maximum(start, self._floor(math.inf))
+        self._level, self._promised = _LEVEL, 0.0
+        self._raises, self._idle, self._rounded = 0, 0, False
+
+    def advance(self) -> None:
+        """Make one pass, and choose the next point or a ``reason`` to stop."""
+        bound, height = self.bound, self._height(self.centre)
+        self.evaluate(self._next)
+        gain = height - self._height(self.centre)
+        if self._promised:
+            kept = gain > _KEPT_PROMISE * self._promised
+            self._level = max(self._level / 2, _LEAST_LEVEL) if kept else _LEVEL
+        noise = self._noise(self._height(self.centre))
+        self._idle = 0 if gain > noise or self.bound > bound + noise else self._idle + 1
+        self._promised = 0.0
+        self._next = self._choose()
+
+    def evaluate(self, sizes: Array) -> Trial:
+        """Add a point's cuts, and keep it if it is the best."""
+        decisions, response = self.decisions, self.oracle(sizes)
+        objective = decisions.investment(sizes) + response.value
+        slope = response.cuts.slopes.sum(axis=0)
+        trial = Trial(sizes, objective, response.violation, slope, response.figures)
+        if self._height(trial) < self._height(self.centre):
+            self.centre, self._rounded = trial, False
+        if response.feasible and objective < self.best.objective:
+            self.best = trial
+        self.history.append(objective if response.feasible else math.inf)
+        self._model.add(response.cuts)
+        least, self.minimiser = self._model.minimum()
+        if math.isfinite(least):
+            proved = least - float(decisions.cost @ decisions.start)
+            self.bound = max(self.bound, proved - self._noise(proved))
+        return trial
+
+    def _height(self, trial: Trial) -> float:
+        return trial.objective + self.oracle.penalty * trial.violation
+
+    def _noise(self, objective: float) -> float:
+        """An objective's error, with the seed capacities that the layer gives away."""
+        decisions, cost = self.decisions, np.abs(self.decisions.cost)
+        terms = abs(objective) + cost @ np.abs(self.centre.sizes - decisions.start) + 1
+        return float(_ACCURACY * terms + SEED_CAPACITY * cost.sum())
+
+    def closed(self, objective: float, share: float = 1.0) -> bool:
+        """Whether an objective is within ``share`` of the wanted gap, or as near as can be told."""
+        allowed = max(share * self.gap * abs(objective), 4 * self._noise(objective))
+        return math.isfinite(objective) and objective - self.bound <= allowed
+
+    def _choose(self) -> Array:
+        centre, height = self.centre, self._height(self.centre)
+        if self.closed(self.best.objective):
+            self.reason = "gap"
+        elif self._idle >= _PATIENCE or self._raises >= _MOST_RAISES or math.isinf(height):
+            self.reason = "stalled" if math.isfinite(self.best.objective) else "infeasible"
+        elif centre.violation:
+            # Under a penalty that is twice what is needed, the gap would be wider than this.
+            too_low = height - self.bound < self.oracle.penalty * centre.violation / 2
+            solved = self.closed(height, 0.5)
+            if too_low or (solved and self._rounded):
+                self.oracle.penalty *= _STEEPER
+                self._raises, self._idle, self._rounded = self._raises + 1, 0, False
+                self.centre = min(centre, self.best, key=self._height)
+                return centre.sizes
+            if solved:
+                self._rounded = True
+                return self.rounded_up(centre, 0.4 * self.gap)
+        return centre.sizes if self.reason else self._projection()
+
+    def _projection(self) -> Array:
+        """The level method's next point."""
+        decisions, centre, height = self.decisions, self.centre, self._height(self.centre)
+        far = centre.sizes > _ENDLESS * decisions.scale + decisions.start
+        for asset in np.flatnonzero(far & np.isinf(decisions.upper)).tolist():
+            raise GridError(
+                f"the objective falls without end as {decisions.describe(asset)} grows; give it a "
+                "max_capacity or a capital_cost, or limit what it can earn"
+            )
+        size = decisions.scale + centre.sizes - decisions.lower
+        if math.isfinite(self.bound):
+            drop = (1 - self._level) * (height - self.bound)
+        else:  # The cuts enclose no minimum yet. Aim for the gain of doubling each useful asset.
+            room = np.minimum(decisions.upper - centre.sizes, size)
+            drop = max(float((-decisions.cost - centre.slope).clip(0) @ room), abs(height) / 10)
+        # A step is long if it moves much money, and changes an asset by much of its size.
+        money = np.abs(decisions.cost) * decisions.scale
+        money = np.maximum(money / (money.mean() or 1.0), 1e-3)
+        metric = np.sqrt(size * decisions.scale / money)
+        level = height - drop + float(decisions.cost @ decisions.start)
+        for floor in (self._floor(drop), decisions.lower):
+            if (found := self._model.nearest(centre.sizes, level, metric, floor)) is not None:
+                self._promised = drop
+                return decisions.snapped(found, 1e-7 * decisions.scale)
+        return centre.sizes if self.minimiser is None else (centre.sizes + self.minimiser) / 2
+
+    def _floor(self, drop: float) -> Array:
+        decisions = self.decisions
+        spent = float(np.abs(decisions.cost) @ decisions.scale) or 1.0
+        share = min(_INTERIOR * drop / spent, _MOST_INTERIOR)
+        return (share * decisions.scale).clip(decisions.lower, decisions.upper)
+
+    def rounded_up(self, trial: Trial, share: float) -> Array:
+        """A point near one on the edge of feasibility, at about ``share`` of its objective more.
+
+        Each asset moves by the same share of its size, in the direction that its slope favours.
+        """
+        decisions = self.decisions
+        move = np.where(trial.slope > 0, -1.0, 1.0) * trial.sizes
+        move = np.where(trial.slope < 0, np.maximum(move, 1e-3 * decisions.scale), move)
+        spent = float(np.abs(decisions.cost) @ np.abs(move))
+        length = share * min(abs(trial.objective) / spent, 10.0) if spent else share
+        return decisions.projected(trial.sizes + length * move)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the remaining passes depend on, but the oracle."""
+        model = self._model
+        return {name: getattr(self, name) for name in _STATE} | {
+            "cuts": [model.offsets, model.slopes, model.group],
+            "trials": [list(self.best), list(self.centre)],
+            "penalty": self.oracle.penalty,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from :meth:`state_dict`."""
+        for name in _STATE:
+            setattr(self, name, state[name])
+        self._model.add(Cuts(*state["cuts"][:2]), state["cuts"][2])
+        self.best, self.centre = (Trial(*trial) for trial in state["trials"])
+        self.oracle.penalty = state["penalty"]

@@ -1,0 +1,268 @@
+"""Cuts on the least cost of each scenario, from the checked multipliers of its dispatch.
+
+The model solved here is the pure one. It has no tie-breaker, so its multipliers are those of the
+market's own problem.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from gridlayers.bounds.convex import Pricing, growing_lines, relaxed_grid
+from gridlayers.bounds.cutting import Response
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.table import Array
+from gridlayers.layer.builder import SEED_CAPACITY
+from gridlayers.layer.inputs import Inputs
+from gridlayers.layer.model import Model
+from gridlayers.problem.problem import Problem
+from gridlayers.problem.windows import same_windows
+from gridlayers.solvers.choice import choose_solver
+from gridlayers.solvers.elastic import Elastic, Give, Rows
+from gridlayers.solvers.frontend import ConeLayer, Square
+from gridlayers.solvers.interface import Statistics
+from gridlayers.solvers.lagrangian import Lagrangian
+from gridlayers.solvers.level import ROUNDING, Cuts
+
+# Scenarios are summed into at most this many groups. More give a closer model and a larger one.
+_GROUPS = 48
+# A broken constraint first costs this many times the dearest marginal cost.
+_PENALTY = 100.0
+# A scenario is feasible if no constraint is broken by more than this share of a typical plant.
+_FEASIBLE = 1e-9
+
+
+class Solved(NamedTuple):
+    """Some scenarios' dispatch, each per hour.
+
+    Attributes:
+        value: What the loss charges, without the penalty; NaN where there is no solution.
+        figures: ``[B, 3]``: cost, emissions and shed load.
+        broken: The sum of the amounts by which constraints are broken; zero if feasible.
+        height, slope: The cut at these capacities. Its height is minus infinity without a proof.
+    """
+
+    value: Array
+    figures: Array
+    broken: Array
+    height: Array
+    slope: Array
+
+
+class Recourse:
+    """An oracle of cuts for a problem whose loss is a :class:`Pricing`.
+
+    Args:
+        convex: Relax the free lines whose susceptance matters to a transport model. Without that
+            the cuts are only tangents.
+
+    Attributes:
+        penalty: The price of a broken constraint. The cuts hold whatever it is.
+        give: Which constraints may be broken. It widens whenever a scenario has no solution.
+    """
+
+    def __init__(self, problem: Problem, pricing: Pricing, convex: bool = True) -> None:
+        self.problem, self._pricing = problem, pricing
+        grid, scenarios = problem.grid, problem.scenarios
+        none = np.zeros(len(grid.lines), dtype=bool)
+        self._transport, rigid = growing_lines(problem) if convex else (none, none)
+        if self._transport.any():  # Their availability moves from one series to another.
+            source = relaxed_grid(scenarios.grid, self._transport, rigid)
+            scenarios = same_windows(scenarios, source)
+        self._scenarios: ScenarioDataset = scenarios
+        grid = relaxed_grid(grid, self._transport, rigid)
+        self._model = model = Model(grid, scenarios.periods, problem.devices, pure=True)
+        self._first = self._solver()
+        self._cone = ConeLayer(
+            model.without_squares,
+            model.squares + _reference_angles(model),
+            self._first,
+            model.periods,
+        )
+        self._rows = Rows(pattern := self._first.pattern)
+        self._lagrangian = Lagrangian(pattern, self._rows)
+        self._convex = convex
+        self._elastic: dict[Give, Elastic] = {}
+        self.give = Give.NONE if convex and grid.shed_cost is not None else Give.ONE_SIDED
+
+        count = len(scenarios)
+        self._share = problem.weight.numpy() / count
+        self._means = min(count, _GROUPS)
+        self._group = np.arange(count) * self._means // count
+        self.groups = self._means + len(pricing.risks)
+        self.penalty = _PENALTY * self._dearest() if convex else 1.0
+
+    def _solver(self) -> Any:
+        name = "piqp" if self.problem.solver == "piqp" else "auto"
+        return choose_solver(name, self._model.without_squares, warm_start=False)
+
+    def _dearest(self) -> float:
+        """The largest price that the first scenario's costs suggest, per unit of any variable."""
+        inputs, stacked, _ = self._parameters(np.arange(1), self.problem.decisions.start)
+        _, q, _ = self._data(stacked, inputs)
+        return max(float(q[:, :-1].abs().max()), self._model.typical_price)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether the model is a quadratic program of which the capacities move only the limits.
+
+        A custom device can make it otherwise.
+        """
+        pattern, decisions = self._first.pattern, self.problem.decisions
+        if not (pattern.is_quadratic and self._model.without_squares.is_qp()):
+            return False
+        reach = np.minimum(decisions.upper - decisions.lower, decisions.scale)
+        rows, random = np.arange(min(len(self._share), 4)), np.random.default_rng(0)
+        first, second = (decisions.lower + reach * random.uniform(0.1, 1, len(reach)) for _ in "ab")
+        same = True
+        for one, other in zip(
+            *(self._cone.data(self._parameters(rows, at)[1].detach()) for at in (first, second)),
+            strict=True,
+        ):
+            fixed = len(pattern.a_row) if one.shape[1] == len(pattern.sample) else None
+            same = same and torch.equal(one[:, :fixed], other[:, :fixed])
+        return same
+
+    @property
+    def statistics(self) -> list[Statistics]:
+        """Those of each solver used."""
+        return [elastic.solver.statistics for elastic in self._elastic.values()]
+
+    def __call__(self, sizes: Array) -> Response:
+        """Dispatch every scenario at these capacities."""
+        solved, share, pricing = (
+            self.solve(sizes, np.arange(len(self._share))),
+            self._share,
+            self._pricing,
+        )
+        heights, slopes = np.zeros(self.groups), np.zeros((self.groups, len(sizes)))
+        weights = pricing.mean * share
+        np.add.at(heights, self._group, _weighted(weights, solved.height))
+        np.add.at(slopes, self._group, weights[:, None] * solved.slope)
+        for group, (weight, risk) in enumerate(pricing.risks, self._means):
+            # A CVaR is the greatest of a set of weighted means, so any of them gives a cut.
+            values = torch.tensor(np.nan_to_num(solved.value + self.penalty * solved.broken))
+            with torch.enable_grad():
+                loss = weight * risk._reduce(values.requires_grad_(), self.problem.weight)
+                tail = torch.autograd.grad(loss, values)[0].numpy()
+            heights[group], slopes[group] = (
+                _weighted(tail, solved.height).sum(),
+                tail @ solved.slope,
+            )
+            weights = weights + tail
+        # Solvers leave a trace of a slope on an asset that is idle, which no maximum would bound.
+        idle = np.abs(slopes) < ROUNDING * self._model.typical_price / self.groups
+        slopes[idle & (self.problem.decisions.cost <= 0)] = 0.0
+        return Response(
+            value=float(weights @ solved.value) if np.isfinite(solved.value).all() else math.inf,
+            violation=float(weights @ solved.broken),
+            feasible=bool(np.isfinite(solved.value).all() and not solved.broken.any()),
+            cuts=Cuts(heights - slopes @ sizes, slopes),
+            figures=tuple((share @ solved.figures).tolist()),
+        )
+
+    def solve(self, sizes: Array, rows: Array) -> Solved:
+        """Dispatch the scenarios in ``rows``, a piece at a time and shared among the ranks."""
+        problem = self.problem
+        while True:
+            pieces = [self._piece(rows[part], sizes) for part in problem.pieces(len(rows))]
+            pieces = [piece for share in problem.ranks.gather(pieces) for piece in share]
+            solved = Solved(*map(np.concatenate, zip(*pieces, strict=True)))
+            if np.isfinite(solved.value).all() or self.give is Give.ALL:
+                return solved
+            self.give = Give(self.give + 1)
+
+    def _parameters(self, rows: Array, sizes: Array) -> tuple[Inputs, Tensor, Tensor]:
+        """The model's inputs and parameters, and each scenario's copy of the sizes within them."""
+        model, leaf = self._model, torch.tensor(sizes).repeat(len(rows), 1).requires_grad_()
+        with torch.enable_grad():
+            capacities = self.problem.decisions.capacities(leaf)
+            if self._transport.any():
+                parts = capacities["links"], capacities["lines"][:, self._transport]
+                capacities["links"] = torch.cat(parts, dim=1)
+            for kind, value in capacities.items():
+                if kind != "lines":  # As in the layer, whose plans the cuts must hold for.
+                    capacities[kind] = value + (SEED_CAPACITY - value.detach()).clamp(min=0)
+            inputs = model.reader.read(self._scenarios.batch(rows), capacities, model.extras)
+            values = [model.value(parameter, inputs) for parameter in self._cone.inputs]
+            return inputs, self._cone.stack(values, inputs.size), leaf
+
+    def _data(self, stacked: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+        """The program in which the planner dispatches, at the rates of the loss."""
+        (P, q, A), rates = self._cone.data(stacked.detach()), self._pricing.rates
+        P, q = float(rates[0]) * P, float(rates[0]) * q
+        if rates[1:].any():  # Both are affine in the dispatch.
+            with torch.enable_grad():
+                x = torch.zeros_like(q[:, :-1], requires_grad=True)
+                priced = self._model.periods * self._measures(x, inputs) @ torch.tensor(rates[1:])
+                q[:, :-1] += torch.autograd.grad(priced.sum() + 0 * x.sum(), x)[0]
+            q[:, -1] += priced.detach()
+        return P, q, A
+
+    def _measures(self, x: Tensor, inputs: Inputs) -> Tensor:
+        """Emissions and shed load, ``[B, 2]``."""
+        model, at = self._model, self._cone.positions
+        values = {name: x[:, at[named.item.id].copy()] for name, named in model.variables.items()}
+        shed = values["shed"] * model.period_share(inputs) if "shed" in values else 0 * x[..., None]
+        return torch.stack([model.emitted(values, inputs), shed.sum((1, 2)) / model.periods], 1)
+
+    def _piece(self, rows: Array, sizes: Array) -> Solved:
+        pattern, periods = self._first.pattern, self._model.periods
+        inputs, stacked, leaf = self._parameters(rows, sizes)
+        P, q, A = self._data(stacked, inputs)
+        if self.give not in self._elastic:
+            self._elastic[self.give] = Elastic(pattern, self._rows, self.give, self._solver())
+        x, y, broken, solved = self._elastic[self.give].solve(P, q, A, self.penalty)
+
+        split, linear, constant = len(pattern.a_row), q.numpy()[:, :-1], q.numpy()[:, -1]
+        curved, proved = np.zeros_like(x), solved.copy()
+        np.add.at(curved.T, pattern.p_row, (P.numpy() * x[:, pattern.p_column]).T)
+        entries, limits = np.split(np.ascontiguousarray(A.numpy()), [split], axis=1)
+        for row in np.flatnonzero(solved).tolist() if self._convex else ():
+            proof = self._lagrangian.proof(linear[row] + curved[row], entries[row], y[row])
+            y[row], proved[row] = (0.0, False) if proof is None else (proof, True)
+        square, of_limits = (curved * x).sum(1) / 2, y[:, pattern.b_row]
+        value = (linear * x).sum(1) + square + constant
+        height = constant - square - (limits * of_limits).sum(1)
+
+        # The slope is that of the Lagrangian, y'(Ax - b), in the capacities.
+        slope = np.zeros(leaf.shape)
+        if stacked.requires_grad:
+            of_data = np.hstack([y[:, pattern.a_row] * x[:, pattern.a_column], of_limits])
+            pulled = self._cone.maps[2].apply(torch.from_numpy(-of_data.T), transpose=True)
+            slope = torch.autograd.grad(stacked, leaf, pulled, materialize_grads=True)[0].numpy()
+        measures = self._measures(torch.from_numpy(x), inputs).numpy(force=True)
+        rates, feasible = self._pricing.rates, _FEASIBLE * self._model.typical_power
+        cost = (value / periods - measures @ rates[1:]) / (rates[0] or math.nan)
+        return Solved(
+            value=np.where(solved, value / periods, np.nan),
+            figures=np.column_stack([cost, measures]),
+            broken=broken.sum(1) * (broken.max(1, initial=0.0) > feasible) / periods,
+            height=np.where(proved, height / periods, -np.inf),
+            slope=slope / periods,
+        )
+
+
+def _reference_angles(model: Model) -> list[Square]:
+    """A penalty on one angle of each island. It is zero at the optimum, and makes that unique."""
+    grid = model.grid
+    if "angle" not in model.variables:
+        return []
+    ends = tuple(
+        grid.buses.index(end)[grid.lines.upper > 0] for end in (grid.lines.bus0, grid.lines.bus1)
+    )
+    graph = sp.csr_array((np.ones(len(ends[0])), ends), shape=(len(grid.buses),) * 2)
+    first = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    weight = np.full((model.periods, len(first)), model.typical_price * model.typical_power)
+    return [Square(model.variables["angle"].item, weight, first, penalty=True)]
+
+
+def _weighted(weights: Array, heights: Array) -> Array:
+    """Their products, where a weight of zero makes even a missing cut count for nothing."""
+    return weights * np.where(weights > 0, heights, 0.0)

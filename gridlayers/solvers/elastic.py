@@ -1,0 +1,105 @@
+"""A cone program whose linear rows may be broken at a price, so that it always has a solution."""
+
+import copy
+import dataclasses
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gridlayers.solvers.base import Solver
+from gridlayers.solvers.boxform import mirrored_rows
+from gridlayers.solvers.interface import Array, Call, Pattern, Status
+
+
+class Give(IntEnum):
+    """Which rows may be broken. The bounds of variables never are."""
+
+    NONE = 0
+    ONE_SIDED = 1  # equalities, and inequalities without a mirror image
+    ALL = 2
+
+
+class Rows:
+    """The linear rows of a pattern, by what they do.
+
+    Attributes:
+        lower, upper: For each variable the row that bounds it, or -1.
+        coefficient: For each such row, the variable's entry in it.
+        pairs: ``[2, k]``, rows that limit the same expression from either side.
+        single: The other inequalities.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        count, first = len(pattern.a_row), pattern.cones.zero
+        entry = np.flatnonzero(pattern.varies[:count] | (pattern.sample[:count] != 0))
+        row, column, value = pattern.a_row[entry], pattern.a_column[entry], -pattern.sample[entry]
+        inequalities = np.arange(first, first + pattern.cones.nonneg)
+        alone = np.bincount(row, minlength=pattern.rows)[row] == 1
+        bounds = alone & np.isin(row, inequalities) & ~pattern.varies[entry]
+        self.lower, self.upper = np.full((2, pattern.variables), -1)
+        self.coefficient = np.zeros(pattern.rows)
+        self.coefficient[row[bounds]] = value[bounds]
+        for side, at in ((self.lower, bounds & (value < 0)), (self.upper, bounds & (value > 0))):
+            limited, earliest = np.unique(column[at], return_index=True)
+            side[limited] = row[at][earliest]
+        general = np.setdiff1d(inequalities, np.append(self.lower, self.upper))
+        kept, mirror = mirrored_rows(pattern, general)
+        self.pairs, self.single = np.stack([kept, mirror])[:, mirror >= 0], kept[mirror < 0]
+
+
+class Elastic:
+    """Solves a pattern's instances with a penalty on each unit by which a row is broken.
+
+    That relaxes the program, so its multipliers are also dual feasible for the program itself.
+    """
+
+    def __init__(self, pattern: Pattern, rows: Rows, give: Give, solver: Solver) -> None:
+        self.solver, self._pattern, nothing = solver, pattern, np.arange(0)
+        equal, single = (np.arange(pattern.cones.zero), rows.single) if give else (nothing,) * 2
+        kept, mirror = rows.pairs if give is Give.ALL else (nothing,) * 2
+        # A pair of rows shares its two slacks, so that they stay each other's mirror image.
+        row = np.concatenate([equal, kept, equal, kept, single])
+        sign = np.repeat([-1.0, 1.0], [len(equal) + len(kept), len(row) - len(equal) - len(kept)])
+        self._count = count = len(row)
+        stage = np.full(pattern.rows, -1)
+        np.maximum.at(stage, pattern.a_row, pattern.stage[pattern.a_column])
+        shared, partner = np.isin(row, kept), np.zeros(pattern.rows, dtype=np.int64)
+        partner[kept] = mirror
+
+        # The slacks' own bounds go at the end of the linear rows, before any other cone.
+        end = pattern.cones.zero + pattern.cones.nonneg
+        self._rows = moved = np.arange(pattern.rows) + count * (np.arange(pattern.rows) >= end)
+        slack, split = pattern.variables + np.arange(count), len(pattern.a_row)
+        entries = np.concatenate([sign, -sign[shared], np.ones(count)])
+        self._entries = torch.from_numpy(entries)
+        cones: Any = copy.copy(pattern.cones)
+        cones.nonneg += count
+        new_rows = row, partner[row[shared]], end + np.arange(count)
+        wider = dataclasses.replace(
+            pattern,
+            variables=pattern.variables + count,
+            rows=pattern.rows + count,
+            cones=cones,
+            a_row=np.concatenate([moved[pattern.a_row], *new_rows]),
+            a_column=np.concatenate([pattern.a_column, slack, slack[shared], slack]),
+            b_row=moved[pattern.b_row],
+            sample=np.insert(pattern.sample, split, entries),
+            varies=np.insert(pattern.varies, split, np.zeros(len(entries), dtype=bool)),
+            stage=np.append(pattern.stage, stage[row]),
+        )
+        solver.prepare(wider)
+
+    def solve(
+        self, P: Tensor, q: Tensor, A: Tensor, penalty: float, keys: Array | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """``x``, ``y`` and by how much rows are broken, each ``[B, .]``; and which are solved."""
+        size, split, call = len(q), len(self._pattern.a_row), Call(keys)
+        if self._count:
+            q = torch.cat([q[:, :-1], q.new_full((size, self._count), penalty), q[:, -1:]], dim=1)
+            A = torch.cat([A[:, :split], self._entries.expand(size, -1), A[:, split:]], dim=1)
+        x, y, _ = self.solver.solve_torch_batch(P, q, A, None, {"call": call}, False)
+        point, broken = np.split(x.numpy(), [self._pattern.variables], axis=1)
+        return point, y.numpy()[:, self._rows], broken.clip(0), call.status <= Status.FALLBACK

@@ -1,0 +1,135 @@
+"""The cutting-plane model of a convex function, and the two questions a level method asks of it.
+
+The function is ``cost'x + sum_g f_g(x)`` on a box. A *cut* is an affine function that lies below
+one *group* ``f_g`` everywhere, and the model takes each group as the greatest of its cuts. The
+model's minimum is therefore a lower bound. The level method (Lemarechal, Nemirovskii and Nesterov)
+next tries the point nearest to the best one so far at which the model reaches a *level* between
+that bound and the best value.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gridlayers.solvers.external import QP, Highs
+from gridlayers.solvers.interface import Array
+from gridlayers.solvers.polytope import nearest
+
+# A sum that is below this share of its terms is zero but for rounding.
+ROUNDING = 1e-9
+_MARGIN = 1e-7
+_SIMPLEX = {
+    "small_matrix_value": 1e-12,
+    "dual_feasibility_tolerance": 1e-10,
+    "primal_feasibility_tolerance": 1e-9,
+}
+
+
+class Cuts(NamedTuple):
+    """``f_g(x) >= offsets[g] + slopes[g] @ x``. An offset of minus infinity is no cut."""
+
+    offsets: Array
+    slopes: Array
+
+
+class Minimum(NamedTuple):
+    """A checked lower bound, and a point at which the model attains it."""
+
+    bound: float = -math.inf
+    point: Array | None = None
+
+
+class CutModel:
+    """The cuts found so far.
+
+    Args:
+        lower, upper: The box. Upper limits may be infinite.
+        scale: A typical size of each variable.
+
+    Attributes:
+        group, offsets, slopes: Of each cut.
+    """
+
+    def __init__(self, cost: Array, lower: Array, upper: Array, scale: Array, groups: int) -> None:
+        self.cost, self.lower, self.upper, self.scale = cost, lower, upper, scale
+        self.groups, self.group = groups, np.zeros(0, dtype=np.int64)
+        self.offsets, self.slopes = np.zeros(0), np.zeros((0, len(cost)))
+        self._unit = float(np.abs(cost * scale).sum()) / max(len(cost), 1) or 1.0
+        self._simplex: Highs | None = None
+
+    def add(self, cuts: Cuts, group: Array | None = None) -> None:
+        """Add a cut for each group, or for each entry of ``group``."""
+        found = np.flatnonzero(np.isfinite(cuts.offsets) & np.isfinite(cuts.slopes).all(axis=1))
+        first = len(self.group)
+        self.group = np.append(self.group, found if group is None else group[found])
+        self.offsets = np.append(self.offsets, cuts.offsets[found])
+        self.slopes = np.vstack([self.slopes, cuts.slopes[found]])
+        if self._simplex is not None and len(found):
+            self._simplex.add_rows(*self._rows(first))
+
+    def _rows(self, first: int) -> tuple[sp.csr_array, Array, Array]:
+        """The cuts from ``first`` on, in the scaled variables and one more for each group."""
+        owner = np.eye(self.groups)[self.group[first:]]
+        A = np.hstack([-self.slopes[first:] * self.scale / self._unit, owner])
+        return sp.csr_array(A), self.offsets[first:] / self._unit, np.full(len(A), np.inf)
+
+    def minimum(self) -> Minimum:
+        """Minimise the model. The bound is minus infinity until the cuts enclose a minimum."""
+        found = self._minimum()
+        if found.point is None:  # The last basis may be to blame.
+            self._simplex = None
+            found = self._minimum()
+        return found
+
+    def _minimum(self) -> Minimum:
+        if self._simplex is None:
+            free = np.full(self.groups, np.inf)
+            # A little less cost keeps the proof's slope positive where nothing limits a variable.
+            cost = self.cost - _MARGIN * np.abs(self.cost) * np.isinf(self._reach())
+            c = np.append(cost * self.scale / self._unit, np.ones(self.groups))
+            box = np.append(self.lower / self.scale, -free), np.append(self._reach(), free)
+            self._simplex = Highs(QP(c, *self._rows(0), *box), _SIMPLEX)
+        result = self._simplex.solve()
+        if result.outcome not in ("solved", "inaccurate") or not np.isfinite(result.x).all():
+            return Minimum()
+        point = (result.x[: len(self.cost)] * self.scale).clip(self.lower, self.upper)
+        return self._checked(result.yl, point)
+
+    def _reach(self) -> Array:
+        """The scaled upper limits. Solvers do better without those that stand for infinity."""
+        return np.where(self.upper < 1e9 * self.scale, self.upper / self.scale, np.inf)
+
+    def _checked(self, multipliers: Array, point: Array) -> Minimum:
+        """The bound that a solver's multipliers prove, whether or not they are optimal.
+
+        Any mean of a group's cuts is a cut, and a sum of cuts is least at a corner of the box.
+        """
+        total = np.bincount(self.group, multipliers, self.groups)
+        if not (total > 0).all():
+            return Minimum()
+        share = multipliers / total[self.group]
+        slopes = self.cost + share @ self.slopes
+        flat = np.abs(slopes) <= ROUNDING * (np.abs(self.cost) + share @ np.abs(self.slopes))
+        far = np.where(flat, np.minimum(self.upper, 2 * point + self.scale), self.upper)
+        bound = float(share @ self.offsets + slopes @ np.where(slopes < 0, far, self.lower))
+        return Minimum(bound, point) if math.isfinite(bound) else Minimum()
+
+    def nearest(self, centre: Array, level: float, scale: Array, floor: Array) -> Array | None:
+        """The point nearest to ``centre``, in units of ``scale``, where the model is at ``level``.
+
+        It is nowhere below ``floor``. None if no such point was found.
+        """
+        heights = self.offsets + self.slopes @ centre
+        tops = np.full(self.groups, -np.inf)
+        np.maximum.at(tops, self.group, heights)
+        drop = float(self.cost @ centre + tops.sum() - level)
+        if not 0 < drop < math.inf:
+            return None
+        # The variables are the step, and each group's change in units of the drop.
+        A = np.hstack([self.slopes * scale / drop, -np.eye(self.groups)[self.group]])
+        A = np.vstack([A, np.append(self.cost * scale / drop, np.ones(self.groups))])
+        b = np.append((tops[self.group] - heights) / drop, -1.0)
+        step = nearest(A, b, (floor - centre) / scale, (self.upper - centre) / scale)
+        return None if step is None else (centre + scale * step).clip(self.lower, self.upper)
