@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -14,16 +14,18 @@ from gridlayers.errors import GridError
 from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array, Table
+from gridlayers.layer.attributes import key_of
 from gridlayers.layer.inputs import InputReader, Inputs
 from gridlayers.solvers.frontend import Square
 
 # Ties between equally cheap plants are broken by a quadratic cost that, at full output, raises a
-# marginal cost by this share of the grid's typical one.
+# marginal cost by this share of the grid's typical one. solvers/ties.py lowers it where needed.
 REGULARISATION = 1e-5
 # An asset with less capacity is dispatched as if it had this much (MW). It then acts as a price
 # taker, so the gradient at zero is the one-sided derivative for building more.
 SEED_CAPACITY = 1e-6
 
+T = TypeVar("T")
 Formula = Callable[[Inputs], Tensor]
 Output = Callable[[Mapping[str, Tensor], Inputs], Tensor]
 
@@ -49,11 +51,24 @@ class Builder:
 
     A ``pure`` model leaves out what only gradients need (the regulariser, reference angles and
     seed capacities), so that for given scenario data every parameter is affine in the capacities.
+
+    A formula reads any attribute as ``inputs[key]``, whether or not a batch can set it.
+
+    Attributes:
+        grid: The grid with all components active that a batch can switch on.
+        claimed: By kind, the assets whose capacity belongs to a custom device.
+        unbounded: By kind, the assets that zero capacity would not stop.
     """
 
-    def __init__(self, grid: Grid, periods: int, pure: bool = False) -> None:
+    def __init__(
+        self, grid: Grid, periods: int, pure: bool = False, inputs: Iterable[str] = ()
+    ) -> None:
+        self.reader = InputReader(grid, periods, inputs)
+        grid = self.reader.wired
         self.grid, self.periods, self.pure = grid, periods, pure
-        self.reader = InputReader(grid, periods)
+        self.claimed: dict[str, Tensor] = {}
+        self.unbounded = {kind: np.zeros(len(table), bool) for kind, table in grid.assets.items()}
+        self._capacities: dict[tuple[str, bool], Formula] = {}
         self.variables: dict[str, Named] = {}
         self.constraints: dict[str, Named] = {}
         self.expressions: dict[str, cp.Expression] = {}
@@ -67,10 +82,6 @@ class Builder:
         self.typical_price, self.typical_power = _typical(grid)
         self._peak = np.abs(self.reader.carried["demand"]).sum(axis=1).max()
         self._probe = self.reader.first_window()
-        differentiable = [self._probe[key] for key in self.reader.carried]
-        self._probe.capacities = {k: v.clone() for k, v in self._probe.capacities.items()}
-        for tensor in (*differentiable, *self._probe.capacities.values()):
-            tensor.requires_grad_()
 
     def variable(self, name: str, table: Table, columns: Array | None = None) -> cp.Variable:
         """A new variable with a column for each of the table's rows, or of those in ``columns``."""
@@ -80,12 +91,13 @@ class Builder:
         self.variables[name] = Named(variable, table, columns)
         return variable
 
-    def regularise(self, variable: cp.Variable, size: Array, share: float = 1.0) -> None:
+    def regularise(self, variable: cp.Variable, size: Array | float, share: float = 1.0) -> None:
         """Make the optimum unique; ties are then split roughly in proportion to ``size``."""
         if not self.pure:
             size = np.maximum(np.where(np.isfinite(size), size, self._peak), self.typical_power)
-            weight = np.tile(share * REGULARISATION * self.typical_price / size, (self.periods, 1))
-            self.squares.append(Square(variable, weight / 2, penalty=True))
+            sizes = np.broadcast_to(size, variable.shape)
+            weight = np.asarray(share * REGULARISATION * self.typical_price / sizes / 2)
+            self.squares.append(Square(variable, weight, penalty=True, size=sizes))
 
     def parameter(
         self, name: str, formula: Formula, *, nonneg: bool = False, varies: bool = False
@@ -130,62 +142,90 @@ class Builder:
         values = self.reader.constant[key]
         return np.flatnonzero(~np.isnan(values) & (values != neutral))
 
+    def switchable(self, table: Table) -> bool:
+        """Whether a batch says which of the table's components are active."""
+        return key_of(table, "active") in self.reader.carried
+
     def capacity(self, table: Assets, seeded: bool = True) -> Formula:
         """The table's capacities, with zero for inactive assets and one for unlimited ones."""
+        kind, seeded = table.kind, seeded and not self.pure
         ordinary = table.active & np.isfinite(table.start)
-        stand_in = None if ordinary.all() else (torch.tensor(ordinary), torch.tensor(table.active))
+        usual, stand_in = torch.tensor(ordinary), torch.tensor(table.active, dtype=torch.float64)
+        plain, switch = ordinary.all(), key_of(table, "active") * self.switchable(table)
 
         def capacity(inputs: Inputs) -> Tensor:
-            value = inputs.capacities[table.kind]
-            if seeded and not self.pure:
-                value = value + (SEED_CAPACITY - value.detach()).clamp_(min=0)
-            if stand_in is None:
-                return value
-            return torch.where(stand_in[0].to(value.device), value, stand_in[1].to(value))
+            value = inputs.capacities[kind]
+            if switch:
+                value = value.where(usual, 0.0) * inputs[switch]
+            if seeded:
+                value = value + (SEED_CAPACITY - value.detach()).relu()
+            return value if plain else value.where(usual, stand_in)
 
-        return capacity
+        return self._capacities.setdefault((kind, seeded), once(capacity))
 
-    def series(self, table: Assets, key: str) -> Formula:
-        """A series of the table's, with zero for inactive assets."""
-        if table.active.all():
+    def series(self, table: Table, key: str) -> Formula:
+        """An attribute of the table's, with zero for inactive components."""
+        switch = key_of(table, "active")
+        if self.switchable(table):
+            return lambda inputs: inputs[key] * inputs[switch]
+        if self.reader.constant[switch].all():
             return lambda inputs: inputs[key]
-        active = torch.tensor(table.active)
-        return lambda inputs: inputs[key].where(active.to(inputs[key].device), 0.0)
+        return lambda inputs: inputs[key].where(inputs[switch] > 0, 0.0)
 
-    def limited(self, table: Assets, share: str | Array) -> Array:
-        """The assets for which capacity times ``share`` (a batch key, or numbers) is finite.
+    def limited(self, table: Assets, share: str, upper: bool = True) -> Array:
+        """The assets for which capacity times the attribute ``share`` is finite.
 
         Inactive assets count, whatever their share: they are limited to zero.
         """
-        values = np.atleast_2d(self.grid.series[share].values if isinstance(share, str) else share)
+        values = np.atleast_2d(self.reader.attributes[share].values)
         unlimited = np.isinf(table.start)
         always_zero = ~values.any(axis=0)
         table.refuse(
             unlimited & ~always_zero & ~values.all(axis=0),
             f"its capacity is infinite, so {share} cannot be zero in some snapshots only",
         )
-        finite = np.isfinite(values).any(axis=0) & (always_zero | ~unlimited)
-        return np.flatnonzero(finite | ~table.active)
+        table.refuse(
+            unlimited & (values < 0 if upper else values > 0).any(axis=0),
+            f"its capacity is infinite, so a {'negative' if upper else 'positive'} {share} "
+            "would force an infinite amount on it",
+        )
+        finite = np.isfinite(values).any(axis=0)
+        if rule := self.reader.rules.get(share):
+            finite |= rule.unlimited is None
+            rule.sign = np.where(unlimited, np.sign(values[0]), np.nan) if unlimited.any() else None
+        return np.flatnonzero((finite & (always_zero | ~unlimited)) | ~table.active)
 
     def limit(
-        self, name: str, expression: cp.Expression, table: Assets, share: str | Array, upper: bool
+        self, name: str, expression: cp.Expression, table: Assets, share: str, upper: bool
     ) -> None:
         """Bound an expression by capacity times ``share``, for the assets where that is finite."""
-        columns = self.limited(table, share)
+        columns = self.limited(table, share, upper)
+        rest = np.setdiff1d(np.arange(len(table)), columns)
+        self.unbounded[table.kind][rest] = True
+        if len(rest) and self.switchable(table):
+            self._stop(f"{name}_off", expression if upper else -expression, table, rest)
         if not len(columns):
             return
-        fixed = self.reader.constant.get(share) if isinstance(share, str) else share
+        fixed, kind = self.reader.constant.get(share), table.kind
         capacity, pick = self.capacity(table), picker(columns, len(table))
-        if fixed is None:
-            series = self.series(table, str(share))
-            bound = self.parameter(name, lambda i: pick(series(i)) * pick(capacity(i)))
-        elif fixed[columns].any():
-            factor = constant(np.where(table.active, fixed, 0.0)[columns])
-            bound = self.parameter(name, lambda i: factor(i) * pick(capacity(i)))
-        else:
-            bound = np.zeros((self.periods, len(columns)))
+        active = None if table.active.all() else torch.tensor(table.active)
+
+        def most(inputs: Inputs) -> Tensor:
+            part = inputs[share] if active is None else inputs[share].where(active, 0.0)
+            part = part.where(~self.claimed[kind], 0.0) if kind in self.claimed else part
+            return pick(part) * pick(capacity(inputs))
+
+        zero = fixed is not None and not fixed[columns].any()
+        bound = np.zeros((self.periods, len(columns))) if zero else self.parameter(name, most)
         part = pick(expression)
         self.constrain(name, part <= bound if upper else part >= bound, table, columns)
+
+    def _stop(self, name: str, expression: cp.Expression, table: Assets, columns: Array) -> None:
+        """Give assets without a limit one of next to nothing while they are switched off."""
+        pick, switch = picker(columns, len(table)), key_of(table, "active")
+        off = self.parameter(name, lambda i: 1 - pick(i[switch]).detach(), varies=True)
+        held = cp.multiply(off, pick(expression)) <= 1 - off + SEED_CAPACITY
+        self.constrain(name, held, table, columns)
 
     def charge(self, key: str, quantity: cp.Variable, square: bool = False) -> None:
         """Add the cost series ``key`` times a quantity, or times its square."""
@@ -211,6 +251,23 @@ class Builder:
         """An amount per scenario divided by the hours the scenario stands for."""
         return amount / (inputs["period_weight"].mean(dim=1, keepdim=True) * self.periods)
 
+    def capped(self, rate: Formula) -> Formula:
+        """An emission rate as the cap counts it: zero in a scenario whose cap is infinite."""
+        if "emissions_cap" not in self.reader.carried:
+            return rate
+        return lambda inputs: rate(inputs) * inputs["emissions_cap"].isfinite()
+
+
+def once(formula: Callable[[Inputs], T]) -> Callable[[Inputs], T]:
+    """The formula, worked out only once for each call of the layer."""
+
+    def remembered(inputs: Inputs) -> T:
+        if formula not in inputs.memo:
+            inputs.memo[formula] = formula(inputs)
+        return inputs.memo[formula]
+
+    return remembered
+
 
 def picker(columns: Array, count: int) -> Callable[[Any], Any]:
     """A function that takes ``columns`` from the last axis of a tensor or an expression."""
@@ -221,7 +278,7 @@ def picker(columns: Array, count: int) -> Callable[[Any], Any]:
 
     def pick(values: Any) -> Any:
         if isinstance(values, Tensor):
-            return values.index_select(-1, index.to(values.device))
+            return values.index_select(-1, index)
         return (selection.T @ values.T).T  # From the left, as in Builder.inject.
 
     return pick
@@ -232,10 +289,9 @@ def positive(values: Tensor) -> Tensor:
     return values * (values >= 0)
 
 
-def constant(values: Array | Iterable[float]) -> Formula:
-    """A formula that always gives ``values``, ``[1, 1, n]``, on the inputs' device."""
-    tensor = torch.tensor(np.asarray(values, dtype=np.float64))[None, None]
-    return lambda inputs: tensor.to(inputs["demand"].device)
+def finite(values: Tensor) -> Tensor:
+    """One where a value is finite, and zero elsewhere."""
+    return values.isfinite().double()
 
 
 def _typical(grid: Grid) -> tuple[float, float]:
@@ -244,7 +300,9 @@ def _typical(grid: Grid) -> tuple[float, float]:
     size = np.where(np.isfinite(plants.start), plants.start, 0.0)
     cost = np.atleast_2d(np.abs(plants.marginal_cost) + plants.quadratic_cost * size).mean(axis=0)
     peak = np.atleast_2d(np.abs(grid.loads.demand)).max(axis=0)
-    # Medians, because files model shedding and slack as huge, dear generators.
-    price = np.median(cost[cost > 0]) if cost.any() else 1.0
+    # Files model shedding and slack as huge, dear generators, which may even be the majority.
+    cost = np.sort(cost[cost > 0])
+    leaps = np.flatnonzero(cost[1:] >= np.maximum(100 * cost[:-1], 1000))
+    price = np.median(cost[: leaps[0] + 1] if len(leaps) else cost) if len(cost) else 1.0
     power = max((np.median(v[v > 0]) for v in (peak, size) if v.any()), default=100.0)
     return float(price), float(min(power, peak.sum()) if peak.any() else power)

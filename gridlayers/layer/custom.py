@@ -5,11 +5,17 @@ from types import MappingProxyType
 
 import cvxpy as cp
 import numpy as np
+import torch
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
 
 from gridlayers.errors import GridError
+from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
-from gridlayers.layer.builder import Builder
+from gridlayers.grid.table import Array
+from gridlayers.layer.builder import Builder, Named, picker
 from gridlayers.names import stable_name
+
+_CAPACITY = "_capacity"
 
 
 @stable_name
@@ -18,7 +24,7 @@ class DispatchModel:
 
     A device is a function that writes cvxpy. Each ``cp.Variable`` it names appears in
     ``Dispatch.values``; each ``cp.Parameter`` it names is read from the batch under that name, or
-    else takes its ``value``.
+    else takes its ``value``. Its variables get the same tie-breaker as the built-in ones.
     """
 
     def __init__(self, builder: Builder) -> None:
@@ -27,7 +33,7 @@ class DispatchModel:
     @property
     def grid(self) -> Grid:
         """The grid being dispatched."""
-        return self._builder.grid
+        return self._builder.reader.grid
 
     @property
     def periods(self) -> int:
@@ -43,6 +49,48 @@ class DispatchModel:
         }
         return MappingProxyType(variables | self._builder.expressions)
 
+    def capacity(self, kind: str, names: str | Sequence[str] | None = None) -> cp.Expression:
+        """The capacities being dispatched: a scalar for one name, else ``[n]``; all by default.
+
+        They may be added to a constraint or an injection, but may not multiply a variable.
+        """
+        builder, (table, rows) = self._builder, self._assets(kind, names)
+        table.refuse(
+            np.isin(np.arange(len(table)), rows) & np.isinf(table.start),
+            "its capacity is infinite, so a device cannot use it",
+        )
+        sizes, pick = builder.capacity(table, seeded=kind != "lines"), picker(rows, len(table))
+        parameter = builder.parameter(_CAPACITY, lambda i: pick(sizes(i)), nonneg=True)
+        assert isinstance(parameter, cp.Parameter)
+        return parameter[0, 0] if isinstance(names, str) else parameter[0]
+
+    def claim(self, kind: str, names: str | Sequence[str]) -> cp.Expression:
+        """Take over assets of the grid, and return their :meth:`capacity`.
+
+        Their built-in model stands idle, so the capacity means what the device makes of it. It is
+        sized, paid for and reported like any other.
+        """
+        builder, (table, rows) = self._builder, self._assets(kind, names)
+        if kind == "lines":
+            raise GridError("a device cannot claim a line; make the asset a link")
+        chosen = np.isin(np.arange(len(table)), rows)
+        claimed = builder.claimed.get(kind, torch.zeros(len(table), dtype=torch.bool)).numpy()
+        table.refuse(chosen & claimed, "a device has already claimed it")
+        table.refuse(chosen & builder.unbounded[kind], "a device cannot claim an unlimited asset")
+        builder.claimed[kind] = torch.tensor(chosen | claimed)
+        builder.reader.note(f"{table.prefix}claimed", chosen | claimed)
+        return self.capacity(kind, names)
+
+    def _assets(self, kind: str, names: str | Sequence[str] | None) -> tuple[Assets, Array]:
+        assets = self._builder.grid.assets
+        if kind not in assets:
+            raise GridError(f"{kind!r} is not a kind of asset; use {', '.join(assets)}")
+        table = assets[kind]
+        rows = np.arange(len(table)) if names is None else table.index(names)
+        if not len(rows):
+            raise GridError(f"no {table.noun} is selected")
+        return table, rows
+
     def constrain(self, name: str, constraint: cp.Constraint) -> None:
         """Add a constraint, whose duals appear as ``Dispatch.duals[name]``."""
         if not isinstance(constraint, cp.Constraint):
@@ -52,6 +100,7 @@ class DispatchModel:
                 f"the constraint {name!r} is not DPP: it must be convex, and may not multiply two "
                 "parameters (line flows already contain one, the susceptance)"
             )
+        _refuse_products(f"the constraint {name!r}", *constraint.args)
         self._builder.constrain(name, constraint, None)
 
     def inject(self, bus: str | Sequence[str], power: cp.Expression) -> None:
@@ -63,6 +112,7 @@ class DispatchModel:
                 f"the injected power must be affine with one column per bus; it has shape "
                 f"{list(power.shape)} for {len(buses)} buses"
             )
+        _refuse_products("the injected power", power)
         self._builder.inject(buses, power)
 
     def add_cost(self, cost: cp.Expression) -> None:
@@ -70,11 +120,14 @@ class DispatchModel:
         builder, cost = self._builder, self._per_period("a cost", cost)
         if not (cost.is_convex() and cost.is_dpp()):
             raise GridError("a cost must be convex and DPP")
+        if _has_capacity(cost):
+            raise GridError("a cost may not depend on a capacity; give the asset a capital_cost")
         if "period_weight" in builder.reader.carried:
             name = f"_cost_{len(builder.costs)}"
             share = builder.parameter(name, builder.period_share, nonneg=True)
             if cost.parameters():  # A second parameter as a factor would break the DPP rules.
-                bound = cp.Variable(cost.shape)
+                bound = cp.Variable(cost.shape, name=name)
+                builder.variables[name] = Named(bound)  # It is money, and takes no tie-breaker.
                 builder.constrain(name, cost == bound if cost.is_affine() else cost <= bound, None)
                 cost = bound
             cost = cp.multiply(share @ np.ones((1, cost.shape[1])), cost)
@@ -88,6 +141,23 @@ class DispatchModel:
                 f"{self.periods} periods"
             )
         return cp.reshape(value, (self.periods, value.size // self.periods), order="F")
+
+
+def _has_capacity(expression: cp.Expression) -> bool:
+    return any(parameter.name() == _CAPACITY for parameter in expression.parameters())
+
+
+def _refuse_products(what: str, *expressions: cp.Expression) -> None:
+    """Planners and bounds rely on a cost that is convex in these capacities."""
+    for expression in filter(_has_capacity, expressions):
+        if isinstance(expression, BinaryOperator) and any(
+            _has_capacity(one) and other.variables()
+            for one, other in (expression.args, expression.args[::-1])
+        ):
+            raise GridError(
+                f"{what} multiplies a variable by a capacity; use MW in place of shares"
+            )
+        _refuse_products(what, *expression.args)
 
 
 Device = Callable[[DispatchModel], object]

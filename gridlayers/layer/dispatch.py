@@ -1,13 +1,14 @@
 """The result of a dispatch."""
 
+import dataclasses
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import RESULTS
@@ -54,12 +55,13 @@ class LazyTensors(Mapping[str, Tensor]):
 
 
 @stable_name
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Dispatch:
     """What the market does in each of ``B`` scenarios of ``T`` periods.
 
     Every floating-point tensor is differentiable. Unbatched input gives tensors without the ``B``
-    axis. An unsolved scenario (see ``on_failure``) holds zeros.
+    axis. An unsolved scenario (see ``on_failure``) holds zeros. No tensor shares memory with the
+    layer, the grid or the batch.
 
     Attributes:
         generation: MW, ``[B, T, generators]``.
@@ -78,7 +80,7 @@ class Dispatch:
         scenario: Their numbers, ``[B]``, if the batch gave them.
         duals: The multipliers of ``layer.problem`` by constraint name.
         values: Its variables by name, those of custom devices included.
-        inputs: Every time series of the grid as dispatched, ``[B, T, n]``, by batch key.
+        inputs: Every attribute of the grid as dispatched, ``[B, T, n]``, by batch key.
         capacities: The capacities dispatched, by kind.
         grid: The grid, for names and locations.
     """
@@ -103,6 +105,43 @@ class Dispatch:
     inputs: Mapping[str, Tensor]
     capacities: Mapping[str, Tensor]
     grid: Grid
+
+    @classmethod
+    def _of(cls, later: Mapping[str, Tensor], lazy: bool, **fields: Any) -> Self:
+        """A dispatch that, if ``lazy``, takes the fields in ``later`` only when they are read."""
+        dispatch = object.__new__(cls)
+        dispatch.__dict__.update(fields, **({"_later": later} if lazy else later))
+        return dispatch
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name in self.__dict__.get("_later", ()):
+                return self._later[name]
+            raise AttributeError(f"'Dispatch' object has no attribute {name!r}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.__dataclass_fields__})
+
+    def detach(self) -> Self:
+        """The same results, cut off from the graph."""
+        return self._mapped(Tensor.detach)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """The results on another device or in another dtype; takes what ``Tensor.to`` takes.
+
+        ``status`` and ``scenario`` stay whole numbers.
+        """
+        device = self.cost.detach().to(*args, **kwargs).device
+        return self._mapped(
+            lambda t: t.to(*args, **kwargs) if t.is_floating_point() else t.to(device)
+        )
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return _pytree.tree_map_only(Tensor, function, self)
 
     @property
     def solved(self) -> Tensor:
@@ -133,3 +172,22 @@ class Dispatch:
             f"Dispatch({self.grid.name!r}, scenarios={self.cost.numel()}, "
             f"periods={self.price.shape[-2]}, solved={int(self.solved.sum())})"
         )
+
+
+def _flatten(dispatch: Dispatch) -> tuple[list[Any], tuple[list[str], Grid]]:
+    fields = dispatch.__getstate__()
+    grid = fields.pop("grid")
+    parts = {
+        k: dict(v) if isinstance(v, Mapping) else v for k, v in fields.items() if v is not None
+    }
+    return list(parts.values()), (list(parts), grid)
+
+
+def _unflatten(parts: Iterable[Any], context: tuple[list[str], Grid]) -> Dispatch:
+    names, grid = context
+    fields: dict[str, Any] = {"scenario": None, **dict(zip(names, parts, strict=True))}
+    return Dispatch(**fields, grid=grid)
+
+
+# This also lets a function under torch.func return a whole dispatch.
+_pytree.register_pytree_node(Dispatch, _flatten, _unflatten)

@@ -1,98 +1,155 @@
-"""A batch and a set of capacities, checked against the grid and made float64 tensors."""
+"""A batch and a set of capacities, checked against the grid and made float64 CPU tensors."""
 
-import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.errors import GridError
+from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
-from gridlayers.grid.scenarios import scenario_data
-from gridlayers.grid.table import Array, Column, Table
+from gridlayers.grid.table import Array, Column
+from gridlayers.layer.attributes import advice, attributes, checked_inputs, switched_on
+from gridlayers.layer.checks import NOISE, RANGES, Rule, place, warn_of_surprises
+from gridlayers.layer.reading import Reading
+from gridlayers.solvers.transforms import outside
 
-_WEIGHT = Column(low=0, strict=True)
-_SHARE = Column(low=0)
-_NUMBER = Column()
-_CAPACITY = Column(low=0, infinite=True)
-_RANGES = (
-    ("min_output", "availability"),
-    ("link_min_output", "link_availability"),
-    ("store_min_level", "store_max_level"),
-)
+# Limits that the model can drop for single periods or scenarios.
+_LAPSING = ("ramp_up", "ramp_down", "min_angle", "max_angle", "shed_cost", "emissions_cap")
 
 
+class Extra(NamedTuple):
+    """A custom device's parameter."""
+
+    shape: tuple[int, ...]
+    default: Array | None
+    rule: Rule
+
+
+@dataclass(eq=False)
 class Inputs(Mapping[str, Tensor]):
     """Everything a dispatch depends on. ``inputs[key]`` broadcasts to ``[B, T, n]``.
+
+    No tensor shares memory with one of the caller's.
 
     Attributes:
         capacities: MW by kind, ``[1, 1, n]`` or ``[B, 1, n]``.
         extras: The values of a custom device's parameters, ``[1, ...]`` or ``[B, ...]``.
         weight, scenario: ``[B]``; the scenario numbers are None unless the batch gave them.
+        invalid: The masked samples, which hold stand-in values; None if there are none.
         batched: Whether the caller gave a batch axis.
         dtype, device: Those that results are returned in.
+        memo: What formulas have already worked out from these inputs.
     """
 
-    def __init__(
-        self,
-        series: dict[str, Tensor],
-        capacities: dict[str, Tensor],
-        extras: dict[str, Tensor],
-        weight: Tensor,
-        scenario: Tensor | None,
-        batched: bool,
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> None:
-        self._series, self.capacities, self.extras = series, capacities, extras
-        self.weight, self.scenario = weight, scenario
-        self.batched, self.dtype, self.device = batched, dtype, device
-
-    @property
-    def size(self) -> int:
-        """The number of scenarios."""
-        return len(self.weight)
+    attributes: dict[str, Tensor]
+    capacities: dict[str, Tensor]
+    extras: dict[str, Tensor]
+    weight: Tensor
+    scenario: Tensor | None
+    invalid: Tensor | None
+    size: int
+    batched: bool
+    dtype: torch.dtype
+    device: torch.device
+    memo: dict[object, Any] = field(default_factory=dict)
 
     def __getitem__(self, key: str) -> Tensor:
-        return self._series[key]
+        return self.attributes[key]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._series)
+        return iter(self.attributes)
 
     def __len__(self) -> int:
-        return len(self._series)
+        return len(self.attributes)
 
 
 class InputReader:
-    """Turns what a user passes to the layer into :class:`Inputs`, or says what is wrong with it."""
+    """Turns what a user passes to the layer into :class:`Inputs`, or says what is wrong with it.
 
-    def __init__(self, grid: Grid, periods: int) -> None:
+    Attributes:
+        asked: The attributes to read besides those that a dataset carries.
+        wired: The grid with all components active that a batch can switch on.
+        carried: The grid's values, ``[snapshots or 1, n]``, of all that a batch can set.
+        constant: Its values, ``[n]``, of the rest.
+        rules: What a batch's tensors must follow, by the name that errors give them.
+    """
+
+    def __init__(self, grid: Grid, periods: int, inputs: Iterable[str] = ()) -> None:
         self.grid, self.periods = grid, periods
-        self.carried, self.constant = scenario_data(grid)
-        with torch.inference_mode(False):
-            self._constants = {key: _plain(values) for key, values in self.constant.items()}
-            self._start = {kind: _plain(table.start) for kind, table in grid.assets.items()}
-        self._unlimited: dict[str, Array] = {
-            key: np.isinf(np.atleast_2d(values)).all(axis=0)
-            for key, (_, column, values) in grid.series.items()
-            if column.infinite
+        self.asked = checked_inputs(inputs, known := attributes(grid))
+        self.wired = switched_on(grid, self.asked)
+        self.attributes, wired = known, attributes(self.wired) if self.asked else known
+        known["line_reference_capacity"] = wired["line_reference_capacity"]
+        weights = grid.snapshots.weight, grid.snapshots.emissions_weight
+        self._same_weights = "period_weight" in self.asked and np.array_equal(*weights)
+        read = {*self.asked, *["period_emissions_weight"] * self._same_weights}
+        self.carried = {
+            key: np.atleast_2d(attribute.values)
+            for key, attribute in known.items()
+            if attribute.values.ndim == 2 or key in read
         }
-        self._unlimited |= {kind: np.isinf(table.start) for kind, table in grid.assets.items()}
+        self.constant = {key: a.values for key, a in known.items() if key not in self.carried}
+        self._defaults = {key: values[None, None] for key, values in self.constant.items()}
+        for key, values in self.carried.items():
+            if len(values) <= periods or _steady(values):
+                self._defaults[key] = values[None, : periods if len(values) <= periods else 1]
+        self._tensors = {key: _plain(values) for key, values in self._defaults.items()}
+        self._start = {kind: _plain(t.start[None, None]) for kind, t in self.wired.assets.items()}
+        self._one = _plain(np.ones(1))
+        self.rules = {key: self._rule(key, wired[key].values) for key in self.carried}
+        self.rules["weight"] = Rule(Column(low=0), 1.0)
+        for kind, table in self.wired.assets.items():
+            self.rules[_capacity_name(kind)] = Rule(
+                Column(low=0, infinite=True), table.start, table, np.isinf(table.start)
+            )
+        self._read = {*self.carried, "weight", "scenario"}
+        self._advice: dict[tuple[Any, ...], list[str]] = {}
+
+    def _rule(self, key: str, wired: Array) -> Rule:
+        (table, column, _, _), values = self.attributes[key], self.carried[key]
+        lapses = key.endswith(_LAPSING)
+        free = not column.infinite or (lapses and key in self.asked)
+        return Rule(
+            column,
+            values[: self.periods],
+            table,
+            unlimited=None if free else np.isinf(values).all(axis=0),
+            lapses=lapses,
+            nonzero=self.wired.lines.active if key == "line_susceptance" else None,
+            zero=wired == 0 if key.endswith("active") else None,
+        )
+
+    def note(self, key: str, values: Array) -> None:
+        """Add a constant of the model's, ``[n]``, to all inputs."""
+        self._tensors[key] = _plain(values[None, None])
 
     def first_window(self) -> Inputs:
-        """The grid's own first scenario at its starting capacities."""
-        return self.read({key: v[: self.periods].copy() for key, v in self.carried.items()})
+        """The grid's own first scenario at its starting capacities; all it can set needs grad."""
+        window = {key: _plain(values[None, : self.periods]) for key, values in self.carried.items()}
+        start = {kind: tensor.clone() for kind, tensor in self._start.items()}
+        for tensor in (*window.values(), *start.values()):
+            tensor.requires_grad_()
+        form = 1, False, torch.float64, torch.device("cpu")
+        return Inputs(self._tensors | window, start, {}, self._one, None, None, *form)
+
+    def warn_of_surprises(self) -> None:
+        """Warn of the grid's own values that may not do what they seem to."""
+        values = {key: np.atleast_2d(a.values)[None] for key, a in self.attributes.items()}
+        warn_of_surprises(self.wired, values, values)
 
     def read(
         self,
         batch: Mapping[str, Any],
         capacities: Mapping[str, Any] | None = None,
-        extras: Mapping[str, tuple[tuple[int, ...], Array | None]] | None = None,
-        solve_on_device: bool = False,
+        extras: Mapping[str, Extra] | None = None,
+        mask: bool = False,
     ) -> Inputs:
-        """Check a batch. ``extras`` gives each custom parameter's shape and default value."""
+        """Check a batch. With ``mask``, an invalid sample is marked instead of refused."""
         if not isinstance(batch, Mapping):
             raise GridError(
                 f"the batch must be a dict like a dataset's items, not {type(batch).__name__}"
@@ -101,158 +158,154 @@ class InputReader:
             raise GridError(
                 "capacities must be a dict of tensors by kind; call a Capacities module to get one"
             )
-        for key in self.constant.keys() & batch.keys():
-            raise GridError(
-                f"the batch has {key!r}, which this grid holds constant; give the grid that "
-                "attribute as a time series to make it an input of the layer"
-            )
-        reading = _Reading()
-        series = {key: self._series(reading, key, batch) for key in self.carried}
-        sizes = {kind: self._capacity(reading, kind, v) for kind, v in (capacities or {}).items()}
-        custom = {}
-        for key, (shape, default) in (extras or {}).items():
-            if key not in batch and default is None:
+        extras, capacities = extras or {}, capacities or {}
+        if not self._read.issuperset(batch):
+            self._warn_of_unread(batch, extras)
+        reading = Reading()
+        given = {}
+        for key in self.carried:
+            if key in batch or key not in self._defaults:
+                value = batch[key] if key in batch else self._windows(key, batch)
+                given[key] = self._attribute(reading, key, value)
+        keys = list(given)
+        scenario = reading.numbers(batch["scenario"]) if "scenario" in batch else None
+        for kind, value in capacities.items():
+            if kind not in self._start:
+                raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(self._start)}")
+            name = _capacity_name(kind)
+            given[name] = reading.static(name, value, self._start[kind].shape[2:], counts=False)
+        for key, extra in extras.items():
+            if key not in batch and extra.default is None:
                 raise GridError(f"the batch has no {key!r}, and that parameter has no value")
-            custom[key] = reading.take(key, batch.get(key, default), shape, key in batch)
-            _check(key, custom[key], _NUMBER)
-        weight = reading.take("weight", batch.get("weight", 1.0), (), counts=False)
-        _check("weight", weight, _SHARE)
-        scenario = None
-        if "scenario" in batch:
-            scenario = reading.take("scenario", batch["scenario"], (), counts=False).long().cpu()
-        self._check_ranges(series)
+            given[f"the parameter {key}"] = reading.take(
+                key, batch.get(key, extra.default), extra.shape
+            )
+        if "weight" in batch:
+            given["weight"] = reading.take("weight", batch["weight"], (), counts=False)
 
-        place = reading.device if solve_on_device else torch.device("cpu")
+        rules = self.rules | {f"the parameter {key}": extra.rule for key, extra in extras.items()}
+        invalid = self._repair(given, rules, reading.per_scenario() if mask else None)
+        values = self._tensors | {key: given[key] for key in keys}
+        if self._same_weights and "period_emissions_weight" not in batch:
+            values["period_emissions_weight"] = values["period_weight"]
         size = reading.size or 1
         return Inputs(
-            _moved(self._constants | series, place),
-            _moved(self._start | sizes, place),
-            _moved(custom, place),
-            weight.expand(size),
+            values,
+            self._start | {kind: given[_capacity_name(kind)] for kind in capacities},
+            {key: given[f"the parameter {key}"] for key in extras},
+            given.get("weight", self._one).expand(size),
             None if scenario is None else scenario.expand(size),
+            None if invalid is None else invalid.expand(size),
+            size,
             reading.size is not None,
             reading.dtype,
             reading.device,
         )
 
-    def _series(self, reading: "_Reading", key: str, batch: Mapping[str, Any]) -> Tensor:
-        values = self.carried[key]
-        if key not in batch and len(values) > self.periods and (values != values[0]).any():
-            raise GridError(f"the batch has no {key!r}, which varies in time on this grid")
-        given = batch[key] if key in batch else values[: self.periods]
-        tensor = reading.take(key, given, (self.periods, values.shape[1]), key in batch)
-        if key in self.grid.series:
-            table, column, _ = self.grid.series[key]
-            _check(key, tensor, column, table, self._unlimited.get(key), "ramp" in key)
-        else:
-            _check(key, tensor, _SHARE if key == "period_emissions_weight" else _WEIGHT)
-        return tensor
+    def _warn_of_unread(self, batch: Mapping[str, Any], extras: Mapping[str, Extra]) -> None:
+        keys = tuple(batch)
+        if keys not in self._advice:
+            read = {*self._read, *extras}
+            self._advice[keys] = [
+                f"the batch has {key!r}, which the layer does not read: {words}"
+                for key in keys
+                if isinstance(key, str) and key not in read
+                if (words := advice(key, self.attributes, sorted(read), keys))
+            ]
+        for message in self._advice[keys]:
+            warnings.warn(message, GridWarning, stacklevel=2)
 
-    def _capacity(self, reading: "_Reading", kind: str, value: Any) -> Tensor:
-        if kind not in self._start:
-            raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(self._start)}")
-        table, name = getattr(self.grid, kind), f"capacities[{kind!r}]"
-        tensor = reading.take(name, value, (len(table),), counts=False).unsqueeze(1)
-        _check(name, tensor, _CAPACITY, table, self._unlimited[kind])
-        return tensor
+    def _windows(self, key: str, batch: Mapping[str, Any]) -> Tensor:
+        """The grid's own series in the numbered scenarios."""
+        if key not in self.asked or "scenario" not in batch:
+            remedy = "; give it, or the 'scenario' numbers" * (key in self.asked)
+            raise GridError(f"the batch has no {key!r}, which varies in time on this grid{remedy}")
+        values, periods = self.carried[key], self.periods
 
-    def _check_ranges(self, series: dict[str, Tensor]) -> None:
-        for low, high in _RANGES:
-            if low in series or high in series:
-                lower, upper = (_array((self._constants | series)[key]) for key in (low, high))
+        def windows(numbers: Array) -> list[Array]:
+            if ((numbers < 0) | (numbers >= len(values) // periods)).any():
+                raise GridError(f"the batch has no {key!r}, and a scenario that the grid has not")
+            return [values[numbers[:, None] * periods + np.arange(periods)]]
+
+        (found,) = outside(windows, Reading().numbers(batch["scenario"]))
+        return found if len(found) > 1 else found[0]  # One number may have had no batch axis.
+
+    def _attribute(self, reading: Reading, key: str, value: Any) -> Tensor:
+        _, _, values, shape = self.attributes[key]
+        if shape is not None:
+            return reading.static(key, value, shape)
+        return reading.series(key, value, self.periods, values.shape[-1], steady=values.ndim == 1)
+
+    def _repair(
+        self, given: dict[str, Tensor], rules: Mapping[str, Rule], maskable: set[str] | None
+    ) -> Tensor | None:
+        """Put repaired tensors in ``given``, with their gradients; return the invalid samples."""
+        if not given:
+            return None
+        screen = partial(self._screen, list(given), rules, maskable)
+        invalid, *repairs = outside(screen, *given.values())
+        for (name, tensor), repaired in zip(list(given.items()), repairs, strict=True):
+            if repaired is not None:
+                given[name] = repaired + (tensor - tensor.detach()).where(tensor.isfinite(), 0.0)
+        return invalid
+
+    def _screen(
+        self, names: list[str], rules: Mapping[str, Rule], maskable: set[str] | None, *arrays: Array
+    ) -> list[Array | None]:
+        """The invalid samples, and each array repaired; None where there is nothing to report."""
+        given = dict(zip(names, arrays, strict=True))
+        faults = []
+        for name, values in given.items():
+            rule = rules[name]
+            if values.size and not rule.plainly_met(values):
+                values = given[name] = rule.denoised(values)
+                for bad, words in rule.faults(values):
+                    if bad.any():
+                        message = f"{name} is {values[bad][0]} {place(bad, rule.table)}; {words}"
+                        faults.append(([name], bad, message))
+        faults += self._uncross(given)
+        invalid = np.zeros(max(map(len, arrays)), dtype=bool) if faults else None
+        for sources, bad, message in faults:
+            if maskable is None or (len(bad) == 1 and maskable.isdisjoint(sources)):
+                raise GridError(message)
+            assert invalid is not None
+            invalid |= bad.reshape(len(bad), -1).any(axis=1)
+            warnings.warn(f"{message}. Such samples are masked", GridWarning, stacklevel=2)
+            for name in given.keys() & sources:
+                rows = invalid.reshape(-1, *[1] * (given[name].ndim - 1))
+                given[name] = np.where(rows, rules[name].stand_in, given[name])
+        warn_of_surprises(self.wired, self._defaults | given, given)
+        return [
+            invalid,
+            *(None if a is b else a for a, b in zip(given.values(), arrays, strict=True)),
+        ]
+
+    def _uncross(self, given: dict[str, Array]) -> list[tuple[list[str], Array, str]]:
+        """Close ranges that only noise has crossed, and return the faults of the others."""
+        faults = []
+        for low, high in RANGES:
+            if low in given or high in given:
+                lower, upper = (given[k] if k in given else self._defaults[k] for k in (low, high))
                 if (crossed := lower > upper).any():
-                    table = getattr(self.grid, self.grid.series[low].table.kind)
-                    if (crossed := crossed & (table.upper > 0)).any():
-                        raise GridError(f"{high!r} is below {low!r} {_place(crossed, table)}")
+                    table = self.wired.assets[self.attributes[low].table.kind]  # type: ignore[union-attr]
+                    slight = crossed & (lower <= upper + NOISE)
+                    if slight.any():
+                        moved, to = (high, lower) if high in given else (low, upper)
+                        given[moved] = np.where(slight, to, given[moved])
+                    if (bad := crossed & ~slight & (table.upper > 0)).any():
+                        message = f"{high!r} is below {low!r} {place(bad, table)}"
+                        faults.append(([low, high], bad, message))
+        return faults
 
 
-class _Reading:
-    """The batch size, dtype and device that the tensors of one call agree on."""
+def _capacity_name(kind: str) -> str:
+    return f"capacities[{kind!r}]"
 
-    def __init__(self) -> None:
-        self.size: int | None = None
-        self.device = torch.device("cpu")
-        self._dtype: torch.dtype | None = None
-        self._sized_by = ""
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return self._dtype or torch.float64
-
-    def take(self, name: str, value: Any, shape: tuple[int, ...], counts: bool) -> Tensor:
-        """``value`` as float64 with a batch axis. If it ``counts``, it decides the result dtype."""
-        if not isinstance(value, Tensor):
-            try:
-                value, counts = torch.from_numpy(np.array(value, dtype=np.float64)), False
-            except (TypeError, ValueError, RuntimeError) as error:
-                raise GridError(f"{name} is not an array of numbers: {error}") from None
-        if value.is_complex():
-            raise GridError(f"{name} is complex")
-        if counts and value.is_floating_point():
-            self._dtype = torch.promote_types(self._dtype or value.dtype, value.dtype)
-        if value.device.type != "cpu":
-            self.device = value.device
-        if value.shape == shape:
-            return value.to(torch.float64)[None]
-        if value.ndim != len(shape) + 1 or value.shape[1:] != shape or not len(value):
-            raise GridError(
-                f"{name} has shape {list(value.shape)}; expected {list(shape)}, "
-                "or that with a non-empty batch axis first"
-            )
-        if self.size in (None, 1):
-            self.size, self._sized_by = len(value), name
-        elif len(value) not in (1, self.size):
-            raise GridError(
-                f"{name} has {len(value)} scenarios, but {self._sized_by} has {self.size}"
-            )
-        return value.to(torch.float64)
+def _steady(values: Array) -> bool:
+    return np.array_equal(values, np.broadcast_to(values[0], values.shape), equal_nan=True)
 
 
 def _plain(values: Array) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64, device="cpu")[None, None]
-
-
-def _array(tensor: Tensor) -> Array:
-    return tensor.numpy(force=True)
-
-
-def _moved(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
-    return {key: t if t.device == device else t.to(device) for key, t in tensors.items()}
-
-
-def _check(
-    name: str,
-    tensor: Tensor,
-    column: Column,
-    table: Table | None = None,
-    unlimited: Array | None = None,
-    may_lapse: bool = False,
-) -> None:
-    """Check values against a column's rule, and that they are infinite just where ``unlimited``.
-
-    The model has no constraint for an unlimited component, so a finite value would be ignored.
-    """
-    values = _array(tensor)
-    if not values.size:
-        return
-    low, high = float(values.min()), float(values.max())
-    in_range = low > column.low or (low == column.low and not column.strict)
-    limited = unlimited is None or not unlimited.any()
-    if in_range and high <= column.high and math.isfinite(low + high) and limited:
-        return
-    bad, problem = column.violations(values), f"it must be {column.rule}"
-    if not bad.any() and unlimited is not None:
-        bad = ~np.isinf(values) & unlimited if may_lapse else np.isinf(values) != unlimited
-        problem = "a limit must be infinite always or never, and as it is in the grid"
-    if bad.any():
-        raise GridError(f"{name} is {values[bad][0]} {_place(bad, table)}; {problem}")
-
-
-def _place(bad: Array, table: Table | None) -> str:
-    index = np.argwhere(bad)[0].tolist()
-    if table is None:
-        return f"at index {index}"
-    sizes = zip(("batch item", "period"), index, bad.shape, strict=False)
-    return ", ".join(
-        [f"for {table.describe(index[-1])}", *(f"{n} {i}" for n, i, s in sizes if s > 1)]
-    )
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=torch.float64, device="cpu")

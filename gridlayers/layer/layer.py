@@ -9,11 +9,13 @@ from typing import Any, Literal, NamedTuple
 import cvxpy as cp
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from gridlayers.errors import DispatchError, GridError, GridWarning
+from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import check_periods
+from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.layer.diagnosis import diagnose
 from gridlayers.layer.dispatch import Dispatch
@@ -23,11 +25,10 @@ from gridlayers.layer.results import ResultReader
 from gridlayers.names import stable_name
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.frontend import ConeLayer
-from gridlayers.solvers.interface import NARROW, AccuracyError, Call, Statistics, Status
+from gridlayers.solvers.interface import NARROW, AccuracyError, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
-
-# The share of the typical price by which the regulariser may move a marginal cost.
-_MOST_DISTORTION = 0.01
+from gridlayers.solvers.run import Run
+from gridlayers.solvers.transforms import outside, transforming
 
 
 class _Compiled(NamedTuple):
@@ -45,6 +46,8 @@ class DispatchLayer(nn.Module):
     Args:
         grid: The grid to dispatch.
         periods: Snapshots per scenario.
+        inputs: Attributes to read from each batch besides a dataset's series, such as
+            ``"line_susceptance"``, ``"storage_initial_state"`` or ``"shed_cost"``.
         solver: ``"auto"`` (the batched interior-point solver, with PIQP and Clarabel behind it),
             ``"piqp"``, ``"diffcp"`` or ``"moreau"``. A model that is not a quadratic program goes
             from ``"auto"`` to ``"diffcp"``.
@@ -53,14 +56,27 @@ class DispatchLayer(nn.Module):
         warm_start: Start from the last solution for the same ``batch["scenario"]``.
         devices: Functions that add to the model; see :class:`DispatchModel`.
         on_failure: ``"raise"`` a :class:`DispatchError` for a scenario with no solution, or
-            ``"mask"`` it: its results and gradients are zero and its ``status`` says why.
+            ``"mask"`` it: its results and gradients are zero and its ``status`` says why. An
+            invalid sample is then masked too, with a warning.
+
+    Example:
+        >>> import gridlayers as gl, torch
+        >>> plants = gl.Generators(["coal", "gas"], bus="a", capacity=100, marginal_cost=[20, 50])
+        >>> grid = gl.Grid(["a"], generators=plants, loads=gl.Loads("town", bus="a", demand=150))
+        >>> demand = torch.tensor([[80.0], [150.0]], requires_grad=True)
+        >>> gl.DispatchLayer(grid)({"demand": demand}).cost.sum().backward()
+        >>> demand.grad.round().flatten().tolist()
+        [20.0, 50.0]
     """
+
+    inputs: tuple[str, ...] = ()  # for layers pickled without any
 
     def __init__(
         self,
         grid: Grid,
         periods: int = 1,
         *,
+        inputs: Iterable[str] = (),
         solver: Literal["auto", "piqp", "diffcp", "moreau"] = "auto",
         smoothing: float = 0.0,
         warm_start: bool = True,
@@ -75,15 +91,19 @@ class DispatchLayer(nn.Module):
         self.grid, self.periods = grid, check_periods(grid, periods)
         self.solver, self.warm_start, self.on_failure = solver, warm_start, on_failure
         self.devices = tuple(devices)
-        self._compiled = self._build()
+        self._compiled = self._build(inputs)
+        self.inputs = self._compiled.model.reader.asked
         self.smoothing = smoothing
+        self._compiled.model.reader.warn_of_surprises()
 
-    def _build(self) -> _Compiled:
+    def _build(self, inputs: Iterable[str]) -> _Compiled:
         # The model keeps tensors, which must be ordinary ones wherever the layer is built.
         with torch.inference_mode(False), torch.device("cpu"):
-            model = Model(self.grid, self.periods, self.devices)
+            model = Model(self.grid, self.periods, self.devices, inputs=inputs)
             solver = choose_solver(self.solver, model.without_squares, self.warm_start)
-            cone_layer = ConeLayer(model.without_squares, model.squares, solver, self.periods)
+            cone_layer = ConeLayer(
+                model.without_squares, model.squares, solver, self.periods, model.typical_price
+            )
             return _Compiled(model, cone_layer, ResultReader(model, cone_layer.positions))
 
     @property
@@ -125,89 +145,87 @@ class DispatchLayer(nn.Module):
 
         Args:
             batch: Items of a :class:`ScenarioDataset`, collated or single. A tensor without the
-                batch axis, or with one of length 1, applies to every scenario.
+                batch axis, or with one of length 1, applies to every scenario. With one period,
+                ``[B, n]`` stands for ``[B, 1, n]``.
             capacities: ``{kind: MW}``, each ``[n]`` or ``[B, n]``. Kinds left out keep their
                 starting capacities.
         """
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._dispatch)(batch, capacities)
-        return self._dispatch(batch, capacities)
+            return torch.compiler.disable(self._dispatch)(batch, capacities, False)
+        # A result made later would miss the transform that is active now.
+        lazy = not transforming() and torch.autograd.forward_ad._current_level < 0
+        return self._dispatch(batch, capacities, lazy)
 
-    def _dispatch(self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None) -> Dispatch:
-        if torch._C._are_functorch_transforms_active():
-            raise NotImplementedError(
-                "the dispatch layer does not run under torch.func; use torch.autograd, and pass "
-                "batched tensors in place of vmap"
-            )
+    def _dispatch(
+        self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None, lazy: bool
+    ) -> Dispatch:
         model, cone_layer, results = self._compiled
-        inputs = model.reader.read(
-            batch, capacities, model.extras, cone_layer.solver.runs_on_device
-        )
+        inputs = model.reader.read(batch, capacities, model.extras, self.on_failure == "mask")
         if not isinstance(cone_layer.solver, QuadraticSolver):
             self._warn_if_unbuilt(inputs)
-        stacked = cone_layer.stack([model.value(p, inputs) for p in cone_layer.inputs], inputs.size)
-        keys = None if inputs.scenario is None else inputs.scenario.numpy()
-        call = Call(keys, self._smoothing * model.typical_price)
-        x, y, objective = cone_layer(stacked, call, partial(self._gradient_error, inputs))
-        # The regulariser would give even an unbounded market a finite, meaningless answer.
-        runaway = cone_layer.penalty_slope(x) > _MOST_DISTORTION * model.typical_price
-        if runaway.any():
-            call.status[runaway] = Status.FAILED
-            cone_layer.solver.count(unsolved=runaway)
-        unsolved = np.flatnonzero(call.status > Status.FALLBACK)
-        if len(unsolved) and self.on_failure == "raise":
-            raise self._failure(inputs, stacked, unsolved.tolist(), call)
-        return results.read(x, y, objective, call.status, inputs)
+        run = Run(
+            cone_layer, self._smoothing * model.typical_price, inputs.device, self._gradient_error
+        )
+        values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
+        x, y, objective, status = run(values, inputs.weight, inputs.scenario, inputs.invalid)
+        masked = bool(run.status.max() > Status.FALLBACK)
+        if masked and self.on_failure == "raise":
+            raise self._failure(run)
+        return results.read(x, y, objective, status, inputs, masked, lazy)
 
     def _warn_if_unbuilt(self, inputs: Inputs) -> None:
         for kind, capacity in inputs.capacities.items():
-            table = self.grid.assets[kind]
-            unbuilt = (capacity.numpy(force=True) < NARROW).any(axis=(0, 1)) & table.active
-            if unbuilt.any() and capacity.requires_grad and torch.is_grad_enabled():
-                warnings.warn(
-                    f"{table.describe(int(unbuilt.argmax()))} is unbuilt, and there a conic "
-                    "solver's gradient may not be the one-sided derivative; start it at 0.01 MW",
-                    GridWarning,
-                    stacklevel=2,
-                )
+            if capacity.requires_grad and torch.is_grad_enabled():
+                outside(partial(_warn_if_unbuilt, self.grid.assets[kind]), capacity)
 
-    def _name(self, inputs: Inputs, row: int) -> str:
-        if inputs.scenario is None:
+    def _name(self, keys: Array | None, row: int) -> str:
+        if keys is None:
             return f"scenario {row} of the batch"
-        number, names = int(inputs.scenario[row]), self.grid.snapshots.name
+        number, names = int(keys[row]), self.grid.snapshots.name
         known = 0 <= number * self.periods < len(names)
         start = f"from snapshot {names[number * self.periods]!r}, " if known else ""
         return f"scenario {number} ({start}item {row} of the batch)"
 
-    def _failure(
-        self, inputs: Inputs, stacked: Tensor, rows: list[int], call: Call
-    ) -> DispatchError:
+    def _failure(self, run: Run) -> DispatchError:
         model, cone_layer, _ = self._compiled
-        data = cone_layer.data(stacked[:, rows[:1]].detach().cpu())[2][0].numpy()
+        rows = np.flatnonzero(run.status > Status.FALLBACK).tolist()
+        data = cone_layer.vectors(run.data)[2][:, rows[0]]
         cause = diagnose(model, cone_layer.positions, cone_layer.solver.pattern, data)
         if cause is not None:
             problem = f"is infeasible: {cause}"
-        elif call.status[rows[0]] == Status.INFEASIBLE:
+        elif run.status[rows[0]] == Status.INFEASIBLE:
             problem = "is infeasible, and a short search among its linear limits found no cause"
         else:
             problem = (
                 f"could not be solved accurately with solver={self.solver!r}: it is unbounded "
-                "(look for unlimited assets that earn money), very badly scaled, or thousands "
-                "of times larger than the grid the layer was built for"
+                "(look for unlimited assets that earn money), or very badly scaled"
             )
         others = f". The batch has {len(rows) - 1} more unsolved" if len(rows) > 1 else ""
-        return DispatchError(f"{self._name(inputs, rows[0])} {problem}{others}")
+        return DispatchError(f"{self._name(run.keys, rows[0])} {problem}{others}")
 
-    def _gradient_error(self, inputs: Inputs, error: AccuracyError) -> DispatchError:
-        return DispatchError(f"{self._name(inputs, error.index)} has no accurate gradient: {error}")
+    def _gradient_error(self, keys: Array | None, error: AccuracyError) -> DispatchError:
+        return DispatchError(f"{self._name(keys, error.index)} has no accurate gradient: {error}")
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._compiled = self._build()
+        self._compiled = self._build(self.inputs)
 
     def extra_repr(self) -> str:
         smoothing = f", smoothing={self.smoothing:g}" if self.smoothing else ""
-        return f"{self.grid!r}, periods={self.periods}, solver={self.solver!r}{smoothing}"
+        inputs = f", inputs={list(self.inputs)}" if self.inputs else ""
+        return f"{self.grid!r}, periods={self.periods}, solver={self.solver!r}{smoothing}{inputs}"
+
+
+def _warn_if_unbuilt(table: Assets, capacity: Array) -> list[Array]:
+    unbuilt = (capacity < NARROW) & table.active
+    if unbuilt.any():
+        warnings.warn(
+            f"{table.describe(int(unbuilt.any(axis=(0, 1)).argmax()))} is unbuilt, and there a "
+            "conic solver's gradient may not be the one-sided derivative; start it at 0.01 MW",
+            GridWarning,
+            stacklevel=2,
+        )
+    return [unbuilt]

@@ -28,7 +28,12 @@ def _probed(layer: DispatchLayer) -> DispatchLayer:
     if layer not in _PROBED:
         devices = (*layer.devices, _extra_load)
         _PROBED[layer] = DispatchLayer(
-            layer.grid, layer.periods, solver=layer.solver, warm_start=False, devices=devices
+            layer.grid,
+            layer.periods,
+            inputs=layer.inputs,
+            solver=layer.solver,
+            warm_start=False,
+            devices=devices,
         )
     probed = _PROBED[layer]
     probed.smoothing, probed.on_failure = layer.smoothing, layer.on_failure
@@ -49,7 +54,7 @@ def marginal_emissions(
     probed = _probed(layer)
     with torch.inference_mode(False), torch.enable_grad():
         model = probed._compiled.model
-        inputs = model.reader.read(batch, capacities, model.extras)
+        inputs = model.reader.read(batch, capacities, model.extras, layer.on_failure == "mask")
         shape = (inputs.size,) * inputs.batched + (layer.periods, len(layer.grid.buses))
         load = torch.zeros(shape, dtype=inputs.dtype, device=inputs.device, requires_grad=True)
         sizes = None if capacities is None else _plain(capacities)

@@ -9,18 +9,22 @@ from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
-from gridlayers.grid.table import Array
+from gridlayers.grid.table import Column
 from gridlayers.layer.builder import Builder, Named
+from gridlayers.layer.checks import Rule
+from gridlayers.layer.costs import add_costs
 from gridlayers.layer.custom import Device, DispatchModel
 from gridlayers.layer.devices.generators import add_generators
 from gridlayers.layer.devices.lines import add_lines
 from gridlayers.layer.devices.links import add_links
 from gridlayers.layer.devices.loads import add_loads
 from gridlayers.layer.devices.storage import add_storage_units, add_stores
-from gridlayers.layer.inputs import Inputs
+from gridlayers.layer.inputs import Extra, Inputs
 from gridlayers.solvers.frontend import with_squares
 
 _BUILT_IN = (add_generators, add_loads, add_lines, add_links, add_storage_units, add_stores)
+# cvxpy stores variables with these attributes in a form of its own.
+_PACKED = ("symmetric", "diag", "PSD", "NSD", "hermitian", "sparsity")
 
 
 class Model(Builder):
@@ -29,25 +33,32 @@ class Model(Builder):
     Attributes:
         problem: Its objective is ``periods`` times the cost in $/h, plus the penalties.
         without_squares: The same without the terms in ``squares``.
-        extras: The shape and default value of each custom device's parameter, by name.
+        extras: Each custom device's parameter, by name.
     """
 
     def __init__(
-        self, grid: Grid, periods: int, devices: Iterable[Device] = (), pure: bool = False
+        self,
+        grid: Grid,
+        periods: int,
+        devices: Iterable[Device] = (),
+        pure: bool = False,
+        inputs: Iterable[str] = (),
     ) -> None:
         # The formulas keep tensors, which must be ordinary ones wherever the layer is built.
         with torch.inference_mode(False), torch.device("cpu"):
-            super().__init__(grid, periods, pure)
+            super().__init__(grid, periods, pure, inputs)
             for add in _BUILT_IN:
                 add(self)
+            add_costs(self)
             for device in devices:
                 device(DispatchModel(self))
-        self._couple()
+            self._couple()
         objective = cp.Minimize(sum(self.costs, cp.Constant(0.0)))
         self.without_squares = cp.Problem(objective, [c.item for c in self.constraints.values()])
+        self.extras: dict[str, Extra] = {}
+        self._adopt_custom_variables()
+        self._adopt_custom_parameters()
         self.problem = with_squares(self.without_squares, self.squares)
-        self.extras: dict[str, tuple[tuple[int, ...], Array | None]] = {}
-        self._adopt_custom_leaves()
 
     def _couple(self) -> None:
         grid = self.grid
@@ -56,32 +67,45 @@ class Model(Builder):
             raise GridError("the grid has nothing to dispatch: add a generator or a load")
         # With this sign the dual is positive when more load costs more.
         self.constrain("balance", -supply == 0, grid.buses)
-        if grid.emissions_cap is not None and self.emissions:
+        capped = grid.emissions_cap is not None or "emissions_cap" in self.reader.carried
+        if capped and self.emissions:
             # Scaled like the objective, so that its dual is the carbon price in $/t.
-            cap = self.periods * grid.emissions_cap / grid.hours
-            self.constrain("emissions_cap", self.periods * sum(self.emissions) <= cap, None)
+            scale = self.periods / grid.hours
+            cap = self.parameter(
+                "emissions_cap", lambda i: (scale * i["emissions_cap"]).nan_to_num(posinf=1.0)
+            )
+            self.constrain("emissions_cap", self.periods * sum(self.emissions) <= cap[0, 0], None)
 
-    def _adopt_custom_leaves(self) -> None:
+    def _adopt_custom_variables(self) -> None:
         known = {named.item.id for named in self.variables.values()}
-        for variable in self.problem.variables():
+        for variable in self.without_squares.variables():
             if variable.attributes["boolean"] or variable.attributes["integer"]:
                 raise GridError(f"{variable.name()!r} is an integer variable and has no gradient")
             if variable.id not in known:
                 if variable.name() in self.variables:
                     raise GridError(f"the model already has a variable named {variable.name()!r}")
                 self.variables[variable.name()] = Named(variable)
-        taken = {*self.reader.carried, *self.reader.constant, "weight", "scenario"}
-        for parameter in self.problem.parameters():
+                if not any(variable.attributes[name] for name in _PACKED):
+                    self.regularise(variable, self.typical_power)
+
+    def _adopt_custom_parameters(self) -> None:
+        series = (key for key, found in self.reader.attributes.items() if found.shape is None)
+        taken = {*self.reader.carried, *series, "weight", "scenario"}
+        for parameter in self.without_squares.parameters():
             if parameter not in self.formulas:
                 if parameter.name() in taken or parameter.name() in self.extras:
                     raise GridError(f"the model already has an input named {parameter.name()!r}")
-                self.extras[parameter.name()] = (parameter.shape, parameter.value)
+                # The wrong sign would silently make the problem non-convex.
+                low = 0 if parameter.is_nonneg() else -np.inf
+                high = 0 if parameter.is_nonpos() else np.inf
+                rule = Rule(Column(low=low, high=high), float(np.clip(1, low, high)))
+                self.extras[parameter.name()] = Extra(parameter.shape, parameter.value, rule)
 
     def value(self, parameter: cp.Parameter, inputs: Inputs) -> Tensor:
         """A parameter's value, with a batch axis first; axes of length one are broadcast."""
         if parameter in self.formulas:
             return self.formulas[parameter](inputs)
-        return _signed(parameter, inputs.extras[parameter.name()])
+        return inputs.extras[parameter.name()]
 
     def price(self, balance_dual: Tensor, inputs: Inputs) -> Tensor:
         """$/MWh, ``[B, T, buses]``, from the duals of the ``balance`` constraint."""
@@ -92,12 +116,3 @@ class Model(Builder):
         """Tonnes per hour, ``[B]``."""
         zero = inputs["demand"].new_zeros(inputs.size)
         return sum((output(values, inputs) for output in self.emission_outputs), zero)
-
-
-def _signed(parameter: cp.Parameter, value: Tensor) -> Tensor:
-    """Refuse a value whose sign would silently make the problem non-convex."""
-    if (parameter.is_nonneg() and (value < 0).any()) or (
-        parameter.is_nonpos() and (value > 0).any()
-    ):
-        raise GridError(f"{parameter.name()} does not have the sign its cp.Parameter declares")
-    return value

@@ -13,6 +13,8 @@ from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.solvers.interface import Status
 
+_LATER = (*RESULTS, "emissions")
+
 
 class _Field:
     """Where a variable or a dual lies in a flat vector, and which of a table's rows it covers."""
@@ -24,12 +26,12 @@ class _Field:
         whole = named.columns is None or named.columns.tolist() == list(range(self.width))
         self.columns = None if whole else torch.tensor(named.columns)
 
-    def shaped(self, flat: Tensor) -> Tensor:
-        values = flat.reshape(len(flat), *self.shape)
+    def read(self, flat: Tensor) -> Tensor:
+        values = flat.index_select(1, self.index).reshape(len(flat), *self.shape)
         if self.columns is None:
             return values
         zeros = values.new_zeros(*values.shape[:-1], self.width)
-        return zeros.index_add(-1, self.columns.to(flat.device), values)
+        return zeros.index_add(-1, self.columns, values)
 
 
 class ResultReader:
@@ -39,60 +41,64 @@ class ResultReader:
         self._model = model
         self._primal = {name: _Field(named, positions) for name, named in model.variables.items()}
         self._dual = {name: _Field(named, positions) for name, named in model.constraints.items()}
-        self._order = torch.cat([field.index for field in self._primal.values()])
-        self._sizes = [len(field.index) for field in self._primal.values()]
 
     def read(
-        self, x: Tensor, y: Tensor, objective: Tensor, status: Array, inputs: Inputs
+        self,
+        x: Tensor,
+        y: Tensor,
+        objective: Tensor,
+        status: Tensor,
+        inputs: Inputs,
+        masked: bool,
+        lazy: bool,
     ) -> Dispatch:
-        """Name the parts of a solution, in the caller's dtype, device and batch shape."""
-        model, size, periods = self._model, inputs.size, self._model.periods
-        parts = x.index_select(1, self._order.to(x.device)).split(self._sizes, dim=1)
-        values = {
-            n: f.shaped(part) for (n, f), part in zip(self._primal.items(), parts, strict=True)
-        }
-        unsolved = torch.from_numpy(status > Status.FALLBACK)
-        mask = unsolved.any().item()
+        """Name the parts of a solution, in the caller's dtype, device and batch shape.
 
-        def returned(tensor: Tensor) -> Tensor:
-            if tensor.is_floating_point():
-                tensor = tensor.to(inputs.device, inputs.dtype)
-            else:
-                tensor = tensor.to(inputs.device)
+        Every result is a tensor of its own. If ``masked``, some scenario is unsolved.
+        """
+        model, size, periods = self._model, inputs.size, self._model.periods
+        primal, duals = self._primal, self._dual
+
+        def returned(tensor: Tensor, copy: bool = False) -> Tensor:
+            dtype = inputs.dtype if tensor.is_floating_point() else tensor.dtype
+            tensor = tensor.to(inputs.device, dtype, copy=copy)
             return tensor if inputs.batched else tensor[0]
 
         def result(tensor: Tensor) -> Tensor:
-            if mask:
-                blank = unsolved.to(tensor.device).view(-1, *[1] * (tensor.ndim - 1))
+            if masked:
+                blank = (status > Status.FALLBACK).view(-1, *[1] * (tensor.ndim - 1))
                 tensor = tensor.masked_fill(blank, 0.0)
-            return returned(tensor.contiguous())
+            return returned(tensor)
 
         def quantity(name: str) -> Tensor:
+            values = LazyTensors(primal, lambda name: primal[name].read(x))
+            if name == "emissions":
+                return model.emitted(values, inputs)
             if name == "price":
-                return model.price(dual("balance"), inputs)
+                return model.price(duals["balance"].read(y), inputs)
             if name in model.outputs:
                 return model.outputs[name](values, inputs)
-            if name in values:
-                return values[name]
+            if name in primal:
+                return primal[name].read(x)
             return x.new_zeros(size, periods, len(getattr(model.grid, RESULTS[name])))
 
-        def dual(name: str) -> Tensor:
-            field = self._dual[name]
-            return field.shaped(y.index_select(1, field.index.to(y.device)))
+        def attribute(key: str) -> Tensor:
+            return returned(inputs[key].expand(size, periods, -1), copy=True)
 
         def capacity(kind: str) -> Tensor:
-            return inputs.capacities[kind][:, 0].squeeze(0).to(inputs.device, inputs.dtype)
+            sizes = inputs.capacities[kind][:, 0].squeeze(0)
+            return sizes.to(inputs.device, inputs.dtype, copy=True)
 
-        return Dispatch(
-            **{name: result(quantity(name)) for name in RESULTS},
+        return Dispatch._of(
+            LazyTensors(_LATER, lambda name: result(quantity(name))),
+            lazy,
             cost=result(objective / periods),
-            emissions=result(model.emitted(values, inputs)),
-            status=returned(torch.from_numpy(status)),
-            weight=returned(inputs.weight),
-            scenario=None if inputs.scenario is None else returned(inputs.scenario),
-            duals=LazyTensors(self._dual, lambda name: result(dual(name))),
-            values=LazyTensors(values, lambda name: result(values[name])),
-            inputs=LazyTensors(inputs, lambda k: returned(inputs[k].expand(size, periods, -1))),
+            status=returned(status, copy=masked),
+            weight=returned(inputs.weight, copy=True),
+            scenario=None if inputs.scenario is None else returned(inputs.scenario, copy=True),
+            duals=LazyTensors(duals, lambda name: result(duals[name].read(y))),
+            values=LazyTensors(primal, lambda name: result(primal[name].read(x))),
+            inputs=LazyTensors(inputs.attributes, attribute),
             capacities=LazyTensors(inputs.capacities, capacity),
-            grid=model.grid,
+            grid=model.reader.grid,
         )

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.names import stable_name
+from gridlayers.solvers.transforms import everywhere
 
 LossLike = Callable[[Dispatch], Tensor]
 Portfolio = dict[str, tuple[str, ...]]
@@ -52,17 +53,21 @@ class Loss(nn.Module):
         return (weight * values).mean()
 
     def _of_batch(self, values: Tensor, dispatch: Dispatch) -> Tensor:
-        values, weight, solved = (t.reshape(-1) for t in (values, dispatch.weight, dispatch.solved))
-        if solved.all():
+        weight, solved = dispatch.weight, dispatch.solved
+        if not solved.ndim:
+            values, weight, solved = values[None], weight[None], solved[None]
+        if everywhere(solved):
             return self._reduce(values, weight)
-        if not weight[solved].any():
+        kept = weight * solved
+        total = kept.sum()
+        if not everywhere(total[None] > 0):
             warnings.warn(
                 "no scenario of the batch was solved, so its loss is zero and means nothing",
                 GridWarning,
                 stacklevel=2,
             )
-            return values[solved].sum() * 0
-        return self._reduce(values[solved], weight[solved] * weight.mean() / weight[solved].mean())
+        shared = kept * weight.sum() / total.where(total > 0, 1.0)
+        return self._reduce(values.where(kept > 0, 0.0), shared.where(total > 0, 1.0))
 
     def _owned(self) -> Portfolio | None:
         """The assets of the investor whose loss this is; None for a planner's loss."""

@@ -4,16 +4,21 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
+from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.table import Array
+from gridlayers.layer.attributes import attributes
+from gridlayers.layer.costs import running_cost
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.losses.algebra import Loss, Portfolio, hourly_mean
 from gridlayers.names import stable_name
+from gridlayers.solvers.transforms import everywhere
 
 Names = str | Iterable[str]
 
@@ -25,6 +30,13 @@ def _names(given: Names, what: str) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         raise GridError(f"{what} has {max(names, key=names.count)!r} more than once")
     return names
+
+
+def _attribute(dispatch: Dispatch, key: str) -> Tensor:
+    """An attribute as dispatched. An older pickle of a dispatch holds only the series."""
+    if key in dispatch.inputs:
+        return dispatch.inputs[key]
+    return dispatch.cost.new_tensor(attributes(dispatch.grid)[key].values)
 
 
 def _price_at(dispatch: Dispatch, buses: Array | str) -> Tensor:
@@ -76,6 +88,9 @@ class ProfitLoss(Loss):
     Args:
         generators, storage_units, stores: The names of the assets owned.
         contracts: Its fixed-price sales.
+        marginal_cost: The owner's true costs in $/MWh, where those dispatched are only its bids:
+            a number, or a last axis over the assets owned, in the order above. It broadcasts to
+            ``[B, T, assets]``, and may be a tensor or a parameter.
     """
 
     def __init__(
@@ -85,6 +100,7 @@ class ProfitLoss(Loss):
         storage_units: Names = (),
         stores: Names = (),
         contracts: Contract | Iterable[Contract] = (),
+        marginal_cost: Any = None,
     ) -> None:
         super().__init__()
         self.generators = _names(generators, "generators")
@@ -98,6 +114,28 @@ class ProfitLoss(Loss):
                 raise GridError(f"contracts must be gl.Contract objects, not {contract!r}")
             if contract.generator is not None and str(contract.generator) not in self.generators:
                 raise GridError(f"a contract sells {contract.generator!r}, which is not owned")
+        cost = None if marginal_cost is None else self._checked(marginal_cost)
+        if cost is None or isinstance(cost, torch.nn.Parameter):
+            self.marginal_cost: Tensor | None = cost
+        else:
+            self.register_buffer("marginal_cost", cost, persistent=False)
+
+    def _checked(self, given: Any) -> Tensor:
+        count = sum(map(len, self._owned().values()))
+        try:
+            cost = given if isinstance(given, Tensor) else torch.tensor(np.array(given, float))
+        except (TypeError, ValueError) as error:
+            raise GridError(f"marginal_cost is not an array of numbers: {error}") from None
+        if cost.shape[-1:] not in ((), (count,)) or not everywhere(cost.isfinite().reshape(-1)):
+            raise GridError(
+                f"marginal_cost must be finite: one number, or one for each of {count} assets owned"
+            )
+        return cost
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "marginal_cost"):  # pickled before it existed
+            self.marginal_cost = None
 
     def _owned(self) -> Portfolio:
         kinds = ("generators", "storage_units", "stores")
@@ -105,59 +143,56 @@ class ProfitLoss(Loss):
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         parts = [contract._settlement(dispatch) for contract in self.contracts]
+        first = 0
         for kind, names in self._owned().items():
-            parts.append(_PROFITS[kind](dispatch, dispatch.grid.assets[kind].index(names)))
+            cost, rows = self.marginal_cost, dispatch.grid.assets[kind].index(names)
+            if cost is not None:
+                cost = cost[..., first : first + len(rows)] if cost.ndim else cost
+            parts.append(_profit(dispatch, kind, rows, cost))
+            first += len(rows)
         return -hourly_mean(torch.cat(parts, dim=-1), dispatch).sum(-1)
 
     def extra_repr(self) -> str:
-        shown = self._owned() | ({"contracts": self.contracts} if self.contracts else {})
+        shown: dict[str, Any] = self._owned() | (
+            {"contracts": self.contracts} if self.contracts else {}
+        )
+        if self.marginal_cost is not None:
+            shown["marginal_cost"] = self.marginal_cost.flatten().tolist()
         return ", ".join(f"{key}={list(values)}" for key, values in shown.items())
 
 
-def _running_cost(dispatch: Dispatch, prefix: str, rows: Array, power: Tensor) -> Tensor:
-    linear, square = (
-        dispatch.inputs[f"{prefix}{key}_cost"][..., rows] for key in ("marginal", "quadratic")
-    )
-    return (linear + square * power) * power
+def _profit(dispatch: Dispatch, kind: str, rows: Array, true_cost: Tensor | None) -> Tensor:
+    """$/h earned by some assets of one kind, ``[B, T, rows]``."""
+    table: Any = dispatch.grid.assets[kind]
+    claimed = dispatch.inputs.get(f"{table.prefix}claimed")
+    if claimed is not None and not everywhere(claimed[..., rows].reshape(-1) == 0):
+        raise GridError(
+            f"a custom device has claimed one of the {kind} owned, so only it knows what that "
+            "earns; write the profit from dispatch.values and dispatch.price"
+        )
 
+    def attribute(name: str) -> Tensor:
+        values = _attribute(dispatch, table.prefix + name)
+        if name != "marginal_cost" or true_cost is None:
+            return values
+        shape = values[..., rows].shape
+        try:
+            cost = true_cost.to(values).expand(shape)
+        except RuntimeError:
+            raise GridError(
+                f"marginal_cost has shape {list(true_cost.shape)}, which does not fit {list(shape)}"
+            ) from None
+        return torch.zeros_like(values).index_copy(-1, torch.as_tensor(rows).to(cost.device), cost)
 
-def _generator_profit(dispatch: Dispatch, rows: Array) -> Tensor:
-    plants, power = dispatch.grid.generators, dispatch.generation[..., rows]
-    breaks, steps = (power.new_tensor(v[rows]) for v in (plants.cost_breaks, plants.cost_steps))
-    cost = _running_cost(dispatch, "", rows, power)
-    cost = cost + (steps * (power[..., None] - breaks).relu()).sum(-1)
-    cost = cost + power.new_tensor((plants.fixed_cost * plants.active)[rows])
-    return _price_at(dispatch, plants.bus[rows]) * power - cost
-
-
-def _storage_unit_profit(dispatch: Dispatch, rows: Array) -> Tensor:
-    inputs, values = dispatch.inputs, dispatch.values
-    cost = _running_cost(dispatch, "storage_", rows, values["discharge"][..., rows])
-    cost = cost + (inputs["storage_holding_cost"] * dispatch.state_of_charge)[..., rows]
-    if "spill" in values:
-        cost = cost + (inputs["storage_spill_cost"] * values["spill"])[..., rows]
-    price = _price_at(dispatch, dispatch.grid.storage_units.bus[rows])
-    return price * dispatch.storage_power[..., rows] - cost
-
-
-def _store_profit(dispatch: Dispatch, rows: Array) -> Tensor:
-    power = dispatch.store_power[..., rows]
-    cost = _running_cost(dispatch, "store_", rows, power)
-    cost = cost + (dispatch.inputs["store_holding_cost"] * dispatch.store_energy)[..., rows]
-    return _price_at(dispatch, dispatch.grid.stores.bus[rows]) * power - cost
-
-
-_PROFITS = {
-    "generators": _generator_profit,
-    "storage_units": _storage_unit_profit,
-    "stores": _store_profit,
-}
+    power = getattr(dispatch, KINDS[kind].results[0])[..., rows]
+    cost = running_cost(table, dispatch.values, attribute)[..., rows]
+    return _price_at(dispatch, table.bus[rows]) * power - cost
 
 
 def _consumption(dispatch: Dispatch) -> Tensor:
     """MW demanded by each load, ``[B, T, loads]``. A negative load is no consumer."""
     demand = dispatch.inputs["demand"]
-    return demand * (demand >= 0) * demand.new_tensor(dispatch.grid.loads.active)
+    return demand * (demand >= 0) * _attribute(dispatch, "load_active")
 
 
 @stable_name

@@ -27,6 +27,13 @@ class ConeProgram(NamedTuple):
         b = A.new_zeros(len(A), pattern.rows).index_add_(1, rows, A[:, count:])
         return cls(pattern, P.contiguous(), q[:, :-1].contiguous(), -A[:, :count].contiguous(), b)
 
+    def without(self, rows: Tensor) -> "ConeProgram":
+        """The program with ``0 <= 1`` in place of the inequalities marked in ``[B, rows]``."""
+        if not rows.any():
+            return self
+        A = self.A.masked_fill(rows[:, self.pattern.a_row], 0.0)
+        return self._replace(A=A, b=self.b.masked_fill(rows, 1.0))
+
     def gradients(
         self, x: Tensor, y: Tensor, alpha: Tensor, beta: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:

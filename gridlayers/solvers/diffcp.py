@@ -22,8 +22,7 @@ _REGULARISATIONS = (1e-8, 1e-10, 1e-7)
 class DiffcpSolver(ConicSolver):
     """Works on the cone program as cvxpy gives it, so it shares no presolve with the others."""
 
-    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Solution]:
-        program = ConeProgram.unpack(self.pattern, P, q, A)
+    def solve_program(self, program: ConeProgram, call: Call) -> tuple[Solution, None]:
         x, (y, s) = np.zeros(program.q.shape), np.zeros((2, *program.b.shape))
         point = torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(s)
         call.status = np.full(len(x), Status.FAILED, dtype=np.int64)
@@ -32,8 +31,7 @@ class DiffcpSolver(ConicSolver):
             for row in np.flatnonzero((call.status > Status.FALLBACK) & ~infeasible).tolist():
                 x[row], y[row], s[row], infeasible[row] = self._one(program, row, regularisation)
             call.status = program.status(*point, infeasible)
-        solution = self.solution(program, *point, call.status)
-        return solution.x.clone(), solution.y.clone(), solution
+        return self.solution(program, *point, call.status), None
 
     def _one(self, program: ConeProgram, row: int, regularisation: float) -> tuple[Any, ...]:
         P, A = self.matrices(program, row)
@@ -49,8 +47,9 @@ class DiffcpSolver(ConicSolver):
         )
         return result["x"], result["y"], result["s"], "Infeasible" in result["info"]["status"]
 
-    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Solution) -> Gradients:
-        alpha, beta = torch.zeros_like(saved.x), torch.zeros_like(saved.y)
-        for row in np.flatnonzero(saved.solved).tolist():
-            alpha[row], beta[row] = self.adjoint(saved, row, d_primal, d_dual)
-        return saved.program.gradients(saved.x, saved.y, alpha, beta)
+    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
+        solution = saved[0]
+        alpha, beta = torch.zeros_like(solution.x), torch.zeros_like(solution.y)
+        for row in np.flatnonzero(solution.solved).tolist():
+            alpha[row], beta[row] = self.adjoint(solution, row, d_primal, d_dual)
+        return solution.program.gradients(solution.x, solution.y, alpha, beta)

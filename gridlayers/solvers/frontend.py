@@ -2,15 +2,15 @@
 
 cvxpylayers canonicalises the problem into sparse maps from parameters to cone-program data.
 :class:`ConeLayer` applies those maps with less overhead than the stock forward pass, which
-transposes them on every call, and keeps no state between the forward and backward passes.
+transposes them on every call. It keeps nothing of a call; ``solvers/run.py`` does.
 """
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +21,9 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from gridlayers.solvers.base import Solver
-from gridlayers.solvers.interface import AccuracyError, Array, Call, Pattern
+from gridlayers.solvers.derivatives import Terms
+from gridlayers.solvers.interface import Array, Pattern
+from gridlayers.solvers.ties import TieBreaker
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,15 @@ class Square:
 
     These are kept apart from the rest of the objective because cvxpy extracts quadratic terms
     through a dense variables-by-parameters array: 1.6 GB for one day of a 73-bus grid.
-    A ``penalty`` steers the solution but is left out of the reported objective.
+    A ``penalty`` steers the solution but is left out of the reported objective. One with a
+    ``size``, that of the variable it is meant for, is a tie-breaker.
     """
 
     variable: cp.Variable
     weight: cp.Parameter | Array
     columns: Array | None = None
     penalty: bool = False
+    size: Array | None = None
 
     @property
     def expression(self) -> cp.Expression:
@@ -52,22 +56,27 @@ def with_squares(problem: cp.Problem, squares: Sequence[Square]) -> cp.Problem:
 
 
 class ConeLayer(CvxpyLayer):
-    """Maps parameter values to the flat primal and dual solutions and the objective.
+    """Maps parameter values to the data of a cone program, and holds its solver.
 
-    A variable whose first axis has length ``stages`` is taken to run along time.
+    A variable whose first axis has length ``stages`` is taken to run along time. ``price`` is
+    the typical cost that the tie-breakers are meant for.
 
     Attributes:
-        inputs: The parameters, in the order that ``forward`` takes their values.
+        inputs: The parameters, in the order that their values are stacked in.
         maps: The sparse maps from the stacked parameters to the program's three vectors.
+        matrix: The three, one above the other.
         positions: By cvxpy id, where each variable's entries lie in the primal vector and each
             constraint's in the dual vector, as an array of the variable's or dual's shape.
     """
 
     def __init__(
-        self, problem: cp.Problem, squares: Sequence[Square], solver: Solver, stages: int = 1
+        self,
+        problem: cp.Problem,
+        squares: Sequence[Square],
+        solver: Solver,
+        stages: int = 1,
+        price: float = 1.0,
     ) -> None:
-        apart = squares if solver.supports_quad_obj else []
-        problem = problem if apart else with_squares(problem, squares)
         leaves = {variable.id: variable for variable in problem.variables()}
         leaves |= {c.id: c.dual_variables[0] for c in problem.constraints if c.dual_variables}
         with _lean_conversion():
@@ -79,19 +88,17 @@ class ConeLayer(CvxpyLayer):
             key: _positions(recovery)
             for key, recovery in zip(leaves, self.ctx.var_recover, strict=True)
         }
-        weights = [s.weight for s in apart if isinstance(s.weight, cp.Parameter)]
+        weights = [s.weight for s in squares if isinstance(s.weight, cp.Parameter)]
         self.inputs: list[cp.Parameter] = [*self.ctx.parameters, *weights]
         self._starts = np.cumsum([0, *(parameter.size for parameter in self.inputs)])
 
         count = self._q_scipy.shape[0] - 1
-        p_row, p_column, p_map = self._hessian(apart, count)
+        p_row, p_column, p_map = self._hessian(squares, count)
         a_map = self._reordered(self._A_scipy)
         self.maps = [_Map(p_map), _Map(self._reordered(self._q_scipy)), _Map(a_map)]
-        self._p_index = torch.from_numpy(p_row), torch.from_numpy(p_column)
-        self._penalty = torch.zeros(count, dtype=torch.float64, device="cpu")
-        for square in squares:
-            if square.penalty and isinstance(square.weight, np.ndarray):
-                self._penalty[self._squared(square)] += torch.from_numpy(square.weight.ravel())
+        self.matrix = sp.vstack([linear.matrix for linear in self.maps], format="csr")
+        self._ends = len(p_row), len(p_row) + count + 1
+        self._terms: dict[tuple[bool, ...], Terms] = {}
 
         row, column = _coordinates(self.ctx.reduced_A)
         in_a = column < count
@@ -115,6 +122,20 @@ class ConeLayer(CvxpyLayer):
                 stage=stage,
             )
         )
+        self._separate_ties([s for s in squares if s.size is not None], price)
+
+    def _separate_ties(self, ties: Sequence[Square], price: float) -> None:
+        """Find the tie-breakers' share of ``P``, and the entries that hold more than that."""
+        pattern, p_map = self.solver.pattern, self.maps[0].matrix
+        variable = np.concatenate([np.zeros(0, np.int64), *map(self._squared, ties)])
+        curvature = np.concatenate([[], *(2 * np.ravel(square.weight) for square in ties)])
+        size = np.concatenate([[], *(np.ravel(square.size) for square in ties)])  # type: ignore[arg-type]
+        places = pattern.p_row * pattern.variables + pattern.p_column
+        entry = np.searchsorted(places, variable * (pattern.variables + 1))
+        self.ties = TieBreaker(pattern, variable, entry, curvature, size, price)
+        share = np.bincount(entry, curvature, len(places))
+        costly = np.flatnonzero(abs(p_map).sum(axis=1) != share)
+        self._costly = costly, share[costly, None], pattern.p_row[costly], pattern.p_column[costly]
 
     def _squared(self, square: Square) -> Array:
         at = self.positions[square.variable.id]
@@ -159,120 +180,71 @@ class ConeLayer(CvxpyLayer):
         merge = sp.csr_array((np.ones(len(entry)), (entry, np.arange(len(entry)))), shape=shape)
         return place // count, place % count, merge @ sp.vstack(maps, format="csr")
 
+    def stacked(self, values: Sequence[Array | None], size: int) -> Array:
+        """The parameters' values and a one as ``[entries, scenarios]``, broadcast as needed.
+
+        Parameters whose value is None are left out.
+        """
+        parts = [(v, p.shape) for v, p in zip(values, self.inputs, strict=True) if v is not None]
+        stacked, start = np.empty((sum(math.prod(shape) for _, shape in parts) + 1, size)), 0
+        for value, shape in parts:
+            end = start + math.prod(shape)
+            stacked[start:end].T.reshape(size, *shape)[...] = value
+            start = end
+        stacked[-1] = 1.0
+        return stacked
+
+    def unstacked(self, stacked: Array, needed: Sequence[bool]) -> list[Array | None]:
+        """The ``needed`` parameters, each ``[scenarios, ...]``, from a stack of those alone."""
+        parts: list[Array | None] = [None] * len(needed)
+        start = 0
+        for i, parameter in enumerate(self.inputs):
+            if needed[i]:
+                end = start + math.prod(parameter.shape)
+                parts[i] = stacked[start:end].T.reshape(-1, *parameter.shape)
+                start = end
+        return parts
+
     def stack(self, values: Sequence[Tensor], size: int) -> Tensor:
-        """The parameters' values and a one as ``[entries, scenarios]``, broadcast as needed."""
-        flat = [
-            value.expand(size, *parameter.shape).reshape(size, -1).T
-            for value, parameter in zip(values, self.inputs, strict=True)
-        ]
-        one = flat[0].new_ones(1, size) if flat else torch.ones(1, size, dtype=torch.float64)
-        return torch.cat([*flat, one])
+        """:meth:`stacked` for tensors; no gradient passes."""
+        return torch.from_numpy(self.stacked([value.numpy(force=True) for value in values], size))
+
+    def vectors(self, data: Array) -> tuple[Array, Array, Array]:
+        """The three vectors that :class:`Pattern` describes, from ``matrix @ stacked``."""
+        first, second = self._ends
+        return data[:first], data[first:second], data[second:]
 
     def data(self, stacked: Tensor) -> list[Tensor]:
-        """The three vectors that :class:`Pattern` describes, each ``[scenarios, entries]``."""
-        return [linear.apply(stacked).T for linear in self.maps]
+        """The three vectors, each ``[scenarios, entries]``, with the tie-breakers in full."""
+        vectors = self.vectors(self.matrix @ stacked.numpy(force=True))
+        return [torch.from_numpy(vector.T) for vector in vectors]
 
-    def forward(
-        self, stacked: Tensor, call: Call, explain: Callable[[AccuracyError], Exception]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Solve. ``explain`` words the error that an inaccurate backward pass raises."""
-        return _Solve.apply(stacked, self, call, explain)
+    def terms(self, needed: tuple[bool, ...]) -> Terms:
+        """The terms of the Lagrangian that the ``needed`` parameters reach."""
+        if needed not in self._terms:
+            columns = np.flatnonzero(np.repeat(needed, np.diff(self._starts)))
+            self._terms[needed] = Terms(self.solver.pattern, self.matrix[:, columns])
+        return self._terms[needed]
 
-    def objective(self, P: Tensor, q: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective without penalties, and its gradient in ``x``."""
-        row, column = (index.to(x.device) for index in self._p_index)
-        curved = (-2 * self._penalty.to(x.device) * x).index_add_(1, row, P * x[:, column])
-        return (torch.add(q[:, :-1], curved, alpha=0.5) * x).sum(1) + q[:, -1], q[:, :-1] + curved
+    def cost_curvature(self, P: Array) -> Array:
+        """What ``P`` holds besides the tie-breakers, for :meth:`objective` and :meth:`slope`."""
+        return P[self._costly[0]] - self._costly[1]
 
-    def penalty_slope(self, x: Tensor) -> Array:
-        """The most that the constant penalties add to a marginal cost, in each scenario."""
-        return (2 * self._penalty.to(x.device) * x.detach()).abs_().amax(dim=1).numpy(force=True)
+    def objective(self, curvature: Array, q: Array, x: Array) -> Array:
+        """The objective without the tie-breakers, at ``x`` as ``[scenarios, n]``."""
+        _, _, row, column = self._costly
+        curved = np.einsum("eb,be,be->b", curvature, x.take(row, axis=1), x.take(column, axis=1))
+        return np.einsum("eb,be->b", q[:-1], x) + q[-1] + curved / 2
 
-    def pull_back(
-        self, gradients: Sequence[Tensor], x: Tensor, d_objective: Tensor | None
-    ) -> Tensor:
-        """The gradient of the stacked parameters, from those of the data and the objective."""
-        dP, dq, dA = gradients
-        if d_objective is not None:
-            row, column = (index.to(x.device) for index in self._p_index)
-            scaled = d_objective[:, None] * x
-            dP.addcmul_(scaled[:, row], x[:, column], value=0.5)
-            dq[:, :-1] += scaled
-            dq[:, -1] += d_objective
-        total = self.maps[2].apply(dA.T, transpose=True)
-        total += self.maps[1].apply(dq.T, transpose=True)
-        return total.add_(self.maps[0].apply(dP.T, transpose=True))
+    def slope(self, curvature: Array, q: Array, x: Array) -> Array:
+        """That objective's gradient in ``x``."""
+        (_, _, row, column), slope = self._costly, q[:-1].copy()
+        np.add.at(slope, row, curvature * x[:, column].T)
+        return slope.T
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, stacked: Tensor, layer: ConeLayer, call: Call, explain: Callable[..., Exception]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        P, q, A = layer.data(stacked)
-        needs_grad = ctx.needs_input_grad[0]
-        x, y, ctx.saved = layer.solver.solve_torch_batch(
-            P, q, A, layer.ctx.cone_dims, {"call": call}, needs_grad
-        )
-        objective, slope = layer.objective(P, q, x)
-        ctx.layer, ctx.explain = layer, explain
-        ctx.save_for_backward(stacked, x, y, slope)
-        ctx.set_materialize_grads(False)
-        return x, y, objective
-
-    @staticmethod
-    def backward(ctx: Any, *upstream: Any) -> tuple[Tensor, None, None, None]:
-        stacked, x, y, slope = ctx.saved_tensors
-        dx, dy, d_objective = upstream
-        with torch.no_grad():
-            dx = torch.zeros_like(x) if dx is None else dx
-            dy = torch.zeros_like(y) if dy is None else dy
-            if d_objective is not None:
-                dx = torch.addcmul(dx, d_objective[:, None], slope)
-            try:
-                gradients = ctx.layer.solver.derivative_torch_batch(dx, dy, ctx.saved)
-            except AccuracyError as error:
-                raise ctx.explain(error) from None
-            result = ctx.layer.pull_back(gradients, x, d_objective)
-        if torch.is_grad_enabled():
-            result = _NoSecondDerivative.apply(result, stacked, *upstream)
-        return result, None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        raise NotImplementedError("the dispatch layer supports reverse-mode differentiation only")
-
-
-class _NoSecondDerivative(torch.autograd.Function):
-    """Ties a gradient to its inputs, so that differentiating it raises instead of giving zero."""
-
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *inputs: Any) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *upstream: Any) -> Any:
-        raise NotImplementedError("the dispatch layer has no second derivative")
-
-
-class _Map:
-    """A sparse matrix that multiplies tensors on any device."""
-
-    def __init__(self, matrix: sp.csr_array) -> None:
-        self.matrix, self._transposed = matrix, matrix.T.tocsr()
-        self._on_device: dict[tuple[torch.device, bool], Tensor] = {}
-
-    def apply(self, dense: Tensor, transpose: bool = False) -> Tensor:
-        matrix = self._transposed if transpose else self.matrix
-        if dense.device.type == "cpu":
-            return torch.from_numpy(matrix @ dense.detach().numpy())
-        key = (dense.device, transpose)
-        if key not in self._on_device:
-            entries = matrix.tocoo()
-            index = np.stack(entries.coords)
-            sparse = torch.sparse_coo_tensor(torch.tensor(index), entries.data, matrix.shape)
-            self._on_device[key] = sparse.to(dense.device).coalesce()
-        return self._on_device[key] @ dense
+class _Map(NamedTuple):
+    matrix: sp.csr_array
 
 
 _PATCHING = threading.RLock()

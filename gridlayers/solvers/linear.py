@@ -13,21 +13,26 @@ def solve_kkt(K: sp.sparray, rhs: Array, variables: int) -> Array | None:
     """Solve by pivoting LU with refinement, or return None if the residual stays large.
 
     The first ``variables`` diagonal entries of ``K`` are nonnegative and the others nonpositive.
+    ``rhs`` is a vector, or has a column for each system; all share one factorisation.
     """
-    scale = np.ones(len(rhs))
+    entries, count = sp.coo_array(K), len(rhs)
+    (row, column), scale = entries.coords, np.ones(count)
     for _ in range(10):  # Ruiz equilibration
-        size = abs(sp.diags_array(scale) @ K @ sp.diags_array(scale))
-        norm = np.maximum(size.max(axis=0).toarray().ravel(), size.max(axis=1).toarray().ravel())
+        size, norm = np.abs(entries.data) * scale[row] * scale[column], np.zeros(count)
+        np.maximum.at(norm, row, size)
+        np.maximum.at(norm, column, size)
         scale /= np.sqrt(np.where(norm > 0, norm, 1.0))
-    K, rhs = sp.csc_array(sp.diags_array(scale) @ K @ sp.diags_array(scale)), scale * rhs
+    K = sp.csc_array((entries.data * scale[row] * scale[column], (row, column)), shape=K.shape)
+    rhs = (scale * rhs.T).T
     # The shift makes redundant rows harmless; refinement removes its effect on the others.
-    shift = np.where(np.arange(len(rhs)) < variables, 1e-15, -1e-15)
+    shift = np.where(np.arange(count) < variables, 1e-15, -1e-15)
     try:
         factor = splu(sp.csc_array(K + sp.diags_array(shift)))
     except RuntimeError:
         return None
-    solution = np.zeros(len(rhs))
+    solution = np.zeros(rhs.shape)
     for _ in range(4):
         solution += factor.solve(rhs - K @ solution)
-    allowed = _TOLERANCE * max(np.abs(rhs).max(), np.abs(solution).max())
-    return scale * solution if np.abs(rhs - K @ solution).max() <= allowed else None
+    allowed = _TOLERANCE * np.maximum(np.abs(rhs).max(axis=0), np.abs(solution).max(axis=0))
+    accurate = (np.abs(rhs - K @ solution).max(axis=0) <= allowed).all()
+    return (scale * solution.T).T if accurate else None

@@ -17,9 +17,9 @@ _GRADIENT_TOLERANCE = 1e-7
 _REFINEMENTS = 8
 
 
-class _Saved(NamedTuple):
-    solution: Solution
-    # Moreau's own graph, from q and b to x and y.
+class _Graph(NamedTuple):
+    """Moreau's own graph, from ``q`` and ``b`` to ``x`` and ``y``."""
+
     inputs: list[Tensor]
     outputs: list[Tensor]
 
@@ -72,8 +72,7 @@ class MoreauSolver(ConicSolver):
             )
         return self._solvers[device]
 
-    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, _Saved]:
-        program = ConeProgram.unpack(self.pattern, P, q, A)
+    def solve_program(self, program: ConeProgram, call: Call) -> tuple[Solution, _Graph]:
         with self._busy, torch.inference_mode(False), torch.enable_grad():
             q, b = leaves = [part.clone().requires_grad_() for part in (program.q, program.b)]
             solver = self._solver(q.device)
@@ -83,15 +82,14 @@ class MoreauSolver(ConicSolver):
         names = [status.name for status in (said if isinstance(said, list) else [said])]
         infeasible = np.array(["PrimalInfeasible" in name for name in names])
         call.status = program.status(x.detach(), y.detach(), s.detach(), infeasible)
-        solution = self.solution(program, x, y, s, call.status)
-        return solution.x.clone(), solution.y.clone(), _Saved(solution, leaves, [x, y])
+        return self.solution(program, x, y, s, call.status), _Graph(leaves, [x, y])
 
-    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: _Saved) -> Gradients:
+    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
         """Moreau's adjoint is regularised, which costs several per cent here, so it is refined.
 
         A scenario on which that does not converge gets the direct adjoint on the CPU.
         """
-        solution, cones = saved.solution, self.pattern.cones
+        (solution, graph), cones = saved, self.pattern.cones
         program, x, y, s, solved, meet = solution
         number = torch.arange(self.pattern.rows, device=x.device)
         linear = number < cones.zero + cones.nonneg
@@ -100,7 +98,7 @@ class MoreauSolver(ConicSolver):
         alpha, beta = torch.zeros_like(x), torch.zeros_like(y)
         for _ in range(_REFINEMENTS):
             with self._busy:
-                dq, db = torch.autograd.grad(saved.outputs, saved.inputs, residuals, True)
+                dq, db = torch.autograd.grad(graph.outputs, graph.inputs, residuals, True)
             db[:, self.pairs] -= meet * db[:, self.pairs].flip(1)
             alpha -= dq.where(solved, 0.0)
             beta += db.where(solved & ~slack, 0.0)

@@ -9,6 +9,7 @@ With ``v = y - s`` and ``D`` the derivative of the projection onto the dual cone
 objective, and on grids stops well short of the gradient without saying so.
 """
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import diffcp
@@ -22,9 +23,12 @@ from torch import Tensor
 from gridlayers.errors import GridError
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.boxform import mirrored_rows
-from gridlayers.solvers.conic import ConeProgram
-from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Pattern, Status
+from gridlayers.solvers.conic import ConeProgram, largest
+from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.linear import solve_kkt
+
+# A limit this many times the largest demand stands for infinity, and would spoil the scaling.
+_REMOTE = 1e5
 
 
 class Solution(NamedTuple):
@@ -51,6 +55,24 @@ class ConicSolver(Solver):
         self.pairs = np.stack([kept, mirror])[:, mirror >= 0]
         self._block = np.array([1] * (cones["z"] + cones["l"]) + cones["q"] + [3] * cones["ep"])
 
+    @abstractmethod
+    def solve_program(self, program: ConeProgram, call: Call) -> tuple[Solution, Any]:
+        """Return the solution, and whatever else the solver's own derivative needs."""
+
+    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Any]:
+        """Solve without the remote limits, and again with them where they turn out to matter."""
+        program, cones = ConeProgram.unpack(self.pattern, P, q, A), self.pattern.cones
+        number = torch.arange(self.pattern.rows, device=q.device)
+        demand = largest(program.b[:, : cones.zero]).clamp(min=1.0)[:, None]
+        linear = (number >= cones.zero) & (number < cones.zero + cones.nonneg)
+        remote = linear & (program.b > _REMOTE * demand)
+        saved = self.solve_program(program.without(remote), call)
+        failed = torch.as_tensor(call.status == Status.FAILED, device=q.device)[:, None]
+        matter = (remote & (failed | (program.times_a(saved[0].x) > program.b))).any(dim=1)
+        if matter.any():
+            saved = self.solve_program(program.without(remote & ~matter[:, None]), call)
+        return saved[0].x.clone(), saved[0].y.clone(), saved
+
     def solution(
         self, program: ConeProgram, x: Tensor, y: Tensor, s: Tensor, status: Array
     ) -> Solution:
@@ -71,14 +93,20 @@ class ConicSolver(Solver):
 
     def adjoint(self, solution: Solution, row: int, gx: Tensor, gy: Tensor) -> tuple[Tensor, ...]:
         """One scenario's ``alpha`` and ``beta``, computed on the CPU."""
+        rhs = torch.cat([gx[row], gy[row]]).numpy(force=True)
+        result = torch.from_numpy(self.solve_many((solution,), row, rhs[None])[0])
+        return result.to(gx.device).split([gx.shape[1], gy.shape[1]])
+
+    def solve_many(self, saved: tuple[Any, ...], row: int, rhs: Array) -> Array:
+        """One scenario's ``[alpha, beta]`` for each row ``[gx, gy]``, from one factorisation."""
+        solution, count = saved[0], self.pattern.variables
         P, A = self.matrices(solution.program, row)
         D = self._projection_derivative((solution.y[row] - solution.s[row]).numpy(force=True))
         K = sp.block_array([[P, A.T], [D @ A, D - sp.eye_array(A.shape[0])]])
-        rhs = np.concatenate([gx[row].numpy(force=True), D @ gy[row].numpy(force=True)])
-        result = solve_kkt(K, rhs, A.shape[1])
+        result = solve_kkt(K, np.vstack([rhs.T[:count], D @ rhs.T[count:]]), count)
         if result is None:
-            raise AccuracyError(row, "its KKT system is singular")
-        return torch.from_numpy(result).to(gx.device).split([A.shape[1], A.shape[0]])
+            raise AccuracyError(row, "its KKT system is singular, so the loss is at a jump")
+        return result.T
 
     def _projection_derivative(self, v: Array) -> sp.csr_array:
         """The derivative as a matrix. It is block diagonal, so few products reveal all of it."""

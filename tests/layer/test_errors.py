@@ -45,11 +45,6 @@ def layer():
         ({"demand": "lots"}, None, "demand is not an array of numbers"),
         ({"weight": torch.tensor([1.0, -1.0, 1.0])}, None, "weight is -1.0"),
         (
-            {"min_output": torch.zeros(3, 1, 2)},
-            None,
-            "'min_output', which this grid holds constant",
-        ),
-        (
             {},
             {"generators": [1.0, -2.0]},
             r"capacities\['generators'\] is -2.0 for generator 'gas'",

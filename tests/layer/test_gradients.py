@@ -157,9 +157,13 @@ def test_every_series_in_a_batch_gets_a_gradient():
     batch = {
         k: v.requires_grad_(v.is_floating_point()) for k, v in gl.ScenarioDataset(grid)[0].items()
     }
-    gl.DispatchLayer(grid)(batch).cost.backward()
-    assert batch["link_efficiency"].grad.item() == approx(-20 * 50)
-    assert batch["line_availability"].grad.item() == approx(-100 * 30)
+    result = gl.DispatchLayer(grid)(batch)
+    result.cost.backward()
+    # The cost's gradient is in terms of the prices, tie-breaker included.
+    west, east = values(result.price)
+    assert [west, east] == approx([20, 50], rel=1e-5)
+    assert batch["link_efficiency"].grad.item() == approx(-20 * east)
+    assert batch["line_availability"].grad.item() == approx(-100 * (east - west))
 
 
 def test_smoothing_sees_the_price_step_and_leaves_values_exact():

@@ -155,13 +155,8 @@ def test_unsupported_derivatives_raise():
     (slope,) = torch.autograd.grad(layer(BATCH, capacities).cost.sum(), size, create_graph=True)
     with pytest.raises(NotImplementedError, match="no second derivative"):
         torch.autograd.grad(slope.sum(), size)
-    with (
-        torch.autograd.forward_ad.dual_level(),
-        pytest.raises(NotImplementedError, match="reverse"),
-    ):
-        layer(BATCH, {"lines": torch.autograd.forward_ad.make_dual(size.detach(), size.detach())})
-    with pytest.raises(NotImplementedError, match=r"torch\.func"):
-        torch.func.grad(lambda line: layer(BATCH, {"lines": line}).cost.sum())(size.detach())
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        torch.func.hessian(lambda line: layer(BATCH, {"lines": line}).cost.sum())(size.detach())
 
 
 def test_a_dispatch_pickles_and_writes_tables(tmp_path):

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from gridlayers.grid.components import Storage
-from gridlayers.layer.builder import Builder, constant, picker, positive
+from gridlayers.grid.table import Array
+from gridlayers.layer.builder import Builder, finite, picker, positive
 from gridlayers.layer.inputs import Inputs
 
 
@@ -23,7 +24,7 @@ def add_storage_units(model: Builder) -> None:
     for variable, share in (
         (charge, "storage_charge_availability"),
         (discharge, "storage_availability"),
-        (level, units.max_hours),
+        (level, "storage_max_hours"),
     ):
         model.constrain(f"{variable.name()}_min", variable >= 0, units)
         model.limit(f"{variable.name()}_max", variable, units, share, upper=True)
@@ -41,7 +42,7 @@ def add_storage_units(model: Builder) -> None:
     gain = cp.multiply(stored, charge) - cp.multiply(drawn, discharge)
     if len(model.used("storage_inflow")):
         gain += _add_inflow(model)
-    _add_level(model, units, level, gain, discharge)
+    _add_level(model, units, level, gain)
     model.inject(units.bus, discharge - charge)
     model.expressions["storage_power"] = discharge - charge
     model.outputs["storage_power"] = lambda values, _: values["discharge"] - values["charge"]
@@ -50,18 +51,18 @@ def add_storage_units(model: Builder) -> None:
 def _add_inflow(model: Builder) -> cp.Expression:
     """The MWh that inflow, less what is spilled, adds in each period."""
     units = model.grid.storage_units
-    active = constant(units.active)
+    inflow = model.series(units, "storage_inflow")
     spill = model.variable("spill", units)
     model.regularise(spill, units.start)
-    most = model.parameter("spill_max", lambda i: positive(i["storage_inflow"] * active(i)))
+    most = model.parameter("spill_max", lambda i: positive(inflow(i)))
     model.constrain("spill_min", spill >= 0, units)
     model.constrain("spill_max", spill <= most, units)
-    model.charge("storage_spill_cost", spill)
-    hours = model.parameter("spill_hours", lambda i: i["period_duration"] * active(i))
-    inflow = model.parameter(
-        "inflow", lambda i: i["period_duration"] * active(i) * i["storage_inflow"]
-    )
-    return inflow - cp.multiply(hours, spill)
+    arriving = model.parameter("inflow", lambda i: i["period_duration"] * inflow(i))
+    return arriving - cp.multiply(_hours(model, "spill_hours", units), spill)
+
+
+def _hours(model: Builder, name: str, table: Storage) -> cp.Parameter | Array:
+    return model.parameter(name, lambda i: i["period_duration"].expand(-1, -1, len(table)))
 
 
 def add_stores(model: Builder) -> None:
@@ -75,55 +76,54 @@ def add_stores(model: Builder) -> None:
     size = np.maximum(stores.start, model.typical_power * model.grid.snapshots.duration.sum())
     model.regularise(level, size, 1 / model.periods)
     model.regularise(power, stores.start)
-    each = constant(np.ones(len(stores)))
-    hours = model.parameter("store_hours", lambda inputs: inputs["period_duration"] * each(inputs))
-    _add_level(model, stores, level, -cp.multiply(hours, power), power)
+    hours = _hours(model, "store_hours", stores)
+    _add_level(model, stores, level, -cp.multiply(hours, power))
     model.inject(stores.bus, power)
 
 
-def _add_level(
-    model: Builder, table: Storage, level: cp.Variable, gain: cp.Expression, output: cp.Variable
-) -> None:
-    """Tie each period's level to the one before, and add the costs and emissions of storing."""
+def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expression) -> None:
+    """Tie each period's level to the one before, and add the emissions of running it down."""
     name, prefix, periods = level.name(), table.prefix, model.periods
-    first = np.arange(periods)[:, None] == 0
-    inherits = torch.tensor(~first | table.cyclic)
-    initial = np.where(table.active & ~table.cyclic, table.initial_state, 0.0)
+    first = torch.arange(periods)[:, None] == 0
+    state = model.series(table, f"{prefix}initial_state")
 
     def kept(inputs: Inputs) -> Tensor:
         share = (1 - inputs[f"{prefix}standing_loss"]) ** inputs["period_duration"]
-        return share * inherits.to(share.device)
+        return share * inputs[f"{prefix}cyclic"].where(first, 1.0)
+
+    def initial(inputs: Inputs) -> Tensor:
+        return state(inputs) * (1 - inputs[f"{prefix}cyclic"])
 
     previous = sp.eye_array(periods, format="csr")[np.arange(periods) - 1] @ level
-    carried = cp.multiply(model.parameter(f"{name}_kept", kept), previous) + first * initial
-    model.constrain(f"{name}_balance", level == carried + gain, table)
-    model.charge(f"{prefix}marginal_cost", output)
-    model.charge(f"{prefix}quadratic_cost", output, square=True)
-    model.charge(f"{prefix}holding_cost", level)
+    carried = cp.multiply(model.parameter(f"{name}_kept", kept), previous)
+    start = model.parameter(f"{name}_initial", lambda inputs: initial(inputs) * first)
+    model.constrain(f"{name}_balance", level == carried + start + gain, table)
     _fix_level(model, table, level)
 
-    rate = np.where(table.active & ~table.cyclic, table.emission_rate, 0.0)
-    if rate.any():
-        tonnes, start = constant(rate), constant(initial)
+    if len(model.used(f"{prefix}emission_rate")):
+        tonnes = model.series(table, f"{prefix}emission_rate")
 
-        def hourly(inputs: Inputs) -> Tensor:
-            return model.per_hour(tonnes(inputs), inputs)
+        def rate(inputs: Inputs) -> Tensor:
+            return model.per_hour(tonnes(inputs) * (1 - inputs[f"{prefix}cyclic"]), inputs)
 
         def emissions(values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
-            return (hourly(inputs) * (start(inputs) - values[name][:, -1:])).sum((1, 2))
+            return (rate(inputs) * (initial(inputs) - values[name][:, -1:])).sum((1, 2))
 
-        model.emissions.append(model.parameter(f"{name}_rate", hourly)[-1] @ (initial - level[-1]))
+        counted = model.capped(rate)
+        held = model.parameter(f"{name}_held", lambda inputs: counted(inputs) * initial(inputs))
+        left = model.parameter(f"{name}_rate", counted)[-1] @ level[-1]
+        model.emissions.append(cp.sum(held[-1]) - left)
         model.emission_outputs.append(emissions)
 
 
 def _fix_level(model: Builder, table: Storage, level: cp.Variable) -> None:
-    key = f"{table.prefix}fixed_state"
+    key, switch = f"{table.prefix}fixed_state", f"{table.prefix}active"
     columns = np.intersect1d(model.used(key, neutral=np.nan), np.flatnonzero(table.active))
     if len(columns):
         pick, name = picker(columns, len(table)), f"{level.name()}_fixed"
         varies = key in model.reader.carried
         fixed = model.parameter(
-            f"{name}_mask", lambda i: pick(i[key]).isfinite().double(), varies=varies
+            f"{name}_mask", lambda i: pick(finite(i[key]) * i[switch]), varies=varies
         )
-        value = model.parameter(name, lambda inputs: pick(inputs[key]).nan_to_num())
+        value = model.parameter(name, lambda i: pick(i[key].nan_to_num() * i[switch]))
         model.constrain(name, cp.multiply(fixed, pick(level)) == value, table, columns)

@@ -1,0 +1,102 @@
+"""The shapes in which a batch's tensors may be given."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gridlayers.errors import GridError
+
+_CPU = torch.device("cpu")
+with torch.inference_mode(False):
+    _ZERO = torch.zeros((1, 1, 1), dtype=torch.float64, device=_CPU)
+
+
+class Reading:
+    """Makes float64 CPU copies of one call's tensors, each with a batch axis first.
+
+    Attributes:
+        size, device, dtype: What the tensors agree on; the size is None without a batch axis.
+    """
+
+    def __init__(self) -> None:
+        self.size: int | None = None
+        self.device = _CPU
+        self._dtype: torch.dtype | None = None
+        self._sizes: dict[str, int] = {}
+
+    @property
+    def dtype(self) -> torch.dtype:
+        # A cost of $65,520 would overflow half precision.
+        return torch.float64 if self._dtype in (None, torch.float64) else torch.float32
+
+    def per_scenario(self) -> set[str]:
+        """The names of the tensors that have a value for each scenario."""
+        return {name for name, size in self._sizes.items() if size == self.size}
+
+    def take(self, name: str, value: Any, shape: tuple[int, ...], counts: bool = True) -> Tensor:
+        """A value of exactly this shape. If it ``counts``, it decides the results' dtype."""
+        tensor = self._tensor(name, value, counts)
+        tensor = tensor[None] if tensor.shape == shape else self._batched(name, tensor, shape)
+        return tensor.to(torch.float64, copy=True)
+
+    def numbers(self, value: Any) -> Tensor:
+        """The scenarios' numbers."""
+        tensor = self._tensor("scenario", value, False)
+        tensor = tensor[None] if not tensor.ndim else self._batched("scenario", tensor, ())
+        return tensor.to(torch.int64, copy=True)
+
+    def static(self, name: str, value: Any, shape: tuple[int, ...], counts: bool = True) -> Tensor:
+        """A value that holds for a whole scenario, as ``[., 1, n]``."""
+        tensor, count = self._tensor(name, value, counts), math.prod(shape)
+        if tensor.shape != shape:
+            whole = tensor.ndim == 3 and tensor.shape[1:] == (1, count)
+            tensor = self._batched(name, tensor, (1, count) if whole else shape)
+            tensor = tensor.reshape(len(tensor), 1, count)
+        elif len(shape) > 1:
+            tensor = tensor.flatten()
+        return tensor + _ZERO  # Copies, converts and adds the axes in one step of autograd's.
+
+    def series(self, name: str, value: Any, periods: int, count: int, steady: bool) -> Tensor:
+        """A value for each period. What is ``steady`` in the grid may be given once for all."""
+        tensor, shape = self._tensor(name, value, True), (periods, count)
+        once = steady or periods == 1
+        if tensor.shape != shape and not (once and tensor.shape == (count,)):
+            if periods == 1 and tensor.shape[1:] == (count,):
+                tensor = tensor[:, None]
+            whole = once and tensor.shape[1:] == (1, count)
+            tensor = self._batched(name, tensor, (1, count) if whole else shape)
+        return tensor + _ZERO
+
+    def _tensor(self, name: str, value: Any, counts: bool) -> Tensor:
+        if not isinstance(value, Tensor):
+            try:
+                return torch.from_numpy(np.array(value, dtype=np.float64))
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise GridError(f"{name} is not an array of numbers: {error}") from None
+        dtype = value.dtype
+        if dtype.is_complex:
+            raise GridError(f"{name} is complex")
+        if counts and dtype.is_floating_point and self._dtype != torch.float64:
+            self._dtype = dtype
+        if value.is_cpu:
+            return value
+        self.device = value.device
+        return value.cpu()
+
+    def _batched(self, name: str, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+        found = tensor.shape
+        if not found or found[1:] != shape or not found[0]:
+            raise GridError(
+                f"{name} has shape {list(found)}; expected {list(shape)}, "
+                "or that with a non-empty batch axis first"
+            )
+        if self.size in (None, 1):
+            self.size = found[0]
+        elif found[0] not in (1, self.size):
+            other = next(key for key, size in self._sizes.items() if size == self.size)
+            raise GridError(f"{name} has {found[0]} scenarios, but {other} has {self.size}")
+        self._sizes[name] = found[0]
+        return tensor
