@@ -1,6 +1,6 @@
 import pytest
 
-from examples import custom_device, forecast, recover_costs, training_loop
+from examples import bidding, custom_device, forecast, recover_costs, rolling_horizon, training_loop
 
 
 def test_the_training_loop_lowers_the_objective():
@@ -27,3 +27,13 @@ def test_custom_devices_have_duals_gradients_and_plans():
     assert slope.item() == pytest.approx(-60 * 2 / 4, rel=1e-4)
     # A MW saves 40 $/h while it replaces gas in both dear hours, and 25 $/h after that.
     assert plan.capacities["generators"][2].item() == pytest.approx(30, abs=1)
+
+
+def test_a_battery_policy_gains_most_of_what_foresight_would():
+    myopic, learned, foresight = rolling_horizon.main(days=3, steps=40)
+    assert foresight <= learned < foresight + 0.1 * (myopic - foresight)
+
+
+def test_a_generator_learns_its_best_bid():
+    # Without it the mean price is 10 + 0.2 * 300. At a bid of 50 it sells 100 MW on average.
+    assert bidding.main(steps=80) == pytest.approx((50, 2000), rel=1e-2)

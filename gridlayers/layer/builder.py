@@ -1,7 +1,7 @@
 """The builder that devices write their part of the dispatch problem into."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -43,6 +43,18 @@ class Named:
         return sp.eye_array(len(self.table or ()), format="csr")[self.columns]
 
 
+class _Watched(dict[str, Tensor]):
+    """Notes which of its tensors are read."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(tensors)
+        self.read: set[str] = set()
+
+    def __getitem__(self, key: str) -> Tensor:
+        self.read.add(key)
+        return super().__getitem__(key)
+
+
 class Builder:
     """Collects variables, constraints and costs. Expressions are ``[periods, components]``.
 
@@ -81,7 +93,7 @@ class Builder:
         self.emission_outputs: list[Output] = []
         self.typical_price, self.typical_power = _typical(grid)
         self._peak = np.abs(self.reader.carried["demand"]).sum(axis=1).max()
-        self._probe = self.reader.first_window()
+        self._window = self.reader.first_window()
 
     def variable(self, name: str, table: Table, columns: Array | None = None) -> cp.Variable:
         """A new variable with a column for each of the table's rows, or of those in ``columns``."""
@@ -100,13 +112,14 @@ class Builder:
             self.squares.append(Square(variable, weight, penalty=True, size=sizes))
 
     def parameter(
-        self, name: str, formula: Formula, *, nonneg: bool = False, varies: bool = False
+        self, name: str, formula: Formula, *, nonneg: bool = False
     ) -> cp.Parameter | Array:
-        """The ``[periods, n]`` value of a formula: a constant if no input of the layer moves it."""
-        with torch.enable_grad():
-            probe = formula(self._probe)
+        """The ``[periods, n]`` value of a formula: a constant if it reads nothing a call can set."""
+        window = self._window
+        attributes, capacities = _Watched(window.attributes), _Watched(window.capacities)
+        probe = formula(replace(window, attributes=attributes, capacities=capacities, memo={}))
         shape = (self.periods, probe.shape[-1])
-        if not (probe.requires_grad or varies):
+        if not capacities.read and attributes.read.isdisjoint(self.reader.carried):
             return np.broadcast_to(probe[0].numpy(), shape).copy()
         parameter = cp.Parameter(shape, name=name, nonneg=nonneg)
         self.formulas[parameter] = formula
@@ -223,7 +236,7 @@ class Builder:
     def _stop(self, name: str, expression: cp.Expression, table: Assets, columns: Array) -> None:
         """Give assets without a limit one of next to nothing while they are switched off."""
         pick, switch = picker(columns, len(table)), key_of(table, "active")
-        off = self.parameter(name, lambda i: 1 - pick(i[switch]).detach(), varies=True)
+        off = self.parameter(name, lambda i: 1 - pick(i[switch]).detach())
         held = cp.multiply(off, pick(expression)) <= 1 - off + SEED_CAPACITY
         self.constrain(name, held, table, columns)
 

@@ -129,13 +129,10 @@ class InputReader:
         self._tensors[key] = _plain(values[None, None])
 
     def first_window(self) -> Inputs:
-        """The grid's own first scenario at its starting capacities; all it can set needs grad."""
+        """The grid's own first scenario at its starting capacities."""
         window = {key: _plain(values[None, : self.periods]) for key, values in self.carried.items()}
-        start = {kind: tensor.clone() for kind, tensor in self._start.items()}
-        for tensor in (*window.values(), *start.values()):
-            tensor.requires_grad_()
         form = 1, False, torch.float64, torch.device("cpu")
-        return Inputs(self._tensors | window, start, {}, self._one, None, None, *form)
+        return Inputs(self._tensors | window, self._start, {}, self._one, None, None, *form)
 
     def warn_of_surprises(self) -> None:
         """Warn of the grid's own values that may not do what they seem to."""

@@ -70,11 +70,17 @@ class Model(Builder):
         capped = grid.emissions_cap is not None or "emissions_cap" in self.reader.carried
         if capped and self.emissions:
             # Scaled like the objective, so that its dual is the carbon price in $/t.
-            scale = self.periods / grid.hours
-            cap = self.parameter(
-                "emissions_cap", lambda i: (scale * i["emissions_cap"]).nan_to_num(posinf=1.0)
-            )
+            cap = self.parameter("emissions_cap", self._cap)
             self.constrain("emissions_cap", self.periods * sum(self.emissions) <= cap[0, 0], None)
+
+    def _cap(self, inputs: Inputs) -> Tensor:
+        """The cap in t/h times the periods; one where there is none, beside emissions of zero."""
+        count, cap = len(self.grid.snapshots), inputs["emissions_cap"]
+        hours: Tensor | float = self.grid.hours
+        if self.periods == count or not np.ptp(self.grid.snapshots.weight):
+            # The scenario's weights then stand for all of the grid's, whatever a batch makes them.
+            hours = count * inputs["period_weight"].mean(dim=1, keepdim=True)
+        return (cap.nan_to_num(posinf=0.0) * self.periods / hours).where(cap.isfinite(), 1.0)
 
     def _adopt_custom_variables(self) -> None:
         known = {named.item.id for named in self.variables.values()}

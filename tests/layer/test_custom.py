@@ -144,3 +144,78 @@ def test_an_impossible_custom_constraint_is_named():
 def test_mistakes_in_a_device(device, message):
     with pytest.raises(gl.GridError, match=message):
         dispatch(two_buses(), devices=[device])
+
+
+def heater_grid():
+    """Heat is worth $80/MWh, up to 30 MW in the cheap hour and 10 MW in the dear one."""
+    heater = gl.Generators("heater", bus="east", extendable=True, capital_cost=2 * 40)
+    return two_buses([40.0, 150.0]).add(heater)
+
+
+def heater(model):
+    use = cp.Variable(model.periods, name="use", bounds=[0, np.array([30.0, 10.0])])
+    model.constrain("size", use <= model.claim("generators", "heater"))
+    model.inject("east", -use)
+    model.add_cost(-80 * use)
+
+
+def test_a_device_owns_a_capacity_that_a_plan_sizes():
+    grid, size = heater_grid(), torch.tensor([200.0, 100.0, 5.0], requires_grad=True)
+    result = dispatch(grid, 2, {"generators": size}, devices=[heater])
+    assert values(result.values["use"]) == approx([5, 5], abs=1e-4)
+    assert values(result.generation[..., 2]) == approx([0, 0], abs=1e-6)
+    result.cost.sum().backward()
+    assert size.grad[2].item() == approx(-(60 + 30) / 2, rel=1e-4)
+    with pytest.raises(gl.GridError, match="has claimed"):
+        gl.ProfitLoss("heater")(result)
+    # A MW earns 45 $/h up to 10 MW and 30 $/h above, and costs 40.
+    day = gl.ScenarioDataset(grid, 2)
+    plan = gl.plan(grid, gl.CostLoss(), scenarios=day, devices=[heater])
+    assert plan.capacities["generators"][2].item() == approx(10, abs=0.3)
+    bound = gl.lower_bound(grid, gl.CostLoss(), scenarios=day, devices=[heater])
+    assert bound.value == approx((800 + 4500) / 2 - 10 * (45 - 40), rel=1e-4)
+
+
+def test_a_device_reads_the_built_in_capacities():
+    def reserve(model):
+        spare = cp.sum(model.capacity("generators")) - cp.sum(
+            model.expressions["generation"], axis=1
+        )
+        model.constrain("reserve", spare >= 160)
+
+    capacities = starting(two_buses())
+    result = dispatch(two_buses(), 1, capacities, devices=[reserve])
+    assert result.shed.item() == approx(10, abs=1e-4)
+    result.cost.sum().backward()
+    assert values(capacities["generators"].grad) == approx([-450, -450], rel=1e-4)
+
+
+def test_a_devices_ties_are_broken_evenly():
+    def twins(model):
+        power = cp.Variable((1, 2), name="power")
+        model.inject(["east", "east"], power)
+        model.constrain("total", cp.sum(power) == cp.Parameter(name="total"))
+
+    result, leaves = run(two_buses(), twins, total=10.0)
+    result.values["power"][0, 0, 0].backward()
+    assert values(result.values["power"]) == approx([5, 5], abs=1e-4)
+    assert leaves["total"].grad.item() == approx(0.5, rel=1e-4)
+    assert result.status.item() == gl.Status.SOLVED
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [
+        (lambda m: m.capacity("batteries"), "not a kind of asset"),
+        (lambda m: m.claim("lines", "tie"), "cannot claim a line"),
+        (lambda m: [m.claim("generators", "gas") for _ in range(2)], "already claimed"),
+        (lambda m: m.add_cost(m.capacity("lines")), "capital_cost"),
+        (
+            lambda m: m.inject("east", m.capacity("lines", "tie") * cp.Variable(1)),
+            "multiplies a variable by a capacity",
+        ),
+    ],
+)
+def test_mistakes_with_capacities(device, message):
+    with pytest.raises(gl.GridError, match=message):
+        gl.DispatchLayer(two_buses(), devices=[device])

@@ -31,7 +31,7 @@ def _limit_ramp(
     capacity, pick = model.capacity(table), picker(columns, len(table))
     change, lapses = pick(change), key in model.reader.carried
     if lapses:  # Where the limit is infinite, the constraint reads 0 <= 1.
-        holds = model.parameter(f"{name}_holds", lambda i: finite(pick(i[key])), varies=True)
+        holds = model.parameter(f"{name}_holds", lambda i: finite(pick(i[key])))
         change = cp.multiply(holds[1:], change)
 
     def ramp(inputs: Inputs) -> Tensor:

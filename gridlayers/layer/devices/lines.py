@@ -92,11 +92,10 @@ def _coupler_flow(model: Builder, difference: cp.Expression) -> cp.Expression:
     def on(inputs: Inputs) -> Tensor:
         return pick(inputs["line_active"]).detach()
 
-    closed = model.parameter("coupler_closed", on, varies=model.switchable(lines))
+    closed = model.parameter("coupler_closed", on)
     shift = model.parameter(
         "coupler_shift",
         lambda inputs: on(inputs) * pick(inputs["line_phase_shift"]),
-        varies=model.switchable(lines),
     )
     model.constrain("coupler_angle", cp.multiply(closed, pick(difference)) == shift, lines, columns)
     return cp.multiply(closed, flow) @ model.variables["coupler_flow"].spread()
@@ -147,11 +146,11 @@ def _limit_angles(model: Builder, difference: cp.Expression, size: Formula) -> N
             return value if model.pure else value + 1 - holds
 
         # With one gate for both sides, the solver sees them as one row with two limits.
-        holds = model.parameter(f"{name}_holds", gate, varies=True) if lapses else shared
-        bound = model.parameter(name, most, varies=True)
+        holds = model.parameter(f"{name}_holds", gate) if lapses else shared
+        bound = model.parameter(name, most)
         model.constrain(name, sign * pick(cp.multiply(holds, difference)) <= bound, lines, columns)
 
-    shared = model.parameter("line_built", built, varies=True)
+    shared = model.parameter("line_built", built)
     add("angle_min", "line_min_angle", -1)
     add("angle_max", "line_max_angle", 1)
 
@@ -178,6 +177,6 @@ def _fix_reference_angles(model: Builder, angle: cp.Variable, islands: Islands) 
     """Penalise one angle per island. Shifting an island's angles is free, so it becomes zero."""
     scale = model.typical_price * model.typical_power
     weight = model.parameter(
-        "reference_bus", lambda inputs: scale * islands.at(inputs)[0], nonneg=True, varies=True
+        "reference_bus", lambda inputs: scale * islands.at(inputs)[0], nonneg=True
     )
     model.squares.append(Square(angle, weight, penalty=True))

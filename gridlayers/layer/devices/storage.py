@@ -121,9 +121,6 @@ def _fix_level(model: Builder, table: Storage, level: cp.Variable) -> None:
     columns = np.intersect1d(model.used(key, neutral=np.nan), np.flatnonzero(table.active))
     if len(columns):
         pick, name = picker(columns, len(table)), f"{level.name()}_fixed"
-        varies = key in model.reader.carried
-        fixed = model.parameter(
-            f"{name}_mask", lambda i: pick(finite(i[key]) * i[switch]), varies=varies
-        )
+        fixed = model.parameter(f"{name}_mask", lambda i: pick(finite(i[key]) * i[switch]))
         value = model.parameter(name, lambda i: pick(i[key].nan_to_num() * i[switch]))
         model.constrain(name, cp.multiply(fixed, pick(level)) == value, table, columns)
