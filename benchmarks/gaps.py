@@ -1,12 +1,13 @@
 """How far plans lie above the lower bound on the RTS-GMLC planning case.
 
 python benchmarks/gaps.py DATA/rts-gmlc.nc [--ipopt SECONDS]
-python benchmarks/gaps.py DATA/rts-gmlc.nc --days 32 --bound-only [--group-size N]
+python benchmarks/gaps.py DATA/rts-gmlc.nc --scenarios peak --bound-only [--group-size N]
+python benchmarks/gaps.py DATA/rts-gmlc.nc --scenarios year --bound-only
 """
 
 import argparse
+import os
 import resource
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,12 +17,24 @@ import numpy as np
 import gridlayers as gl
 
 HOURS = range(7, 8784, 549)
+# What the bounds on the peak days should reach, in $/h by $/t, and in how many CPU seconds each.
+TARGETS, TARGET_SECONDS = {0: 163_500, 400: 461_500}, 60
 
 
 def timed(solve: Callable[[], Any]) -> tuple[Any, float]:
-    """A result and the CPU seconds it took."""
-    start = time.process_time()
-    return solve(), time.process_time() - start
+    """A result and the CPU seconds it took, with those of child processes."""
+    start = sum(os.times()[:4])
+    return solve(), sum(os.times()[:4]) - start
+
+
+def chosen(grid: gl.Grid, name: str) -> gl.ScenarioDataset:
+    """16 hours; the 16 days of most load and the 16 of most renewable energy; or every day."""
+    if name == "hours":
+        return gl.ScenarioDataset(grid).select(HOURS)
+    days = gl.ScenarioDataset(grid, 24)
+    if name == "year":
+        return days
+    return days.select(sorted({*days.peak_load(16).indices, *days.peak_renewable(16).indices}))
 
 
 def report(grid: gl.Grid, days: gl.ScenarioDataset, price: float, args: argparse.Namespace) -> None:
@@ -31,6 +44,9 @@ def report(grid: gl.Grid, days: gl.ScenarioDataset, price: float, args: argparse
         partial(gl.lower_bound, grid, loss, scenarios=days, group_size=args.group_size)
     )
     name = f"lower_bound ({bound.method}, groups={bound.groups})"
+    if args.scenarios == "peak" and not args.days and price in TARGETS:
+        met = bound.value >= TARGETS[price] and seconds < TARGET_SECONDS
+        name += f", {'meets' if met else 'MISSES'} {TARGETS[price]:,} in {TARGET_SECONDS} s"
     print(f"| {price:g} | {name} | {bound.value:,.0f} | | | {seconds:.0f} |", flush=True)
     planners: dict[str, Callable[..., gl.Plan]] = {} if args.bound_only else {"plan": gl.plan}
     if args.ipopt:
@@ -45,18 +61,20 @@ def report(grid: gl.Grid, days: gl.ScenarioDataset, price: float, args: argparse
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("network", help="the path of rts-gmlc.nc")
-    parser.add_argument("--days", type=int, help="so many evenly spaced days, not 16 hours")
+    parser.add_argument("--scenarios", choices=("hours", "peak", "year"), default="hours")
+    parser.add_argument("--days", type=int, help="instead, so many evenly spaced days")
     parser.add_argument("--prices", type=float, nargs="+", default=[0, 400], help="$/t")
     parser.add_argument("--group-size", type=int)
     parser.add_argument("--bound-only", action="store_true", help="leave gl.plan out")
     parser.add_argument("--ipopt", type=float, metavar="SECONDS", help="run Ipopt for so long")
     args = parser.parse_args()
     grid = gl.read(args.network)
-    scenarios = gl.ScenarioDataset(grid, 24 if args.days else 1)
-    chosen = np.linspace(0, len(scenarios) - 1, args.days).astype(int) if args.days else HOURS
+    scenarios = chosen(grid, "year" if args.days else args.scenarios)
+    if args.days:
+        scenarios = scenarios.select(np.linspace(0, len(scenarios) - 1, args.days).astype(int))
     print("| $/t | Method | $/h | Gap | Above the bound | CPU s |\n|---|---|---|---|---|---|")
     for price in args.prices:
-        report(grid, scenarios.select(chosen), price, args)
+        report(grid, scenarios, price, args)
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
 
 

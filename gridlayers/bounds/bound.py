@@ -1,31 +1,42 @@
 """``gl.lower_bound``."""
 
+import dataclasses
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
 from torch import Tensor
 
+from gridlayers.bounds.convex import growing_lines, pricing
+from gridlayers.bounds.cutting import CuttingPlanes
 from gridlayers.bounds.duals import DualLimit
+from gridlayers.bounds.groups import Groups
 from gridlayers.bounds.objective import needs_prices
-from gridlayers.bounds.relaxation import Effort, Method, Relaxation
+from gridlayers.bounds.recourse import Recourse
+from gridlayers.bounds.relaxation import Effort, Method
 from gridlayers.bounds.study import Study
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
 from gridlayers.names import stable_name
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import check_whole, positive
 from gridlayers.problem.problem import Problem
+from gridlayers.problem.ranks import join
 from gridlayers.problem.result import relative_gap
 
 # By default, one program holds at most this many rows of the dispatch model.
 _GROUP_ROWS = 32_000
+# The relative gaps to which a relaxation is solved by cuts on scenarios, and on groups.
+_GAP, _GROUPS_GAP = 1e-4, 1e-5
+# Without a time limit, the passes over groups solve programs of about so many coefficients in all.
+_GROUPS_WORK, _LEAST_PASSES, _MOST_PASSES = 1e7, 4, 100
 
 
 @stable_name
@@ -75,6 +86,7 @@ def lower_bound(
     time_limit: float | None = None,
     group_size: int | None = None,
     devices: Iterable[Device] = (),
+    distributed: bool = False,
 ) -> Bound:
     """Bound from below the objective of every plan, by a convex relaxation.
 
@@ -88,13 +100,16 @@ def lower_bound(
             are checked against the limit.
         dual_limit: $/MWh; by default ten times the largest dual or marginal cost seen.
         tighten: Rounds of bound tightening; by default as many as suit the problem's size.
-        time_limit: Seconds after which tightening stops. The relaxation is still solved.
-        group_size: The most scenarios in one program. Each group chooses its own capacities, so
-            smaller groups are quicker and give a lower value. By default it suits the grid's size.
+        time_limit: Seconds after which tightening and cuts stop, once there is a first bound.
+        group_size: The most scenarios in one program. Cuts make the groups share their capacities.
+            By default a problem too large for one program is cut scenario by scenario, with its
+            free lines relaxed to a transport model.
+        distributed: Share the work among the ranks of ``torch.distributed``, all of which must
+            then make this call.
 
     Raises:
         GridError: The loss cannot be bounded, or a dual exceeds the given ``dual_limit``.
-        DispatchError: No plan gives every scenario a dispatch.
+        DispatchError: No plan gives every scenario a dispatch, or the bound is above a real plan.
     """
     if method not in get_args(Method):
         raise GridError(f"method is {method!r}; it must be 'auto', 'primal' or 'duality'")
@@ -102,35 +117,115 @@ def lower_bound(
         raise GridError("a profit depends on prices, which method='primal' does not have")
     check_whole("tighten", tighten, 0)
     check_whole("group_size", group_size, 1)
-    limit = DualLimit(dual_limit)
-    effort = Effort(tighten, time.monotonic() + positive("time_limit", time_limit))
-    problem = Problem(grid, loss, scenarios, expand, devices=devices)
-    study = Study(problem)
-    plans = [] if known is None else [study.decisions.checked(known)]
+    deadline = time.monotonic() + positive("time_limit", time_limit)
+    with join(distributed) as ranks:
+        problem = Problem(grid, loss, scenarios, expand, devices=devices, ranks=ranks)
+        return bound_problem(
+            problem,
+            known=[] if known is None else [problem.decisions.checked(known)],
+            deadline=deadline,
+            method=method,
+            dual_limit=dual_limit,
+            tighten=tighten,
+            group_size=group_size,
+            passes=None if time_limit is None else _MOST_PASSES,
+        )
 
-    count, with_duals = len(problem.scenarios), method == "duality" or needs_prices(loss)
+
+def bound_problem(
+    problem: Problem,
+    known: Sequence[Array] = (),
+    deadline: float = math.inf,
+    *,
+    method: Method = "auto",
+    dual_limit: float | None = None,
+    tighten: int | None = None,
+    group_size: int | None = None,
+    passes: int | None = None,
+) -> Bound:
+    """:func:`lower_bound` of a problem, which every one of its ranks must call.
+
+    Args:
+        known: The sizes of real plans, the best one last.
+        deadline: A value of ``time.monotonic()``.
+        passes: The most over groups of scenarios; by default as many as fit their size.
+    """
+    limit, study, count = DualLimit(dual_limit), Study(problem), len(problem.scenarios)
+    with_duals = needs_prices(problem.loss) or method == "duality"
     fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (2 if with_duals else 1))
+    bound = None
+    if count > fitting and not (with_duals or group_size or tighten):
+        bound = _by_scenarios(study, known[-1] if known else study.decisions.start, deadline)
     groups = math.ceil(count / (group_size or max(fitting, 1)))
-    value, sizes, limits, used = 0.0, np.zeros(len(study.decisions.start)), [], False
-    # A random split makes each group resemble the whole, whatever the scenarios' order.
-    for rows in np.array_split(np.random.default_rng(0).permutation(count), groups):
-        share = float(problem.weight[rows].sum()) / count
-        part = problem.scenarios.select(np.sort(rows))
-        relaxation = Relaxation(study, part, plans, effort, groups == 1)
-        found = relaxation.solve(method, limit)
-        study.refuse_above(study.lowered(found.value), relaxation.cutoff)
-        value, sizes = value + share * found.value, sizes + share * found.sizes
-        used |= found.form.setting.dual_limit is not None
-        limits += [limit.value] if len(found.form.assumed) else []
+    if bound is None:
+        effort = Effort(tighten, deadline, passes)
+        bound = _by_groups(study, groups, method, limit, list(known), effort)
+    study.refuse_above(bound.value, study.objectives(known).min(initial=math.inf))
+    return bound
 
-    limit.value = min(limits, default=math.inf)
-    assumed = math.isfinite(limit.value)
+
+def _by_scenarios(study: Study, start: Array, deadline: float) -> Bound | None:
+    """Cuts from each scenario's dispatch; None if they do not apply, or find no feasible point."""
+    problem, decisions = study.problem, study.decisions
+    if problem.devices and growing_lines(problem)[0].any():
+        return None  # A device may read the flows of the lines that transport would replace.
+    if (priced := pricing(problem)) is None or not (oracle := Recourse(problem, priced)).is_convex:
+        return None
+    planes = CuttingPlanes(oracle, decisions, _GAP, start)
+    while not planes.reason and not (_late(problem, deadline) and math.isfinite(planes.bound)):
+        planes.advance()
+    if planes.reason == "infeasible" or math.isinf(planes.bound):
+        return None
+    study.refuse_above(planes.bound, planes.best.objective)
+    sizes = (planes.best if math.isfinite(planes.best.objective) else planes.centre).sizes
+    return _bound(study, planes.bound, sizes, len(problem.scenarios))
+
+
+def _by_groups(
+    study: Study, count: int, method: Method, limit: DualLimit, known: list[Array], effort: Effort
+) -> Bound:
+    """The relaxations of ``count`` groups of scenarios, again if they assumed too low a limit."""
+    groups = Groups(study, count)
+    while True:
+        apart = groups.apart(method, limit, known, effort)
+        value, sizes = apart.value, study.decisions.snapped(apart.sizes)
+        if count > 1 and len(sizes):
+            planes = CuttingPlanes(groups, study.decisions, _GROUPS_GAP, sizes)
+            planes.evaluate(sizes)
+            passes = np.clip(_GROUPS_WORK // max(apart.size, 1), _LEAST_PASSES, _MOST_PASSES)
+            for _ in range(effort.passes or int(passes)):
+                if planes.reason or _late(study.problem, effort.deadline):
+                    break
+                planes.advance()
+            value, sizes = max(value, planes.bound), planes.centre.sizes
+        if math.isinf(apart.dual_limit):
+            break
+        groups.check(limit, sizes)
+        if limit.largest <= apart.dual_limit:
+            break
+    study.refuse_above(study.lowered(value), apart.cutoff)
+    bound = _bound(study, study.lowered(value), sizes, count)
+    if math.isfinite(apart.dual_limit):
+        limit.value = apart.dual_limit
+        bound = dataclasses.replace(
+            bound, assumptions=limit.assumptions, dual_limit=limit.value, largest_dual=limit.largest
+        )
+    return dataclasses.replace(bound, method="duality") if apart.with_duals else bound
+
+
+def _late(problem: Problem, deadline: float) -> bool:
+    """Whether the deadline has passed for any rank, so that all stop after the same pass."""
+    return any(problem.ranks.gather(time.monotonic() > deadline))
+
+
+def _bound(study: Study, value: float, sizes: Array, groups: int) -> Bound:
+    """A bound that assumes nothing."""
     return Bound(
-        value=study.lowered(value),
+        value=float(value),
         capacities=study.decisions.capacities(study.decisions.snapped(sizes)),
-        method="duality" if used else "primal",
-        assumptions=limit.assumptions,
-        dual_limit=limit.value if assumed else None,
-        largest_dual=limit.largest if assumed else None,
+        method="primal",
+        assumptions=(),
+        dual_limit=None,
+        largest_dual=None,
         groups=groups,
     )

@@ -121,6 +121,12 @@ class Canonical:
             return self._cone.stack(values, inputs.size).numpy(force=True)
 
         base, slopes = _linearised(parameters, assets)
+        if any((matrix @ slopes).count_nonzero() for matrix in self.matrices[:2]):
+            raise GridError(
+                "bounds need costs that do not change with the capacities, and a custom device "
+                "adds one that does, such as a cost on the flow of an extendable line. Put the "
+                "cost on a new variable, and constrain that to equal the flow"
+            )
         count, n, m = base.shape[1], pattern.variables, pattern.rows
         squares, costs, entries = (matrix @ base for matrix in self.matrices)
         P = np.zeros((count, n))

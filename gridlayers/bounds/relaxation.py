@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from gridlayers.bounds import tightening
 from gridlayers.bounds.backends import Solution, solve
@@ -28,8 +28,7 @@ _ROUNDS, _WORK = 4, 6e7
 _CLOSED = 1e-4
 
 
-@dataclass(frozen=True)
-class Relaxed:
+class Relaxed(NamedTuple):
     """A relaxation's checked value and its capacities, and the formulation that gave them."""
 
     value: float
@@ -40,10 +39,14 @@ class Relaxed:
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to work: rounds of tightening (None to fit the size), and when to stop."""
+    """How hard to work: rounds of tightening, when to stop, and passes over groups.
+
+    None is as many as fit the size.
+    """
 
     rounds: int | None
     deadline: float
+    passes: int | None = None
 
 
 class Relaxation:
@@ -95,7 +98,7 @@ class Relaxation:
         full = self._with_duals(primal.form.setting, limit)
         if method == "duality":
             full = _found(full)
-            return dataclasses.replace(full, value=max(full.value, primal.value))
+            return full._replace(value=max(full.value, primal.value))
         better = isinstance(full, Relaxed) and full.value > primal.value + _tolerance(primal.value)
         return _found(full) if better else primal
 
@@ -130,7 +133,7 @@ class Relaxation:
         return Relaxed(solution.bound, sizes, form, solution)
 
     def _tightened(self, setting: Setting) -> Relaxed | Solution:
-        best, (rounds, deadline) = self._solved(setting), dataclasses.astuple(self._effort)
+        best, rounds, deadline = self._solved(setting), self._effort.rounds, self._effort.deadline
         if isinstance(best, Solution) or not self._complete:
             return best
         budget = _WORK if rounds is None else math.inf

@@ -1,10 +1,15 @@
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
 import gridlayers as gl
-from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled
+from gridlayers.bounds import backends
+from gridlayers.solvers import external
+from gridlayers.solvers.certificate import Certifier
+from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled, seeds
 
 MIXED = gl.CostLoss() - 30 * gl.EmissionsLoss() + 50 * gl.ShedLoss()
 PROFIT = gl.ProfitLoss(["gas", "wind"])
@@ -66,7 +71,7 @@ def test_an_unlimited_capacity_needs_no_assumption():
     assert not bound.assumptions
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 @pytest.mark.parametrize("loss", [AWARE, MIXED, PROFIT], ids=["aware", "mixed", "profit"])
 def test_no_sampled_plan_is_below_the_bound(seed, loss):
     grid = meshed(seed, candidates=seed != 1)
@@ -75,7 +80,7 @@ def test_no_sampled_plan_is_below_the_bound(seed, loss):
     assert -np.inf < bound.value <= values.min() < np.inf
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_no_plan_in_a_narrow_box_is_below_the_tightened_bound(seed):
     # Here the bound is within reach of the samples, so a cut that is a little wrong would show.
     grid = meshed(seed + 10)
@@ -117,16 +122,46 @@ def test_tightening_raises_the_bound():
     assert 0 <= tight.gap(best) < loose.gap(best) / 10
 
 
-def test_groups_give_a_lower_valid_value():
-    grid = meshed(5, snapshots=6)
-    whole, split = (gl.lower_bound(grid, gl.CostLoss(), tighten=0, group_size=n) for n in (6, 1))
-    days = gl.ScenarioDataset(grid)
-    alone = [
-        gl.lower_bound(grid, gl.CostLoss(), scenarios=days.select([day]), tighten=0).value
-        for day in range(6)
-    ]
-    assert (whole.groups, split.groups) == (1, 6)
-    assert split.value == pytest.approx(np.mean(alone)) and split.value < whole.value
+def test_a_huge_maximum_is_as_good_as_none():
+    grid = meshed(0).update("generators", "gas", capital_cost=0)
+
+    def value(most):
+        edited = grid.update("lines", max_capacity=most).update("generators", max_capacity=most)
+        return gl.lower_bound(edited, gl.CostLoss(), tighten=0).value
+
+    for most in (1e9, 1e13, 1e20, 1e300):
+        assert value(most) == pytest.approx(value(np.inf), rel=1e-6)
+
+
+def test_a_solver_that_overstates_is_not_believed(monkeypatch):
+    solve = external.Highs.solve
+
+    def boastful(self, deadline):
+        result = solve(self, deadline)
+        return dataclasses.replace(result, yl=1.2 * result.yl, yu=1.2 * result.yu)
+
+    monkeypatch.setattr(external.Highs, "solve", boastful)
+    bound = gl.lower_bound(one_bus(capital_cost=25), gl.CostLoss())
+    assert 2200 * (1 - 1e-4) <= bound.value <= 40 * 25 + 60 * 20
+
+
+def test_a_claim_of_infeasibility_needs_a_proof(monkeypatch):
+    solve = external.Highs.solve
+    monkeypatch.setattr(
+        external.Highs,
+        "solve",
+        lambda *args: dataclasses.replace(solve(*args), outcome="infeasible"),
+    )
+    bound = gl.lower_bound(one_bus(capital_cost=25), gl.CostLoss())
+    assert bound.value == pytest.approx(40 * 25 + 60 * 20, rel=1e-5)
+
+
+def test_a_bound_above_a_plan_is_an_error(monkeypatch):
+    bound = Certifier.bound
+    monkeypatch.setattr(Certifier, "bound", lambda *args: bound(*args) + 10)
+    monkeypatch.setattr(backends, "_ACCURATE", 1.0)
+    with pytest.raises(gl.DispatchError, match=r"bound of 2209.* is above a plan of 2200"):
+        gl.lower_bound(one_bus(capital_cost=25), gl.CostLoss())
 
 
 def test_the_dual_limit_is_reported_and_checked():
@@ -178,6 +213,14 @@ def test_a_linear_custom_device_counts_and_a_conic_one_is_refused():
     assert bound.value == pytest.approx(15 * 5 + 25 * 25 + 60 * 20, rel=1e-5)
     with pytest.raises(gl.GridError, match="linear constraints"):
         gl.lower_bound(grid, gl.CostLoss(), devices=[conic])
+
+
+def test_a_cost_that_changes_with_a_capacity_is_refused():
+    def toll(model):
+        model.add_cost(-2 * model.expressions["flow"][:, 0])
+
+    with pytest.raises(gl.GridError, match="costs that do not change with the capacities"):
+        gl.lower_bound(meshed(1), gl.CostLoss(), devices=[toll])
 
 
 def test_it_works_without_gradients():

@@ -1,4 +1,5 @@
 import functools
+import json
 
 import pytest
 
@@ -40,3 +41,23 @@ def test_with_lines_fixed_the_cost_bound_is_pypsas_optimum(rts, reference):
     kinds = ["generators", "links", "storage_units"]
     bound = gl.lower_bound(rts, gl.CostLoss(), scenarios=day, expand=kinds)
     assert best * (1 - 1e-5) <= bound.value <= best
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "electric-vehicle.nc",
+        "power-to-gas.nc",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("model-energy.nc", "europe-6.nc", "europe-20.nc")
+        ),
+    ],
+)
+def test_the_bound_is_just_below_pypsas_optimum(data, name):
+    best = json.loads((data / "planning/optima.json").read_text())[name]["optimum"]
+    grid = gl.read(data / "planning" / name, shed_cost=None)
+    horizon = gl.ScenarioDataset(grid, len(grid.snapshots))
+    kinds = ["generators", "links", "storage_units", "stores"]
+    bound = gl.lower_bound(grid, gl.CostLoss(), scenarios=horizon, expand=kinds)
+    assert best * (1 - 1e-3) <= bound.value <= best and not bound.assumptions

@@ -9,9 +9,10 @@ from typing import Literal
 
 import numpy as np
 
-from gridlayers.bounds.bound import Bound, lower_bound
+from gridlayers.bounds.bound import Bound, bound_problem
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.objective import elementary, needs_prices
+from gridlayers.bounds.relaxation import Method
 from gridlayers.bounds.study import Study
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
@@ -29,6 +30,9 @@ from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 
 Descend = Callable[[Array, Array], Array]
+
+# The share of the time limit after which the first relaxation adds no more cuts.
+_RELAXATION_SHARE = 0.25
 
 
 def plan_integer(
@@ -68,7 +72,8 @@ def plan_integer(
         raise GridError(f"gap is {gap!r}; it must be a finite number of at least 0")
     check_whole("seed", "None" if seed is None else seed, 0)
     check_whole("steps", steps, 0)
-    deadline, limit = time.monotonic() + positive("time_limit", time_limit), DualLimit(dual_limit)
+    seconds, limit = positive("time_limit", time_limit), DualLimit(dual_limit)
+    deadline = time.monotonic() + seconds
     if method == "exact":
         elementary(loss)
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
@@ -81,7 +86,7 @@ def plan_integer(
     relaxed, _ = None, problem.baseline
     search.evaluate([search.best])
     try:
-        relaxed = _relaxed(study, dual_limit)
+        relaxed = _relaxed(study, dual_limit, time.monotonic() + _RELAXATION_SHARE * seconds)
         fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
         if method == "round":
             reason = _round(search, fractional, descend)
@@ -117,23 +122,15 @@ def _round(search: Search, fractional: list[Array], descend: Descend) -> str:
     return search.interruption or "local optimum"
 
 
-def _relaxed(study: Study, dual_limit: float | None) -> Bound | None:
+def _relaxed(study: Study, dual_limit: float | None, deadline: float) -> Bound | None:
     """The quickest bound on the continuous problem; None if its loss or devices allow none."""
     problem = study.problem
     try:
-        prices, _ = needs_prices(problem.loss), study.canonical
+        prices, _ = needs_prices(problem.loss), study.market(problem.scenarios.select([0]))
     except GridError:
         return None
-    return lower_bound(
-        problem.grid,
-        problem.loss,
-        scenarios=problem.scenarios,
-        expand=problem.expand,
-        method="duality" if prices else "primal",
-        dual_limit=dual_limit,
-        tighten=0,
-        devices=problem.devices,
-    )
+    method: Method = "duality" if prices else "primal"
+    return bound_problem(problem, (), deadline, method=method, dual_limit=dual_limit, tighten=0)
 
 
 def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | None) -> Array:
