@@ -114,7 +114,7 @@ class Builder:
     def parameter(
         self, name: str, formula: Formula, *, nonneg: bool = False
     ) -> cp.Parameter | Array:
-        """The ``[periods, n]`` value of a formula: a constant if it reads nothing a call can set."""
+        """The ``[periods, n]`` value of a formula: a constant unless a call can change it."""
         window = self._window
         attributes, capacities = _Watched(window.attributes), _Watched(window.capacities)
         probe = formula(replace(window, attributes=attributes, capacities=capacities, memo={}))

@@ -206,8 +206,12 @@ class ConeLayer(CvxpyLayer):
         return parts
 
     def stack(self, values: Sequence[Tensor], size: int) -> Tensor:
-        """:meth:`stacked` for tensors; no gradient passes."""
-        return torch.from_numpy(self.stacked([value.numpy(force=True) for value in values], size))
+        """:meth:`stacked` for tensors, with their gradients."""
+        flat = [
+            value.expand(size, *parameter.shape).reshape(size, -1).T
+            for value, parameter in zip(values, self.inputs, strict=True)
+        ]
+        return torch.cat([*flat, torch.ones(1, size, dtype=torch.float64, device="cpu")])
 
     def vectors(self, data: Array) -> tuple[Array, Array, Array]:
         """The three vectors that :class:`Pattern` describes, from ``matrix @ stacked``."""

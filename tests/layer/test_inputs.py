@@ -192,7 +192,7 @@ def test_switching_splits_islands_and_reaches_inactive_and_unlimited_assets():
     assert values(result.flow) == approx([0, 0, 0, 50], abs=1e-4)
     result.cost.sum().backward()
     assert line.grad.isfinite().all()
-    with pytest.raises(gl.GridError, match="line_active is 0.5 for line 'tie'; it must be 0 or 1"):
+    with pytest.raises(gl.GridError, match=r"is 0\.5 for line 'tie'; it must be 0 or 1"):
         layer({"line_active": [0.5]})
 
 

@@ -5,7 +5,7 @@ from pytest import approx
 
 import gridlayers as gl
 from gridlayers.losses.algebra import terms
-from tests.layer.grids import two_buses, values
+from tests.layer.grids import two_buses
 from tests.planners.grids import dispatched, two_towns
 
 # Hour by hour, coal makes 60, 80, 70, 60 MW and gas 45, 25, 5, 200; the last hour sheds 45.
@@ -179,8 +179,8 @@ def test_profit_takes_true_costs_that_differ_from_the_bids():
     loss = gl.ProfitLoss(["gas", "coal"], marginal_cost=truth)
     loss(result).backward()
     assert -loss(result).item() == approx(50 * (60 - 50) + 100 * (20 - 15), rel=1e-4)
-    assert values(bid.grad) == approx([-100, -50], rel=1e-4)
-    assert values(truth.grad) == approx([50, 100], rel=1e-4)
+    assert bid.grad[0].tolist() == approx([-100, -50], rel=1e-4)
+    assert truth.grad.tolist() == approx([50, 100], rel=1e-4)
     assert -gl.ProfitLoss("gas", marginal_cost=45)(result).item() == approx(750, rel=1e-4)
     with pytest.raises(gl.GridError, match="each of 1 assets"):
         gl.ProfitLoss("gas", marginal_cost=[1, 2])
@@ -190,5 +190,5 @@ def test_profit_and_payment_follow_the_attributes_in_the_batch():
     layer = gl.DispatchLayer(two_buses(), inputs=["fixed_cost", "active", "load_active"])
     batch = {"fixed_cost": [0, 7], "active": [[1, 1], [1, 0]], "load_active": [[1], [0]]}
     result = layer(batch)
-    assert values(gl.ProfitLoss("gas").per_scenario(result)) == approx([7, 0], abs=0.05)
-    assert values(gl.PaymentLoss().per_scenario(result)) == approx([7500, 0], abs=0.05)
+    assert gl.ProfitLoss("gas").per_scenario(result).tolist() == approx([7, 0], abs=0.05)
+    assert gl.PaymentLoss().per_scenario(result).tolist() == approx([7500, 0], abs=0.05)
