@@ -17,6 +17,7 @@ from gridlayers.grid.table import Array, Table
 from gridlayers.layer.attributes import key_of
 from gridlayers.layer.inputs import InputReader, Inputs
 from gridlayers.solvers.frontend import Square
+from gridlayers.solvers.transforms import outside
 
 # Ties between equally cheap plants are broken by a quadratic cost that, at full output, raises a
 # marginal cost by this share of the grid's typical one. solvers/ties.py lowers it where needed.
@@ -80,6 +81,7 @@ class Builder:
         self.grid, self.periods, self.pure = grid, periods, pure
         self.claimed: dict[str, Tensor] = {}
         self.unbounded = {kind: np.zeros(len(table), bool) for kind, table in grid.assets.items()}
+        self._sizes: dict[str, cp.Parameter | Array] = {}
         self._capacities: dict[tuple[str, bool], Formula] = {}
         self.variables: dict[str, Named] = {}
         self.constraints: dict[str, Named] = {}
@@ -115,15 +117,25 @@ class Builder:
         self, name: str, formula: Formula, *, nonneg: bool = False
     ) -> cp.Parameter | Array:
         """The ``[periods, n]`` value of a formula: a constant unless a call can change it."""
-        window = self._window
-        attributes, capacities = _Watched(window.attributes), _Watched(window.capacities)
-        probe = formula(replace(window, attributes=attributes, capacities=capacities, memo={}))
+        probe, varies = self._probe(formula)
         shape = (self.periods, probe.shape[-1])
-        if not capacities.read and attributes.read.isdisjoint(self.reader.carried):
+        if not varies:
             return np.broadcast_to(probe[0].numpy(), shape).copy()
         parameter = cp.Parameter(shape, name=name, nonneg=nonneg)
         self.formulas[parameter] = formula
         return parameter
+
+    def folded(self, formula: Formula) -> Formula:
+        """The formula, worked out here and now unless a call can change it."""
+        probe, varies = self._probe(formula)
+        return formula if varies else lambda _: probe
+
+    def _probe(self, formula: Formula) -> tuple[Tensor, bool]:
+        """The value in the grid's first scenario, and whether it read what a call can set."""
+        window = self._window
+        attributes, capacities = _Watched(window.attributes), _Watched(window.capacities)
+        probe = formula(replace(window, attributes=attributes, capacities=capacities, memo={}))
+        return probe, bool(capacities.read or attributes.read & self.reader.carried.keys())
 
     def constrain(
         self,
@@ -171,7 +183,7 @@ class Builder:
             if switch:
                 value = value.where(usual, 0.0) * inputs[switch]
             if seeded:
-                value = value + (SEED_CAPACITY - value.detach()).relu()
+                value = value + outside(_lift, value)[0]
             return value if plain else value.where(usual, stand_in)
 
         return self._capacities.setdefault((kind, seeded), once(capacity))
@@ -219,19 +231,23 @@ class Builder:
             self._stop(f"{name}_off", expression if upper else -expression, table, rest)
         if not len(columns):
             return
-        fixed, kind = self.reader.constant.get(share), table.kind
-        capacity, pick = self.capacity(table), picker(columns, len(table))
-        active = None if table.active.all() else torch.tensor(table.active)
-
-        def most(inputs: Inputs) -> Tensor:
-            part = inputs[share] if active is None else inputs[share].where(active, 0.0)
-            part = part.where(~self.claimed[kind], 0.0) if kind in self.claimed else part
-            return pick(part) * pick(capacity(inputs))
-
-        zero = fixed is not None and not fixed[columns].any()
-        bound = np.zeros((self.periods, len(columns))) if zero else self.parameter(name, most)
+        fixed, pick = self.reader.constant.get(share), picker(columns, len(table))
+        bound: Any = np.zeros((self.periods, len(columns)))
+        if fixed is None:
+            series, capacity = self.series(table, share), self._unclaimed(table)
+            bound = self.parameter(name, lambda i: pick(series(i)) * pick(capacity(i)))
+        elif (factor := np.where(table.active, fixed, 0.0)[columns]).any():
+            # A constant share goes into the sparse maps, where it costs a call nothing.
+            if table.kind not in self._sizes:
+                self._sizes[table.kind] = self.parameter(table.kind, self._unclaimed(table))
+            bound = cp.multiply(bound + factor, pick(self._sizes[table.kind]))
         part = pick(expression)
         self.constrain(name, part <= bound if upper else part >= bound, table, columns)
+
+    def _unclaimed(self, table: Assets) -> Formula:
+        """The capacities that the built-in model may use."""
+        capacity, kind = self.capacity(table), table.kind
+        return lambda i: capacity(i) * ~self.claimed[kind] if kind in self.claimed else capacity(i)
 
     def _stop(self, name: str, expression: cp.Expression, table: Assets, columns: Array) -> None:
         """Give assets without a limit one of next to nothing while they are switched off."""
@@ -269,6 +285,10 @@ class Builder:
         if "emissions_cap" not in self.reader.carried:
             return rate
         return lambda inputs: rate(inputs) * inputs["emissions_cap"].isfinite()
+
+
+def _lift(capacity: Array) -> list[Array]:
+    return [np.maximum(SEED_CAPACITY - capacity, 0.0)]
 
 
 def once(formula: Callable[[Inputs], T]) -> Callable[[Inputs], T]:

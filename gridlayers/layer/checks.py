@@ -52,7 +52,7 @@ class Rule:
             return False
         if self.sign is not None or self.nonzero is not None:
             return False
-        low, high = float(values.min()), float(values.max())
+        low, high = values.item(values.argmin()), values.item(values.argmax())
         in_range = low > column.low or (low == column.low and not column.strict)
         return in_range and high <= column.high and math.isfinite(low + high)
 

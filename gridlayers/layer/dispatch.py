@@ -33,6 +33,8 @@ class LazyTensors(Mapping[str, Tensor]):
         if name not in self._made:
             if name not in self._names:
                 raise KeyError(f"{name!r} is not one of {', '.join(self._names)}")
+            if torch.is_grad_enabled() and self._tracking:
+                return self._made.setdefault(name, self._make(name))
             # A first look under no_grad must not cut the cached tensor off from the graph.
             with torch.inference_mode(False), torch.set_grad_enabled(self._tracking):
                 self._made[name] = self._make(name)

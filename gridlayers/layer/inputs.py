@@ -190,9 +190,9 @@ class InputReader:
             values,
             self._start | {kind: given[_capacity_name(kind)] for kind in capacities},
             {key: given[f"the parameter {key}"] for key in extras},
-            given.get("weight", self._one).expand(size),
-            None if scenario is None else scenario.expand(size),
-            None if invalid is None else invalid.expand(size),
+            _each(given.get("weight", self._one), size),
+            None if scenario is None else _each(scenario, size),
+            None if invalid is None else _each(invalid, size),
             size,
             reading.size is not None,
             reading.dtype,
@@ -297,6 +297,10 @@ class InputReader:
 
 def _capacity_name(kind: str) -> str:
     return f"capacities[{kind!r}]"
+
+
+def _each(tensor: Tensor, size: int) -> Tensor:
+    return tensor if tensor.shape[0] == size else tensor.expand(size)
 
 
 def _steady(values: Array) -> bool:

@@ -120,5 +120,5 @@ class Model(Builder):
 
     def emitted(self, values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
         """Tonnes per hour, ``[B]``."""
-        zero = inputs["demand"].new_zeros(inputs.size)
-        return sum((output(values, inputs) for output in self.emission_outputs), zero)
+        parts = [output(values, inputs) for output in self.emission_outputs]
+        return sum(parts[1:], parts[0]) if parts else inputs["demand"].new_zeros(inputs.size)

@@ -58,10 +58,13 @@ class ResultReader:
         """
         model, size, periods = self._model, inputs.size, self._model.periods
         primal, duals = self._primal, self._dual
+        converts = inputs.dtype != x.dtype or inputs.device != x.device
 
         def returned(tensor: Tensor, copy: bool = False) -> Tensor:
-            dtype = inputs.dtype if tensor.is_floating_point() else tensor.dtype
-            tensor = tensor.to(inputs.device, dtype, copy=copy)
+            if converts:
+                dtype = inputs.dtype if tensor.is_floating_point() else tensor.dtype
+                tensor = tensor.to(inputs.device, dtype)
+            tensor = tensor.clone() if copy else tensor
             return tensor if inputs.batched else tensor[0]
 
         def result(tensor: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ class ResultReader:
             cost=result(objective / periods),
             status=returned(status, copy=masked),
             weight=returned(inputs.weight, copy=True),
-            scenario=None if inputs.scenario is None else returned(inputs.scenario, copy=True),
+            scenario=None if inputs.scenario is None else returned(inputs.scenario.contiguous()),
             duals=LazyTensors(duals, lambda name: result(duals[name].read(y))),
             values=LazyTensors(primal, lambda name: result(primal[name].read(x))),
             inputs=LazyTensors(inputs.attributes, attribute),

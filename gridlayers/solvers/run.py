@@ -19,6 +19,7 @@ from gridlayers.solvers.transforms import ByScenario
 # The most solves that a tie-breaker may take to become small beside the solution. It would give
 # even an unbounded market a finite answer, which then grows with every solve.
 _ROUNDS = 3
+_FALLBACK = int(Status.FALLBACK)  # NumPy compares with an enum slowly.
 # Prices are at a jump if this relative change of a limit would move them by their whole size.
 _JUMP_WIDTH = 1e-4
 
@@ -53,7 +54,7 @@ class Run:
         self, values: Sequence[Tensor], weight: Tensor, keys: Tensor | None, invalid: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """``x``, ``y``, the objective without penalties and the status, for ``weight``'s batch."""
-        return _Solve.apply(self, weight, keys, invalid, *values)[:4]
+        return _Solve.record(self, weight, keys, invalid, *values)[:4]
 
     def _tensor(self, array: Array) -> Tensor:
         tensor = torch.from_numpy(array)
@@ -67,32 +68,36 @@ class Run:
         P, q, A = layer.vectors(self.data)
         self._curvature = layer.cost_curvature(P)
         penalties = layer.ties.plan(P, q, A)
-        suspect = np.zeros(size, dtype=bool)
+        suspect = None
         for _ in range(_ROUNDS):
             call = Call(keys, self._barrier)
             data = self._tensor(P.T), self._tensor(q.T), self._tensor(A.T)
             primal, dual, self._saved = solver.solve(*data, call)
             x, y = primal.numpy(force=True), dual.numpy(force=True)
             outgrown = penalties.outgrown(x)
-            if not outgrown.any():
+            if outgrown is None:
                 break
-            suspect |= outgrown
+            suspect = outgrown if suspect is None else suspect | outgrown
         status = self.status = call.status
-        status[outgrown | (suspect & (status > Status.FALLBACK))] = Status.FAILED
+        if suspect is not None:
+            status[suspect & (status > _FALLBACK)] = Status.FAILED
+        if outgrown is not None:
+            status[outgrown] = Status.FAILED
         if invalid is not None:
             status[invalid] = Status.FAILED
-        self._solved = status <= Status.FALLBACK
+        self._solved = status <= _FALLBACK
         solver.count(scenarios=size)
         if status.any():
-            solver.count(fallbacks=status == Status.FALLBACK, unsolved=~self._solved)
-        self._x, self._y, self._q = x, y, q
-        return x, y, layer.objective(self._curvature, q, x), status.copy(), np.arange(size)
+            solver.count(fallbacks=status == _FALLBACK, unsolved=~self._solved)
+        self._x, self._y, self._q, self._rows = x, y, q, np.arange(size)
+        return x, y, layer.objective(self._curvature, q, x), status.copy(), self._rows
 
     @cached_property
     def _solution(self) -> Array:
         """``[x, y, 1]``, and zero for an unsolved scenario."""
         u = np.concatenate([self._x, self._y, np.ones((len(self._x), 1))], axis=1)
-        u[~self._solved] = 0.0
+        if self.status.any():
+            u[~self._solved] = 0.0
         return u
 
     @cached_property
@@ -100,13 +105,15 @@ class Run:
         points, solve = linearised(self._layer.solver, self._saved, self._solution[:, :-1])
         return np.column_stack([points, self._solved]), solve
 
+    def _each_once(self, rows: Array) -> bool:
+        return rows.tobytes() == self._rows.tobytes()
+
     def _of_objective(self, terms: Terms, rows: Array) -> tuple[Array, Array | None]:
         """The objective's gradient in the data, and in ``x`` if the solution's move counts too.
 
         At the optimum it does not. Smoothed gradients are those of another point, so there it does.
         """
-        whole = np.array_equal(rows, np.arange(len(self._x)))
-        direct = terms.of_value(self._solution if whole else self._solution[rows])
+        direct = terms.of_value(self._solution if self._each_once(rows) else self._solution[rows])
         if not self._barrier:
             return direct, None
         direct[:, terms.in_constraints] = 0.0
@@ -135,7 +142,7 @@ class Run:
 
     def _adjoint(self, terms: Terms, rows: Array, dx: Array, dy: Array | None) -> Array:
         dy = np.zeros((len(rows), self._y.shape[1])) if dy is None else dy
-        if not np.array_equal(rows, np.arange(len(self._x))):
+        if not self._each_once(rows):
             adjoints = self._solve_many(rows, np.hstack([dx, dy]))
             return terms.of_loss(self._linearised[0][rows], np.pad(adjoints, ((0, 0), (0, 1))))
         if not self._solved.all():

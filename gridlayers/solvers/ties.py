@@ -81,12 +81,16 @@ class Penalties:
         self._size = self._size * factor if by_size else self._size
         self._P[self._ties._entry] = self._own + self._curvature
 
-    def outgrown(self, x: Array) -> Array:
-        """Which scenarios of the solution ``[scenarios, n]`` feel the penalties; lowers theirs."""
-        excess = np.abs(x.take(self._ties._variable, axis=1)).T / self._size
-        scenarios = excess.max(axis=0, initial=0) > _MOST_EXCESS
-        if scenarios.any():
-            self.lower(_power(np.where(scenarios, excess, 1.0)))
+    def outgrown(self, x: Array) -> Array | None:
+        """The scenarios of the solution ``[scenarios, n]`` that feel the penalties, if any.
+
+        Their penalties are lowered to suit it.
+        """
+        excess = np.abs(x.take(self._ties._variable, axis=1)) / self._size.T
+        if not excess.max(initial=0) > _MOST_EXCESS:
+            return None
+        scenarios = excess.max(axis=1) > _MOST_EXCESS
+        self.lower(_power(np.where(scenarios, excess.T, 1.0)))
         return scenarios
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import unwrap_dead_wrappers
 
 from gridlayers.solvers.interface import Array
 
@@ -35,13 +36,23 @@ class ByScenario(torch.autograd.Function):
         return tuple(None if output is None else output.unflatten(0, lead) for output in outputs)
 
     @classmethod
+    def record(cls, *args: Any) -> tuple[Any, ...]:
+        """``apply``, without its inspection of the signature at every call."""
+        if transforming():
+            return cls.apply(*args)
+        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(args))  # type: ignore[misc]
+
+    @classmethod
     def call(cls, *args: Any) -> tuple[Any, ...]:
         """``apply``, also for the older batched tensors of ``jacobian(vectorize=True)``."""
         is_batched = torch._C._functorch.is_legacy_batchedtensor
         batched = [arg for arg in args if isinstance(arg, Tensor) and is_batched(arg)]
         if not batched:
-            recorded = torch.is_grad_enabled() or transforming()
-            return cls.apply(*args) if recorded else cls.forward(*args)
+            return (
+                cls.record(*args)
+                if torch.is_grad_enabled() or transforming()
+                else cls.forward(*args)
+            )
         torch._C._vmapmode_increment_nesting()
         level = torch._C._vmapmode_decrement_nesting()
         count = len(torch._remove_batch_dim(batched[0], level, 1, 0))
@@ -74,6 +85,8 @@ def outside(function: Callable[..., Sequence[Array | None]], *tensors: Tensor) -
 
 def everywhere(mask: Tensor) -> bool:
     """Whether a ``[B]`` mask is all true, in every batch of any enclosing ``vmap``."""
+    if not transforming():
+        return bool(mask.all())
     found = []
 
     def look(values: Array) -> list[Array]:

@@ -16,6 +16,7 @@ def add_generators(model: Builder) -> None:
     generation = add_dispatchable(model, generators, "generation")
     model.inject(generators.bus, generation)
 
+    @model.folded
     def rate(inputs: Inputs) -> Tensor:
         return model.per_hour(inputs["emission_rate"] * inputs["period_emissions_weight"], inputs)
 

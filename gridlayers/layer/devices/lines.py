@@ -25,13 +25,15 @@ def add_lines(model: Builder) -> None:
     islands, size = Islands(model), _relative_size(model)
     angle = model.variable("angle", model.grid.buses)
     difference = angle @ (model.incidence(lines.bus0) - model.incidence(lines.bus1)).T
-    couplers = np.isinf(lines.susceptance)
     may_split = not model.pure and (islands.may_join.any() or model.switchable(lines))
+
+    capacity, rigid = model.capacity(lines, seeded=False), np.isinf(lines.reference).any()
+    nominal = model.folded(lambda i: i["line_susceptance"].nan_to_num(posinf=0.0, neginf=0.0))
+    per_mw = model.folded(lambda i: nominal(i) / i["line_reference_capacity"])
 
     @once
     def susceptance(inputs: Inputs) -> Tensor:
-        value = inputs["line_susceptance"]
-        value = (value.where(value.isfinite(), 0.0) if couplers.any() else value) * size(inputs)
+        value = nominal(inputs) * size(inputs) if rigid else per_mw(inputs) * capacity(inputs)
         # Between islands the angle difference is arbitrary; the seed flow gives the gradient.
         return value * (1 - islands.at(inputs)[1]) if may_split else value
 
@@ -39,7 +41,7 @@ def add_lines(model: Builder) -> None:
     shifted = len(model.used("line_phase_shift")) > 0
     if shifted:
         flow -= model.parameter("shift_flow", lambda i: susceptance(i) * i["line_phase_shift"])
-    if (couplers & lines.active).any():
+    if lines.coupler.any():
         flow += _coupler_flow(model, difference)
     _limit_flow(model, flow)
     _limit_angles(model, difference, size)
@@ -73,11 +75,10 @@ def _relative_size(model: Builder) -> Formula:
         "reference_capacity, or make that infinite too",
     )
     capacity, always = model.capacity(lines, seeded=False), torch.tensor(rigid)
-    some_rigid = rigid.any()
 
     def size(inputs: Inputs) -> Tensor:
         value = capacity(inputs) / inputs["line_reference_capacity"]
-        return value + always * inputs["line_active"] if some_rigid else value
+        return value + always * inputs["line_active"]
 
     return once(size)
 
@@ -85,7 +86,7 @@ def _relative_size(model: Builder) -> Formula:
 def _coupler_flow(model: Builder, difference: cp.Expression) -> cp.Expression:
     """A line of infinite susceptance carries whatever keeps the angles at its ends together."""
     lines = model.grid.lines
-    columns = np.flatnonzero(np.isinf(lines.susceptance) & lines.active)
+    columns = np.flatnonzero(lines.coupler)
     pick, flow = picker(columns, len(lines)), model.variable("coupler_flow", lines, columns)
     model.regularise(flow, lines.start[columns])  # Couplers may form loops.
 
@@ -111,9 +112,11 @@ def _limit_flow(model: Builder, flow: cp.Expression) -> None:
     capacity, pick = model.capacity(lines, seeded=False), picker(columns, len(lines))
     least = torch.tensor(np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)[columns])
     switchable = model.switchable(lines)
+    whole = (model.reader.constant.get("line_availability", np.zeros(len(lines))) == 1).all()
 
     def limit(inputs: Inputs) -> Tensor:
-        value = pick(inputs["line_availability"]) * pick(capacity(inputs)).clamp(min=least)
+        value = pick(capacity(inputs)).clamp(min=least)
+        value = value if whole else value * pick(inputs["line_availability"])
         # A line that is switched off has no flow, and its limit must not bind on that zero.
         return value.where(pick(inputs["line_active"]) > 0, 1.0) if switchable else value
 
