@@ -170,6 +170,7 @@ def test_a_dispatch_pickles_and_writes_tables(tmp_path):
     assert "coal" in (tmp_path / "out" / "generation.csv").read_text()
 
 
+@pytest.mark.slow
 def test_training_on_a_stand_in_device_that_refuses_mixed_tensors():
     command = [sys.executable, "-m", "tests.layer.stand_in"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)

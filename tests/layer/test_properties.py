@@ -84,6 +84,7 @@ def test_a_scenario_does_not_depend_on_its_batch(seed):
 
 @pytest.mark.parametrize("periods", [1, 24])
 @pytest.mark.parametrize("random", [False, True], ids=["start", "random"])
+@pytest.mark.slow
 def test_the_whole_rts_year_solves_and_rarely_falls_back(rts, periods, random):
     layer = gl.DispatchLayer(rts, periods, warm_start=False)
     scenarios = gl.ScenarioDataset(rts, periods)
