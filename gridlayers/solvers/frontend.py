@@ -250,6 +250,10 @@ class ConeLayer(CvxpyLayer):
 class _Map(NamedTuple):
     matrix: sp.csr_array
 
+    def apply(self, dense: Tensor, transpose: bool = False) -> Tensor:
+        matrix = self.matrix.T if transpose else self.matrix
+        return torch.from_numpy(matrix @ dense.numpy(force=True))
+
 
 _PATCHING = threading.RLock()
 
