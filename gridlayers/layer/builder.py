@@ -234,8 +234,14 @@ class Builder:
         fixed, pick = self.reader.constant.get(share), picker(columns, len(table))
         bound: Any = np.zeros((self.periods, len(columns)))
         if fixed is None:
-            series, capacity = self.series(table, share), self._unclaimed(table)
-            bound = self.parameter(name, lambda i: pick(series(i)) * pick(capacity(i)))
+            active, capacity = torch.tensor(table.active), self._unclaimed(table)
+            every = table.active.all()
+
+            def most(inputs: Inputs) -> Tensor:
+                part = inputs[share] if every else inputs[share].where(active, 0.0)
+                return pick(part) * pick(capacity(inputs))
+
+            bound = self.parameter(name, most)
         elif (factor := np.where(table.active, fixed, 0.0)[columns]).any():
             # A constant share goes into the sparse maps, where it costs a call nothing.
             if table.kind not in self._sizes:

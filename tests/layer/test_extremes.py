@@ -196,3 +196,13 @@ def test_detach_and_to():
         assert not tensor.requires_grad and tensor.dtype == torch.float32
     assert plain.status.dtype == plain.scenario.dtype == torch.int64
     assert plain.cost.item() == approx(4500)
+
+
+@pytest.mark.parametrize("key", ["storage_initial_state", "storage_fixed_state"])
+def test_a_level_rounded_past_its_limits_is_accepted_and_one_further_out_is_not(key):
+    stuck = {"availability": 0} if "initial" in key else {"initial_state": 12990}
+    dam = gl.StorageUnits("dam", bus="east", capacity=100, max_hours=130.0001, **stuck)
+    layer = gl.DispatchLayer(two_buses(storage_units=dam), inputs=[key], on_failure="mask")
+    level = torch.tensor([[13000.0107], [13000.1]], requires_grad=True)
+    assert level[0].item() > 13000.01
+    assert layer({key: level}).solved.tolist() == [True, False]

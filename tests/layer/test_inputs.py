@@ -232,3 +232,17 @@ def test_other_keys_are_ignored_and_unknown_inputs_refused():
         gl.DispatchLayer(two_buses())(dict.fromkeys(keys, "anything"))
     with pytest.raises(gl.GridError, match="did you mean 'line_active'"):
         gl.DispatchLayer(two_buses(), inputs=["lines_active"])
+
+
+@pytest.mark.parametrize(
+    ("key", "on", "slopes"),
+    [
+        ("active", [1.0, 0.0], [0, -450 * 100]),
+        ("active", [1.0, 1.0], [0, -450 * 100]),
+        ("line_active", [1.0], [-480 * 100]),
+    ],
+)
+def test_the_gradient_of_a_switch_is_that_of_scaling_the_capacity(key, on, slopes):
+    switch = torch.tensor(on, requires_grad=True)
+    gl.DispatchLayer(two_buses(260.0), inputs=[key])({key: switch}).cost.backward()
+    assert values(switch.grad) == approx(slopes, rel=1e-4, abs=1e-3)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from gridlayers.grid.components import Storage
 from gridlayers.grid.table import Array
-from gridlayers.layer.builder import Builder, finite, picker, positive
+from gridlayers.layer.builder import Builder, Formula, finite, picker, positive
+from gridlayers.layer.checks import NOISE
 from gridlayers.layer.inputs import Inputs
 
 
@@ -85,14 +86,14 @@ def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expr
     """Tie each period's level to the one before, and add the emissions of running it down."""
     name, prefix, periods = level.name(), table.prefix, model.periods
     first = torch.arange(periods)[:, None] == 0
-    state = model.series(table, f"{prefix}initial_state")
+    state = _state(model, table, f"{prefix}initial_state")
 
     def kept(inputs: Inputs) -> Tensor:
         share = (1 - inputs[f"{prefix}standing_loss"]) ** inputs["period_duration"]
         return share * inputs[f"{prefix}cyclic"].where(first, 1.0)
 
     def initial(inputs: Inputs) -> Tensor:
-        return state(inputs) * (1 - inputs[f"{prefix}cyclic"])
+        return state(inputs)[:, :1] * (1 - inputs[f"{prefix}cyclic"])
 
     previous = sp.eye_array(periods, format="csr")[np.arange(periods) - 1] @ level
     carried = cp.multiply(model.parameter(f"{name}_kept", kept), previous)
@@ -116,11 +117,35 @@ def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expr
         model.emission_outputs.append(emissions)
 
 
+def _state(model: Builder, table: Storage, key: str) -> Formula:
+    """A given level, zero where unset or inactive.
+
+    A layer's own results can lie outside the limits by rounding. As inputs they are moved inside.
+    """
+    capacity = model.capacity(table, seeded=False)
+
+    def state(inputs: Inputs) -> Tensor:
+        level = inputs[key].nan_to_num() * inputs[f"{table.prefix}active"]
+        if key not in model.reader.asked:
+            return level
+        given, size = level.detach(), capacity(inputs).detach()
+        if table.kind == "stores":
+            low, high = (inputs[f"store_{end}_level"].detach() * size for end in ("min", "max"))
+        else:
+            low, high = 0 * size, inputs["storage_max_hours"].detach() * size
+        step = given.maximum(low).minimum(high) - given
+        noise = NOISE + torch.finfo(torch.float32).eps * given.abs()
+        return level + step.where(step.abs() <= noise, 0.0)
+
+    return state
+
+
 def _fix_level(model: Builder, table: Storage, level: cp.Variable) -> None:
     key, switch = f"{table.prefix}fixed_state", f"{table.prefix}active"
     columns = np.intersect1d(model.used(key, neutral=np.nan), np.flatnonzero(table.active))
     if len(columns):
         pick, name = picker(columns, len(table)), f"{level.name()}_fixed"
+        state = _state(model, table, key)
         fixed = model.parameter(f"{name}_mask", lambda i: pick(finite(i[key]) * i[switch]))
-        value = model.parameter(name, lambda i: pick(i[key].nan_to_num() * i[switch]))
+        value = model.parameter(name, lambda inputs: pick(state(inputs)))
         model.constrain(name, cp.multiply(fixed, pick(level)) == value, table, columns)
