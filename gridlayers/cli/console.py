@@ -15,6 +15,9 @@ BUILDING = "Building the model (the first run also compiles the solver)"
 _FLAGS = {
     "relax_commitment=True": "--relax-commitment",
     "start=gl.load_plan(path)": "--start-from",
+    "ignore='": "--ignore '",
+    'ignore="': '--ignore "',
+    "encoding='cp1251'": "--encoding cp1251",
     "shed_cost=None": "--shed-cost none",
     "to shed_cost": "to --shed-cost",
     "or use gl.plan": "or leave out --whole-units",

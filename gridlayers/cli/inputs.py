@@ -8,7 +8,7 @@ from gridlayers import cases
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
 from gridlayers.grid.scenarios import ScenarioDataset
-from gridlayers.io.read import read
+from gridlayers.io.read import MATPOWER_SUFFIXES, read
 from gridlayers.problem.result import Plan, load_plan
 from gridlayers.problem.windows import default_periods
 
@@ -27,7 +27,7 @@ def source_path(source: str) -> Path | None:
 def is_pypsa(source: str) -> bool:
     """Whether GRID names a PyPSA network."""
     path = source_path(source)
-    return path is not None and (path.is_dir() or path.suffix.lower() != ".m")
+    return path is not None and (path.is_dir() or path.suffix.lower() not in MATPOWER_SUFFIXES)
 
 
 def load_grid(args: Namespace) -> Grid:
@@ -38,7 +38,13 @@ def load_grid(args: Namespace) -> Grid:
         return grid.replace(shed_cost=shed_cost)
     if args.grid == path.stem and not os.path.exists(path):
         raise GridError(f"{path} is no file, folder or built-in grid (garver, synthetic)")
-    return read(args.grid, shed_cost=shed_cost, relax_commitment=args.relax_commitment)
+    return read(
+        args.grid,
+        shed_cost=shed_cost,
+        relax_commitment=args.relax_commitment,
+        encoding=getattr(args, "encoding", None),
+        ignore=getattr(args, "ignore", ()),
+    )
 
 
 def _synthetic(source: str) -> Grid:

@@ -3,58 +3,88 @@
 import os
 import re
 import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
+from gridlayers.io.matpower import read_matpower
+from gridlayers.io.pypsa.load import OPENERS
 from gridlayers.io.pypsa.reader import read_pypsa
 
 if TYPE_CHECKING:
     import pypsa
 
-_SOURCES = "a PyPSA netCDF file, a PyPSA CSV folder, a pypsa.Network or a MATPOWER .m file"
-_SIGNATURES = (b"\x89HDF", b"CDF")
-_THROUGH_PYPSA = "load it with pypsa.Network(path) and pass that"
-_REMEDIES = {".csv": "pass the folder that holds it"} | dict.fromkeys(
-    (".h5", ".xls", ".xlsx", ".xlsm", ".xlsb"), _THROUGH_PYPSA
+MATPOWER_SUFFIXES = (".m", ".mat")
+_SOURCES = (
+    "a PyPSA .nc, .h5 or .xlsx file, CSV folder or Network, "
+    "or a MATPOWER .m or .mat file or dictionary"
 )
+_SIGNATURES = (b"\x89HDF", b"CDF")
 
 
 def read(
-    source: "str | os.PathLike[str] | pypsa.Network",
+    source: "str | os.PathLike[str] | pypsa.Network | Mapping[str, Any]",
     *,
     shed_cost: float | None = DEFAULT_SHED_COST,
     relax_commitment: bool = False,
+    encoding: str | None = None,
+    ignore: str | Sequence[str] = (),
 ) -> Grid:
     """Read a grid that dispatches as it does in the tool it came from.
 
     Args:
-        source: A PyPSA netCDF file, CSV folder or ``Network`` (which is left unchanged), or a
-            MATPOWER ``.m`` case. Only local files are read.
+        source: A PyPSA netCDF, HDF5 or Excel file, CSV folder or ``Network`` (which is left
+            unchanged), or a MATPOWER case as a ``.m`` or ``.mat`` file or a dictionary. Only local
+            files are read.
         shed_cost: $/MWh of unserved load; ``None`` forbids shedding.
         relax_commitment: Read PyPSA's committable units as free to run anywhere from zero to
-            full output, within their ramp limits, with no start-up or stand-by costs and no
-            minimum up or down times. Without it they are refused.
+            full output, which never costs more than committing them. Without it they are refused.
+        encoding: The code page of text files that are not Unicode, such as ``"cp1251"``.
+        ignore: What to read the source without: PyPSA's components (``"processes"``,
+            ``"links:chp"``) or attributes (``"generators.e_sum_max"``), or MATPOWER's fields
+            (``"reserves"``). A refusal says what to write.
 
     Raises:
         GridError: The source is damaged, or holds something that would change the answer and
             that the model lacks. The message names the file, component and attribute.
     """
+    shared: dict[str, Any] = {
+        "shed_cost": shed_cost,
+        "encoding": _encoding(encoding),
+        "ignore": _ignored(ignore),
+    }
     # Whoever holds a Network has imported PyPSA; nobody else needs to.
     if isinstance(source, getattr(sys.modules.get("pypsa"), "Network", ())):
-        return read_pypsa(source, shed_cost=shed_cost, relax_commitment=relax_commitment)
+        return read_pypsa(source, relax_commitment=relax_commitment, **shared)
+    if isinstance(source, Mapping):
+        return read_matpower(source, **shared)
     path = _local_path(source)
     try:
-        if path.is_file() and path.suffix.lower() == ".m":
-            from gridlayers.io.matpower import read_matpower
-
-            return read_matpower(path, shed_cost=shed_cost)
+        if path.is_file() and path.suffix.lower() in MATPOWER_SUFFIXES:
+            return read_matpower(path, **shared)
         if not path.is_dir():
-            _expect_netcdf(path)
-        return read_pypsa(path, shed_cost=shed_cost, relax_commitment=relax_commitment)
+            _expect_network(path)
+        return read_pypsa(path, relax_commitment=relax_commitment, **shared)
     except OSError as error:
         raise GridError(f"{path}: {error.strerror or error}") from None
+
+
+def _encoding(name: str | None) -> str | None:
+    try:
+        if name is not None:
+            "".encode(name)
+    except (LookupError, TypeError):
+        raise GridError(f"{name!r} is no known encoding; cp1251 and shift_jis are two") from None
+    return name
+
+
+def _ignored(ignore: object) -> list[str]:
+    entries = list(ignore) if isinstance(ignore, list | tuple | set) else [ignore]
+    if not all(isinstance(entry, str) for entry in entries):
+        raise GridError(f"ignore must be a name or a list of names, not {ignore!r:.50}")
+    return list(map(str, entries))
 
 
 def _local_path(source: object) -> Path:
@@ -69,13 +99,13 @@ def _local_path(source: object) -> Path:
     return path
 
 
-def _expect_netcdf(path: Path) -> None:
+def _expect_network(path: Path) -> None:
     if not path.is_file():
         raise GridError(f"{path} is neither a file nor a folder")
-    if remedy := _REMEDIES.get(path.suffix.lower()):
-        raise GridError(f"{path}: a {path.suffix} file is not read directly; {remedy}")
+    if path.suffix.lower() == ".csv":
+        raise GridError(f"{path}: a .csv file is not read directly; pass the folder that holds it")
     with path.open("rb") as file:
         head = file.read(4)
-    if not head.startswith(_SIGNATURES):
+    if not (head.startswith(_SIGNATURES) or (head and path.suffix.lower() in OPENERS)):
         problem = "is not a netCDF file" if head else "is empty"
         raise GridError(f"{path} {problem}: expected {_SOURCES}")

@@ -176,7 +176,6 @@ def test_unknown_fields_warn(read):
         ("mpc.gen(2, 1) = 77;", "mpc.gen row 2: GEN_BUS is 77, and there is no such bus"),
         ("mpc.gen(1, 10) = 300;", "mpc.gen row 1: PMIN is above PMAX"),
         ("mpc.branch(1, 2) = 5;", "mpc.branch row 1: T_BUS is 5, and there is no such bus"),
-        ("mpc.branch(1, 4) = 0;", "mpc.branch row 1: BR_X is zero"),
         ("mpc.branch(1, 6) = -1;", "mpc.branch row 1: RATE_A is negative"),
         ("mpc.gencost = mpc.gencost(1, :);", "mpc.gencost has 1 rows for 2 generators"),
         ("mpc.gencost(1, 1) = 3;", "mpc.gencost row 1: MODEL is 3"),

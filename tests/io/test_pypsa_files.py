@@ -7,7 +7,6 @@ import shutil
 import sys
 import urllib.request
 
-import numpy as np
 import pytest
 import xarray as xr
 
@@ -50,7 +49,7 @@ def folder(saved, tmp_path):
 def cells(original):
     """Parse a folder without having PyPSA load it, which takes a hundred times as long."""
     layout = Layout(original)
-    return lambda path: open_folder(path, layout)
+    return lambda path: xr.Dataset(open_folder(path, layout).variables)
 
 
 def edit(path, old, new):
@@ -166,7 +165,6 @@ def test_a_damaged_sheet_is_named(folder, cells, file, old, new, message):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("generators.csv", "1200.5", "", "Generator 'gas': p_nom is NaN or blank"),
         ("lines.csv", "\nb,", "\na,", "lines: the name 'a' appears more than once"),
         ("snapshots.csv", "23:00", "22:00", "snapshots: the name '2030-01-02 22:00:00' appears"),
     ],
@@ -189,12 +187,9 @@ def test_unknown_data_from_a_later_pypsa_is_refused(folder, cells):
     edit(folder / "lines.csv", "s_nom", "s_nom_seasonal")
     cells(folder)
     edit(folder / "network.csv", pypsa.__version_base__, "9.0.0")
-    with pytest.raises(gl.GridError, match=r"PyPSA 9\.0\.0 and holds s_nom_seasonal in lines\.csv"):
-        cells(folder)
-
-
-def with_nan(dataset):
-    return dataset.assign(lines_s_nom=("lines_i", [60.0, np.nan, 80.0]))
+    with pytest.raises(gl.GridError, match=r"PyPSA 9\.0\.0 and holds s_nom_seasonal in lines"):
+        gl.read(folder)
+    assert gl.read(folder, ignore="unknown").lines.capacity[0] == 0
 
 
 def from_later_pypsa(dataset):
@@ -205,7 +200,6 @@ def from_later_pypsa(dataset):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (with_nan, "Line 'b': s_nom is NaN"),
         (lambda dataset: dataset.assign_coords(lines_i=list("aba")), "lines: the name 'a' appears"),
         (lambda dataset: dataset.drop_dims("buses_i"), "not a PyPSA network"),
         (from_later_pypsa, "PyPSA 9.0.0 and holds heat_pumps_p_nom"),
@@ -269,6 +263,7 @@ def test_sources_that_are_no_network(saved, tmp_path):
         ("2,345.5", "1,234", 1234),
         ("7", "1 234,5", 1234.5),
         ("7", "\u22121,5E-03", -0.0015),
+        ("7", "\uff11\uff0e\uff15", 1.5),
         ("7", "1,234", None),
         ("0,5", "1.234", None),
         ("7", "1_000", None),
@@ -277,7 +272,7 @@ def test_sources_that_are_no_network(saved, tmp_path):
 )
 def test_a_number_is_read_only_when_its_marks_are_certain(tmp_path, other, cell, value):
     (tmp_path / "a.csv").write_text(f"name;x;y\na;{other};{cell}\n", encoding="utf-8")
-    numbers = Numbers(Sheet(tmp_path / "a.csv"), list)
+    numbers = Numbers(Sheet(tmp_path / "a.csv"), lambda: [other, cell], list)
     if value is None:
         with pytest.raises(ValueError, match=cell):
             numbers(cell)

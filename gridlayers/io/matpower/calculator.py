@@ -1,6 +1,7 @@
 """The arithmetic that MATPOWER cases use: literals, indexing, operators and a few functions.
 
-Numbers are two-dimensional arrays, as in MATLAB. Anything outside this grammar is refused::
+Numbers are two-dimensional arrays, as in MATLAB, and truth values are arrays of ``bool``, which
+index as a mask. Anything outside this grammar is refused::
 
     range   = sum [":" sum]
     sum     = product {("+" | "-") product}
@@ -42,7 +43,6 @@ _FUNCTIONS = {
 }
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _CONSTANTS = {"Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "pi": np.pi}
-_CONSTANTS |= {"true": 1.0, "false": 0.0}
 
 
 def scalar(number: float) -> Array:
@@ -55,6 +55,7 @@ class Calculator:
 
     def __init__(self) -> None:
         self.variables: dict[str, Value] = {name: scalar(x) for name, x in _CONSTANTS.items()}
+        self.variables |= {"true": np.full((1, 1), True), "false": np.full((1, 1), False)}
         self._numbers = 0
 
     def evaluate(self, statement: Statement, start: int) -> Array:
@@ -76,6 +77,8 @@ class Calculator:
             # Other variables may share the array.
             target, block = self._numeric(self.variables[name]).copy(), self._numeric(value)
             self._spend(target.size // 100)
+            if target.dtype == bool and block.dtype != bool:  # MATLAB and Octave differ on this
+                raise self._error(f"{name} is logical, so assign only true or false to it")
             if block.size != 1 and block.squeeze().shape != target[where].squeeze().shape:
                 raise self._error(f"the two sides of the assignment to {name} differ in shape")
             target[where] = block.item() if block.size == 1 else block.reshape(target[where].shape)
@@ -177,7 +180,7 @@ class Calculator:
             raise self._error(f"{operator!r} is supported only element by element")
         self._spend(max(left.size, right.size))
         with np.errstate(all="ignore"):
-            return _OPERATORS[operator[-1]](left, right)
+            return _OPERATORS[operator[-1]](left, right, dtype=float)
 
     def _atom(self) -> Value:
         kind = self._token.lastgroup
@@ -212,7 +215,7 @@ class Calculator:
             argument = self._numeric(self._parenthesised())
             self._spend(argument.size)
             with np.errstate(all="ignore"):
-                return _FUNCTIONS[name](argument)
+                return _FUNCTIONS[name](argument.astype(float))
         value = self._lookup(name)
         if self._next != "(" or (self._in_row and self._token["space"]):
             return value
@@ -236,6 +239,8 @@ class Calculator:
         self.variables["end"] = scalar(size)
         index = self._numeric(self._within(self._range, in_row=False)).ravel(order="F")
         self.variables["end"] = outer
+        if index.dtype == bool:
+            index = np.flatnonzero(index) + 1
         if not ((index >= 1) & (index <= size) & (index == np.floor(index))).all():
             raise self._error(f"an index is not a whole number from 1 to {size}")
         return index.astype(np.int64) - 1

@@ -8,9 +8,7 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.io.matpower.columns import COST, COST_MODELS
 from gridlayers.io.matpower.matrix import Matrix
-
-# Printed points are rounded, which can dent a convex curve by about this share of its cost.
-_ROUNDING = 1e-4
+from gridlayers.io.noise import DENT, NOISE
 
 
 class _Curve(NamedTuple):
@@ -67,11 +65,14 @@ def _curve(row: Array) -> _Curve:
 
 def _polynomial(coefficients: Array) -> _Curve:
     if coefficients[3:].any():
-        raise GridError("the cost is cubic or higher, which a DC OPF cannot have")
+        raise GridError("the cost is cubic or higher, which a DC OPF cannot have; fit a quadratic")
     curve = _Curve(*coefficients[:3])
-    if curve.quadratic < 0:
-        raise GridError("the quadratic cost is negative, so the cost is not convex")
-    return curve
+    # Over 1,000 MW such a term bends the cost by no more than noise.
+    if curve.quadratic < -NOISE * max(abs(curve.marginal), 1) / 1000:
+        raise GridError(
+            f"the quadratic cost is {curve.quadratic:g}, so the cost is not convex; set it to 0"
+        )
+    return curve._replace(quadratic=max(curve.quadratic, 0.0))
 
 
 def _piecewise(power: Array, cost: Array) -> _Curve:
@@ -84,8 +85,13 @@ def _piecewise(power: Array, cost: Array) -> _Curve:
     slope, intercept = slope[kept], intercept[kept]
     breaks = -np.diff(intercept) / np.diff(slope)
     line = np.searchsorted(breaks, power)
-    if (slope[line] * power + intercept[line] - cost).max() > _ROUNDING * np.abs(cost).max():
-        raise GridError("the piecewise-linear cost is not convex")
+    if (slope[line] * power + intercept[line] - cost).max() > DENT * np.abs(cost).max():
+        given = np.diff(cost) / np.diff(power)
+        at = np.diff(given).argmin()
+        raise GridError(
+            f"the piecewise-linear cost is not convex: at {power[at + 1]:g} MW its slope falls "
+            f"from {given[at]:g} to {given[at + 1]:g}; remove that point"
+        )
     return _Curve(intercept[0], slope[0], 0.0, breaks, np.diff(slope))
 
 

@@ -21,7 +21,8 @@ class Matrix:
         if not isinstance(values, np.ndarray):
             raise GridError(f"mpc.{name} is not a matrix of numbers")
         limits.check_size(f"mpc.{name}", len(values), limits.MAX_COMPONENTS, "rows")
-        self.name, self.values, self._columns = f"mpc.{name}", values, columns
+        self.name, self._columns = f"mpc.{name}", columns
+        self.values = np.asarray(values, dtype=float)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -44,10 +45,11 @@ class Matrix:
         self.refuse(np.isinf(values) & (not infinite), f"{column} is infinite")
         return values
 
-    def refuse(self, bad: Array, problem: str) -> None:
-        """Raise for the first row marked in ``bad``."""
+    def refuse(self, bad: Array, problem: str, *values: Array) -> None:
+        """Raise for the first row marked in ``bad``; its ``values`` fill ``problem``."""
         if bad.any():
-            raise self.error(int(bad.argmax()), problem)
+            row = int(bad.argmax())
+            raise self.error(row, problem.format(*(f"{value[row]:.10g}" for value in values)))
 
     def error(self, row: int, problem: str) -> GridError:
         """An error that names a row as MATLAB counts it."""

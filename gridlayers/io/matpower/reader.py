@@ -1,8 +1,6 @@
 """A case's matrices as a Grid. Comments name the MATPOWER function that sets each convention."""
 
-import os
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gridlayers.errors import GridError, GridWarning
+from gridlayers.errors import GridError
 from gridlayers.grid.components import Buses, Generators, Lines, Links, Loads
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
@@ -18,9 +16,12 @@ from gridlayers.io import limits
 from gridlayers.io.matpower import columns
 from gridlayers.io.matpower.calculator import Value
 from gridlayers.io.matpower.costs import cost_columns
+from gridlayers.io.matpower.fields import from_dictionary, from_mat_file, wanted
 from gridlayers.io.matpower.matrix import Matrix
 from gridlayers.io.matpower.script import read_fields
-from gridlayers.io.text import read_text
+from gridlayers.io.noise import barely_above
+from gridlayers.io.notices import warn
+from gridlayers.io.text import guess_notice, read_text
 
 # The largest public case, pglib_opf_case78484_epigrids, has 27 MB.
 MAX_BYTES = 100_000_000
@@ -30,19 +31,31 @@ _UNLIMITED_RATING = 1e10
 Fields = Mapping[str, Value]
 
 
-def read_matpower(path: str | os.PathLike[str], *, shed_cost: float | None) -> Grid:
-    """The case in a MATPOWER ``.m`` file, as a grid of one snapshot with nothing extendable.
+def read_matpower(
+    source: Path | Mapping[str, Any],
+    *,
+    shed_cost: float | None,
+    encoding: str | None,
+    ignore: Sequence[str],
+) -> Grid:
+    """A case in a ``.m`` or ``.mat`` file or a dictionary, as one snapshot with nothing extendable.
 
     With ``shed_cost=None`` its dispatch is MATPOWER's DC OPF with DC lines switched on.
     """
-    file = Path(path)
-    if os.path.isfile(file):
-        limits.check_size(file, file.stat().st_size, MAX_BYTES, "bytes")
-    text = read_text(file)
+    if isinstance(source, Mapping):
+        return _grid(wanted(from_dictionary(source, ignore), ignore), "case", shed_cost)
+    limits.check_size(source, source.stat().st_size, MAX_BYTES, "bytes")
+    binary = source.suffix.lower() == ".mat"
+    text, guessed = ("", False) if binary else read_text(source, encoding)
     try:
-        return _grid(read_fields(text), file.stem, shed_cost)
+        fields = from_mat_file(source, ignore) if binary else read_fields(text, ignore)
+        grid = _grid(wanted(fields, ignore), source.stem, shed_cost)
     except GridError as error:
-        raise GridError(f"{file}: {error}") from None
+        raise GridError(f"{source}: {error}") from None
+    labels = " ".join([*grid.generators.name, *grid.generators.carrier, *grid.lines.name])
+    if guessed and not labels.isascii():
+        warn(guess_notice(str(source), labels))
+    return grid
 
 
 class _Buses:
@@ -59,18 +72,18 @@ class _Buses:
             raise bus.error(row, f"the bus number {numbers[row]:.0f} appears more than once")
         self.names = np.array([f"{number:.0f}" for number in numbers])
         kind = bus.column("BUS_TYPE")
-        bus.refuse(~np.isin(kind, (1, 2, 3, 4)), "BUS_TYPE is not 1, 2, 3 or 4")
+        bus.refuse(~np.isin(kind, (1, 2, 3, 4)), "BUS_TYPE is not 1, 2, 3 or 4, but {}", kind)
         self.reference = kind == columns.BUS_TYPES["REF"]
         # ext2int drops an isolated bus with everything that touches it.
         self.active = kind != columns.BUS_TYPES["NONE"]
 
     def find(self, matrix: Matrix, column: str) -> Array:
         """The rows of the buses that ``column`` names."""
-        wanted = matrix.column(column)
-        place = np.searchsorted(self._numbers, wanted, sorter=self._order)
+        named = matrix.column(column)
+        place = np.searchsorted(self._numbers, named, sorter=self._order)
         rows = self._order[np.minimum(place, len(self._order) - 1)]
-        for row in np.flatnonzero(self._numbers[rows] != wanted).tolist():
-            raise matrix.error(row, f"{column} is {wanted[row]:.15g}, and there is no such bus")
+        for row in np.flatnonzero(self._numbers[rows] != named).tolist():
+            raise matrix.error(row, f"{column} is {named[row]:.15g}, and there is no such bus")
         return rows
 
 
@@ -131,7 +144,8 @@ def _limits(matrix: Matrix, low: Array, high: Array, active: Array) -> dict[str,
     The capacity is the upper limit where that is a positive number. Otherwise it is the size of
     whichever limit is finite and not zero, so that a share of it can express that limit.
     """
-    matrix.refuse(active & (low > high), "PMIN is above PMAX")
+    low = np.where(active & barely_above(low, high), high, low)
+    matrix.refuse(active & (low > high), "PMIN is above PMAX ({} > {})", low, high)
     matrix.refuse((low == np.inf) | (high == -np.inf), "PMIN and PMAX leave no finite value")
     sized = [np.isfinite(limit) & (limit != 0) for limit in (low, high)]
     capacity = np.select(
@@ -176,23 +190,24 @@ def _lines(fields: Fields, buses: _Buses) -> Lines:
     branch = Matrix(fields, "branch", columns.BRANCH)
     start, end = buses.find(branch, "F_BUS"), buses.find(branch, "T_BUS")
     status = branch.column("BR_STATUS")
-    branch.refuse((status != 0) & (status != 1), "BR_STATUS is not 0 or 1")
+    branch.refuse((status != 0) & (status != 1), "BR_STATUS is not 0 or 1, but {}", status)
     active = (status == 1) & buses.active[start] & buses.active[end]
     _check_references(buses, start[active], end[active])
 
     # makeBdc: the susceptance is 1 / (x * tap), and a tap of 0 means 1.
     tap, shift = branch.column("TAP"), branch.column("SHIFT")
     reactance = branch.column("BR_X") * np.where(tap == 0, 1.0, tap)
-    branch.refuse(active & (reactance == 0), "BR_X is zero, so the susceptance is infinite")
-    branch.refuse(active & (start == end), "F_BUS and T_BUS are the same bus")
+    # MATPOWER cannot solve a branch of no reactance. It is read as its limit, a bus coupler.
+    susceptance = _base_mva(fields) / np.where(reactance == 0, np.inf, reactance)
+    branch.refuse(active & (start == end), "F_BUS and T_BUS are the same bus; set BR_STATUS to 0")
     rating = branch.column("RATE_A", infinite=True)
-    branch.refuse(active & (rating < 0), "RATE_A is negative")
+    branch.refuse(active & (rating < 0), "RATE_A is negative ({}); 0 means no limit", rating)
     min_angle, max_angle = _angle_limits(fields, branch, active)
     return Lines(
         _names(fields, "branch", len(branch)),
         bus0=buses.names[start],
         bus1=buses.names[end],
-        susceptance=_base_mva(fields) / np.where(reactance == 0, np.inf, reactance),
+        susceptance=np.where(active & (reactance == 0), np.inf, susceptance),
         capacity=np.where((rating > 0) & (rating < _UNLIMITED_RATING), rating, np.inf),
         phase_shift=np.radians(shift),
         min_angle=min_angle,
@@ -227,17 +242,15 @@ def _angle_limits(fields: Fields, branch: Matrix, active: Array) -> tuple[Array,
     unlimited = np.full(len(branch), np.inf)
     if _is_version_1(fields):
         if branch.values.shape[1] == columns.BRANCH["ANGMAX"]:
-            warnings.warn(
+            warn(
                 "like MATPOWER, gridlayers takes this case for version 1, which has no angle "
-                "limits; set mpc.version = '2' to apply columns 12 and 13 of mpc.branch",
-                GridWarning,
-                stacklevel=6,
+                "limits; set mpc.version = '2' to apply columns 12 and 13 of mpc.branch"
             )
         return -unlimited, unlimited
     if not branch.has("ANGMIN"):
         return -unlimited, unlimited
     low, high = branch.column("ANGMIN", infinite=True), branch.column("ANGMAX", infinite=True)
-    branch.refuse(active & (low > high), "ANGMIN is above ANGMAX")
+    branch.refuse(active & (low > high), "ANGMIN is above ANGMAX ({} > {})", low, high)
     free = ((low == 0) & (high == 0)) | ((low <= -360) & (high >= 360))
     return (
         np.where(free | (low < -360), -np.inf, np.radians(low)),

@@ -1,30 +1,15 @@
 """The fields that a case file leaves in its struct, found without executing it."""
 
 import re
-import warnings
+from collections.abc import Sequence
 
-from gridlayers.errors import GridError, GridWarning
+from gridlayers.errors import GridError
 from gridlayers.io.matpower.calculator import NAME, Calculator, Value, scalar
 from gridlayers.io.matpower.columns import INDEX_FUNCTIONS
+from gridlayers.io.matpower.fields import unsupported
 from gridlayers.io.matpower.source import Statement, statements
+from gridlayers.io.notices import without
 
-_KNOWN = re.compile(
-    r"version|baseMVA|bus|gen|branch|gencost|dcline|dclinecost|genfuel|(bus|gen|branch)_name"
-    # Labels, and what MATPOWER saves with a solved case.
-    r"|areas|gentype|f|et|success|iterations"
-)
-_UNSUPPORTED = {
-    "A|l|u|z0|zl|zu|user_constraints": "user constraints",
-    "N|Cw|H|fparm": "user costs",
-    "if": "interface flow limits",
-    "reserves": "reserve requirements",
-    "softlims": "soft limits",
-    "userfcn": "callbacks",
-    "dcbus|dcconv|dcbranch|busdc|convdc|branchdc": "a meshed DC grid with converters",
-    "storage": "PowerModels storage",
-    "switch": "PowerModels switches",
-    "buslink|[a-z]+3p": "a three-phase network",
-}
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 
 _WORD = re.compile(r"\s*(\w*)")
@@ -37,26 +22,11 @@ _OPENERS = ("if", "for", "parfor", "while", "switch", "try")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
 
 
-def read_fields(text: str) -> dict[str, Value]:
+def read_fields(text: str, ignore: Sequence[str] = ()) -> dict[str, Value]:
     """The case's fields by name, such as ``"bus"``, after every statement has been applied."""
-    script = _Script(text)
+    script = _Script(text, ignore)
     script.run()
-    fields = script.fields()
-    unknown = sorted(name for name in fields if not (_KNOWN.fullmatch(name) or _feature(name)))
-    if unknown and "bus" in fields:
-        warnings.warn(
-            f"MATPOWER's DC OPF does not use these fields, and nor does gridlayers: "
-            f"{', '.join(unknown)}",
-            GridWarning,
-            stacklevel=4,
-        )
-    return fields
-
-
-def _feature(field: str) -> str | None:
-    """What the field describes, if that would change the answer and is not modelled."""
-    top = field.partition(".")[0]
-    return next((what for names, what in _UNSUPPORTED.items() if re.fullmatch(names, top)), None)
+    return script.fields()
 
 
 def _keyword(statement: Statement) -> str:
@@ -65,7 +35,8 @@ def _keyword(statement: Statement) -> str:
 
 
 class _Script:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, ignore: Sequence[str]) -> None:
+        self._ignore = ignore
         self._statements = statements(text)
         self._calculator = Calculator()
         self._outputs = ["mpc"]
@@ -123,8 +94,13 @@ class _Script:
         if [struct] == self._outputs:
             if not field:
                 raise _not_run(statement)
-            if (feature := _feature(field)) and not _EMPTY.fullmatch(statement.code):
-                raise statement.error(f"{target} holds {feature}, which gridlayers does not model")
+            if (feature := unsupported(field)) and not _EMPTY.fullmatch(statement.code):
+                top = field.partition(".")[0]
+                if top in self._ignore:
+                    return
+                raise statement.error(
+                    f"{target} holds {feature}, which gridlayers does not model. {without(top)}"
+                )
         self._calculator.assign(statement)
 
     def _define(self, constants: dict[str, int]) -> None:

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridlayers.errors import GridError
 from gridlayers.grid.components import Assets
+from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array, Column
+from gridlayers.io.noise import NOISE, barely_above
+from gridlayers.io.notices import lookalike
 from gridlayers.io.pypsa.rows import Rows
 
 FINITE = Column()
@@ -18,19 +20,27 @@ def asset_columns(rows: Rows, nominal: str) -> dict[str, Any]:
     rules = Assets.columns()
     extendable = rows.flag(f"{nominal}_extendable")
     capacity = rows.number(nominal, rules["capacity"])
-    lower = rows.number(f"{nominal}_min", Column(low=0), extendable)
+    # PyPSA's limits on operation leave no room below zero, whatever the minimum allows.
+    lower = rows.number(f"{nominal}_min", Column(infinite=True), extendable)
+    rows.refuse(extendable & (lower == np.inf), f"{nominal}_min is infinite")
+    lower = np.where((lower < 0) | np.isinf(lower), 0.0, lower)
     upper = rows.number(f"{nominal}_max", rules["max_capacity"], extendable)
-    rows.refuse(extendable & (lower > upper), f"{nominal}_min is above {nominal}_max")
+    upper = rows.ordered(lower, upper, (f"{nominal}_min", f"{nominal}_max"), extendable)
     rows.refuse(
         extendable & np.isinf(np.minimum(capacity, upper)),
         f"{nominal} is infinite, so there is nothing to extend",
     )
     chosen = rows.number(f"{nominal}_set", Column(low=0))
     pinned = extendable & ~np.isnan(chosen)
+    least, most = np.where(extendable, lower, capacity), np.where(extendable, upper, capacity)
     rows.refuse(
-        np.where(extendable, (chosen < lower) | (chosen > upper), abs(chosen - capacity) > 0),
-        f"{nominal}_set is {{}}, which is outside the capacities it may have",
+        ((chosen < least) & ~barely_above(least, chosen))
+        | ((chosen > most) & ~barely_above(chosen, most)),
+        f"{nominal}_set is {{}}, but the capacity must be from {{}} to {{}}",
         chosen,
+        least,
+        most,
+        remedy=rows.without(f"{nominal}_set"),
     )
     return {
         "name": rows.names,
@@ -43,6 +53,21 @@ def asset_columns(rows: Rows, nominal: str) -> dict[str, Any]:
         "carrier": rows.text("carrier"),
         "active": rows.active,
     }
+
+
+def ordered_shares(
+    rows: Rows, columns: dict[str, Any], low: Array, high: Array, prefix: str
+) -> Array:
+    """``high``, checked against ``low``. They are ``prefix`` + ``_max_pu`` and ``_min_pu``."""
+    largest = np.where(columns["extendable"], columns["max_capacity"], columns["capacity"])
+    high = rows.ordered(low, high, (f"{prefix}_min_pu", f"{prefix}_max_pu"), largest > 0)
+    least = rows.unchecked(f"{prefix}_nom_min")
+    rows.refuse(
+        columns["extendable"] & (least < -NOISE) & ~anywhere(low < high) & anywhere(low != 0),
+        f"{prefix}_nom_min is {{}} and its output is fixed, so PyPSA could build less than nothing",
+        least,
+    )
+    return high
 
 
 def _capital_cost(rows: Rows, extendable: Array) -> Array:
@@ -71,9 +96,10 @@ def bus_columns(rows: Rows, buses: Rows, *ends: str) -> dict[str, Any]:
     """The buses at the given ends, all of which must exist, as PyPSA too demands."""
     columns = {end: rows.text(end) for end in ends}
     for end, names in columns.items():
-        if (unknown := ~np.isin(names, buses.names)).any():
-            bus = str(names[unknown][0])
-            raise GridError(f"{rows.describe(unknown)}: {end} is {bus!r}, and there is no such bus")
+        unknown = ~np.isin(names, buses.names)
+        hint = lookalike(str(names[unknown][0]), buses.names) if unknown.any() else ""
+        problem = f"{end} is {{}}, and there is no such bus{hint}"
+        rows.refuse(unknown, problem, names, inactive=True)
     return columns
 
 

@@ -7,10 +7,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from gridlayers.grid.components import Lines
+from gridlayers.grid.profiles import anywhere, side_by_side
 from gridlayers.grid.table import Array, Column
+from gridlayers.io.notices import bare, warn
 from gridlayers.io.pypsa.assets import FINITE, asset_columns, at_bus, bus_columns
-from gridlayers.io.pypsa.library import warn
-from gridlayers.io.pypsa.rows import Rows, anywhere
+from gridlayers.io.pypsa.rows import Rows
 
 # Added to the name of a transformer if a line has the same one.
 TRANSFORMER_SUFFIX = " (transformer)"
@@ -35,9 +36,18 @@ def read_branches(
         _Branches(rows, scratch.c[rows.kind].static, alternating[at]).columns() | end
         for rows, at, end in zip(both, bus0, ends, strict=True)
     ]
+    carrier = buses.text("carrier")
+    misspelt = (
+        np.isin(carrier, [name for name in set(carrier) if bare(name) == "ac"]) & ~alternating
+    )
+    if (misspelt := misspelt & (carrier != "AC") & np.isin(range(len(buses)), bus0[0])).any():
+        warn(
+            f"{buses.describe(misspelt)}: its carrier is {str(carrier[misspelt][0])!r}, so, as in "
+            "PyPSA, r and not x sets the flows; did you mean 'AC'?"
+        )
     taken = set(lines.names)
     names = [name + TRANSFORMER_SUFFIX * (name in taken) for name in transformers.names]
-    joined = {key: _join(parts[0][key], parts[1][key]) for key in parts[0].keys() - {"name"}}
+    joined = {key: side_by_side(parts[0][key], parts[1][key]) for key in parts[0].keys() - {"name"}}
     return Lines([*lines.names, *names], **joined)
 
 
@@ -47,13 +57,6 @@ def is_alternating(carrier: Array, bus0: Array, bus1: Array) -> Array:
     _, island = connected_components(graph, directed=False)
     _, first = np.unique(island, return_index=True)
     return (carrier[first] == "AC")[island]
-
-
-def _join(first: Array, second: Array) -> Array:
-    if first.ndim != second.ndim:
-        snapshots = len(first if first.ndim == 2 else second)
-        first, second = (np.broadcast_to(a, (snapshots, a.shape[-1])) for a in (first, second))
-    return np.concatenate([first, second], axis=-1)
 
 
 def _derive_impedances(
@@ -68,7 +71,8 @@ def _derive_impedances(
             type=np.where(known, given, "").astype(object),
             carrier=rows.text("carrier").astype(object),
             num_parallel=rows.number("num_parallel", Column(low=0), known),
-            **{key: rows.number(key, needed=False) for key in ("x", "r", "g", "b", "s_nom")},
+            **{key: rows.number(key, needed=False) for key in ("x", "r", "g", "b")},
+            s_nom=rows.number("s_nom", Lines.columns()["capacity"]),
         )
         if rows is lines:
             static["length"] = rows.number("length", Column(low=0), known)
@@ -107,6 +111,9 @@ class _Branches:
         impedance = self._impedance()
         # In PyPSA a line of no capacity ties the angles at its ends, as this reference does.
         reference = np.where(self.start == 0, np.inf, np.nan)
+        # A coupler has no impedance to scale, so it ties its buses at any capacity, as in PyPSA.
+        coupler = rows.active & (impedance == 0) & (rows.text("bus0") != rows.text("bus1"))
+        self.candidate &= ~coupler
         if self.candidate.any():
             impedance, assumed = self._candidates(impedance)
             reference = np.where(self.candidate, assumed, reference)
@@ -115,10 +122,11 @@ class _Branches:
         rows.refuse(loop & anywhere(shift != 0), "it has a phase_shift, but bus0 is also bus1")
         # Neither a loop nor a branch of infinite impedance and no capacity carries anything.
         present = rows.active & ~loop & np.isfinite(impedance)
-        limit = self._angle_limit(impedance)
+        limit = np.where(coupler, np.inf, self._angle_limit(impedance))
+        usable = coupler | (np.isfinite(impedance) & (impedance != 0))
         return self.assets | {
             "active": present,
-            "susceptance": np.where(np.isfinite(impedance) & (impedance != 0), 1 / impedance, 0.0),
+            "susceptance": np.where(usable, 1 / (impedance + 0.0), 0.0),
             "reference_capacity": reference,
             "phase_shift": shift,
             "min_angle": -limit,
@@ -144,16 +152,15 @@ class _Branches:
             ),
         ):
             rows.number(attribute, needed=used & ~self.typed)
-            zero = used & (self._derived(attribute) == 0)
-            rows.refuse(
-                zero & self.typed, f"length is 0, so its type gives a {word} {attribute} of zero"
-            )
-            rows.refuse(
-                zero, f"the {word} {attribute} is zero; give a small one, or merge its buses"
-            )
             rows.refuse(
                 used & ~np.isfinite(impedance) & (self.start > 0),
                 f"it has capacity, but {attribute}, num_parallel and s_nom give no finite {word}",
+            )
+        slip = rows.active & matters & ~self.alternating & (impedance == 0)
+        if (slip := slip & (self._derived("x") != 0)).any():
+            warn(
+                f"{rows.describe(slip)} has an x but no r, which sets the flow outside AC "
+                "sub-networks, so it is a bus coupler, as in PyPSA; check its buses' carrier"
             )
         return impedance
 
@@ -205,6 +212,7 @@ class _Branches:
         rows.refuse(
             rows.number("phase_shift_min") != rows.number("phase_shift_max"),
             "phase_shift_min and phase_shift_max differ, and an optimised shift is not supported",
+            remedy=f"{rows.without('phase_shift_min')} and ignore='transformers.phase_shift_max'",
         )
         series = rows.static.index.isin(rows.component.dynamic["phase_shift"].columns)
         from_type = self.typed & ~series
@@ -220,5 +228,6 @@ class _Branches:
         rows.refuse(
             limited & (~self.alternating | (impedance < 0)),
             "v_ang_max is supported only with a positive x in an AC sub-network",
+            remedy=rows.without("v_ang_max"),
         )
         return np.where(limited, np.radians(limit), np.inf)

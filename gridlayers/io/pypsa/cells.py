@@ -5,16 +5,18 @@ A cell that cannot be read raises ``ValueError``; the caller knows its place.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import pandas as pd
 
-from gridlayers.io.pypsa.sheet import Sheet
+from gridlayers.io.pypsa.sheet import Exact, Sheet
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _TRUE = {"true", "yes", "1", "1.0", "1,0", "wahr", "vrai", "verdadero", "vero", "waar"}
 _FALSE = {"false", "no", "0", "0.0", "0,0", "falsch", "faux", "falso", "onwaar"}
+# The true minus sign, and the full-width forms of East Asian keyboards.
+_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 
 # 1,234 and 1.234 are a little over one in some countries and over a thousand in others.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -37,22 +39,29 @@ def truth(cell: str) -> float:
 class Numbers:
     """Reads the numbers of one sheet.
 
-    A cell such as ``1,234`` is settled by the sheet's other numbers or, if they tell nothing, by
-    those of the ``others`` with the same delimiter. Failing that it is refused.
+    A cell such as ``1,234`` is settled by the sheet's ``own`` numbers or, if they tell nothing, by
+    the ``others`` of its folder. Failing that it is refused. Both give only cells that must be
+    numbers, since a name such as ``1.1`` proves nothing.
     """
 
-    def __init__(self, sheet: Sheet, others: Callable[[], Sequence[Sheet]]) -> None:
-        self._sheet, self._others = sheet, others
-        self._standard = sheet.delimiter == "," and not _QUOTED_COMMA.search(sheet.text)
+    def __init__(
+        self, sheet: Sheet, own: Callable[[], Iterable[str]], others: Callable[[], Iterable[str]]
+    ) -> None:
+        self._own, self._others = own, others
+        self._standard = sheet.delimiter == "," and not (
+            _QUOTED_COMMA.search(sheet.text) and any("," in cell for cell in own())
+        )
 
     def __call__(self, cell: str) -> float:
         """The cell's value; NaN for a blank."""
+        if isinstance(cell, Exact):
+            return float(cell)
         if self._standard and "_" not in cell:
             try:
                 return float(cell)
             except ValueError:
                 pass
-        text = cell.replace("\u2212", "-")
+        text = cell.translate(_ASCII)
         if text.lower() in _MISSING:
             return math.nan
         if text.lower().lstrip("+-") in ("inf", "infinity"):
@@ -78,18 +87,16 @@ class Numbers:
 
     @cached_property
     def _marks(self) -> tuple[set[str], set[str]]:
-        marks = _marks_in([self._sheet])
-        if any(marks):
-            return marks
-        return _marks_in([s for s in self._others() if s.delimiter == self._sheet.delimiter])
+        marks = _marks_in(self._own())
+        return marks if any(marks) else _marks_in(self._others())
 
 
-def _marks_in(sheets: Sequence[Sheet]) -> tuple[set[str], set[str]]:
+def _marks_in(cells: Iterable[str]) -> tuple[set[str], set[str]]:
     """The marks that are beyond doubt used for decimals, and those used between thousands."""
     decimal: set[str] = set()
     grouping: set[str] = set()
-    for cell in (cell for sheet in sheets for _, cells in sheet.rows() for cell in cells[1:]):
-        if _AMBIGUOUS.fullmatch(cell):
+    for cell in cells:
+        if isinstance(cell, Exact) or _AMBIGUOUS.fullmatch(cell):
             continue
         if plain := _PLAIN.fullmatch(cell):
             decimal.update(filter(None, plain.groups()))

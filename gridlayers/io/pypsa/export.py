@@ -8,27 +8,38 @@ import numpy as np
 import pandas as pd
 
 from gridlayers.errors import GridError
-from gridlayers.grid.components import Assets, Dispatchable
+from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
-from gridlayers.io.pypsa.export_branches import add_branches
-from gridlayers.io.pypsa.export_carriers import Carriers, carriers
-from gridlayers.io.pypsa.export_costs import add_fixed_cost, add_shedding, cost_curves, shed_loads
+from gridlayers.io.pypsa.export_branches import write_branches
+from gridlayers.io.pypsa.export_carriers import write_cap, write_emissions
+from gridlayers.io.pypsa.export_costs import add_fixed_cost, add_shedding, shed_loads
+from gridlayers.io.pypsa.export_plants import write_generators, write_links
 from gridlayers.io.pypsa.library import quiet_pypsa
 from gridlayers.io.pypsa.reader import WEIGHTINGS
+from gridlayers.io.pypsa.source import restore
 from gridlayers.io.pypsa.storage import STORE_ATTRIBUTES, UNIT_ATTRIBUTES
-from gridlayers.io.pypsa.writer import add, asset_attributes, unused
+from gridlayers.io.pypsa.writer import Edits, Writer
 
 if TYPE_CHECKING:
     import pypsa
+
+_COMPONENTS = {
+    "buses": "Bus",
+    "generators": "Generator",
+    "links": "Link",
+    "storage_units": "StorageUnit",
+    "stores": "Store",
+}
 
 
 def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.Network":
     """A PyPSA network whose ``optimize()`` dispatches as the grid does over all its snapshots.
 
-    Nothing in it is extendable. Lines have the reactance of their capacity, and unbuilt ones are
-    inactive. Generators named ``"<load> shedding"`` stand for shedding. PyPSA's objective is the
-    dispatch cost in $/h times ``grid.hours``.
+    For a grid that was read from PyPSA it is that network, with the capacities and any edits to
+    the grid applied. Nothing in it is extendable. Lines have the impedance of their capacity, and
+    unbuilt ones are inactive. Generators named ``"<load> shedding"`` stand for shedding. PyPSA's
+    objective is the dispatch cost in $/h times ``grid.hours``.
 
     Args:
         grid: Any grid, wherever it came from.
@@ -39,19 +50,27 @@ def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.
         raise GridError(f"grid must be a gl.Grid, not {type(grid).__name__}")
     sizes = _capacities(grid, {} if capacities is None else capacities)
     with quiet_pypsa() as library, np.errstate(divide="ignore", invalid="ignore"):
-        network = library.Network(name=grid.name)
-        labels = carriers(grid)
-        [shedding] = unused(["load shedding"], labels.rates)
-        rates = labels.rates | ({shedding: 0.0} if shed_loads(grid).any() else {})
-        _add_snapshots(network, grid)
-        add(network, "Carrier", list(rates), co2_emissions=list(rates.values()))
-        _add_buses_and_loads(network, grid)
-        _add_plants(network, grid, sizes, labels)
-        add_shedding(network, grid, shedding)
-        add_branches(network, grid, sizes["lines"])
-        _add_storage(network, grid, sizes, labels)
-        if grid.emissions_cap is not None:
-            add(network, "GlobalConstraint", ["co2_limit"], sense="<=", constant=grid.emissions_cap)
+        original = grid._source["grid"] if grid._source else None
+        network = restore(grid._source["network"], library) if original else library.Network()
+        if not original or grid.name != original.name:
+            network.name = grid.name
+        _write_snapshots(network, grid, original)
+        writers = {
+            kind: Writer(network, component, Edits(grid, original, kind))
+            for kind, component in _COMPONENTS.items()
+        }
+        _write_buses(writers["buses"])
+        _write_loads(Writer(network, "Load", Edits(grid, original, "loads")), grid)
+        restated, fixed_cost = write_generators(writers["generators"], sizes["generators"])
+        fixed_cost += write_links(writers["links"], sizes["links"])
+        edits = Edits(grid, original, "lines")
+        writers["lines"] = write_branches(network, grid, sizes["lines"], edits)
+        _write_storage(writers["storage_units"], writers["stores"], sizes)
+        write_emissions(network, grid, writers, restated)
+        if grid.emissions_cap != (original.emissions_cap if original else None):
+            write_cap(network, grid.emissions_cap)
+        add_shedding(network, grid)
+        add_fixed_cost(network, grid, fixed_cost)
     return network
 
 
@@ -87,82 +106,64 @@ def _capacity(table: Assets, given: Any) -> Array:
     return values
 
 
-def _add_snapshots(network: Any, grid: Grid) -> None:
-    names = grid.snapshots.name
+def _write_snapshots(network: Any, grid: Grid, original: Grid | None) -> None:
+    edits = Edits(grid, original, "snapshots")
+    if edits.new.any():
+        for component in network.components:
+            component.dynamic.update({k: v.iloc[:, :0] for k, v in component.dynamic.items()})
+        index = _labels(grid.snapshots.name)
+        if network.has_periods:
+            index = pd.MultiIndex.from_product([network.periods, index])
+        network.set_snapshots(index)
+    elif edits.original.name != grid.snapshots.name:
+        network.set_snapshots(network.snapshots[edits.original.index(grid.snapshots.name)])
+    weights = {theirs: getattr(grid.snapshots, ours) for ours, theirs in WEIGHTINGS.items()}
+    network.snapshot_weightings = network.snapshot_weightings.assign(**weights)
+
+
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Snapshots as whole numbers or times, if that is what their names are."""
     index = pd.Index(names)
     if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names):
-        index = index.astype(int)
-    elif all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?", name) for name in names):
+        return index.astype(int)
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?", name) for name in names):
         times = pd.to_datetime(index, format="ISO8601", errors="coerce")
-        index = times if times.is_unique and not times.hasnans else index
-    network.set_snapshots(index)
-    weights = {theirs: getattr(grid.snapshots, ours) for ours, theirs in WEIGHTINGS.items()}
-    network.snapshot_weightings = pd.DataFrame(weights, index=network.snapshots)
+        return times if times.is_unique and not times.hasnans else index
+    return index
 
 
-def _add_buses_and_loads(network: Any, grid: Grid) -> None:
-    buses, loads = grid.buses, grid.loads
-    add(
-        network, "Bus", buses.name, x=buses.x, y=buses.y, v_nom=buses.voltage, carrier=buses.carrier
+def _write_buses(writer: Writer) -> None:
+    buses, shunts = writer.table, writer.network.c.shunt_impedances.static
+    writer.copy(voltage="v_nom", carrier="carrier")
+    writer.write(writer.changed("x", "y"), x=np.nan_to_num(buses.x), y=np.nan_to_num(buses.y))
+    if len(stranded := shunts.index[~shunts["bus"].isin(buses.name)]):
+        writer.network.remove("ShuntImpedance", stranded)
+
+
+def _write_loads(writer: Writer, grid: Grid) -> None:
+    loads, static = grid.loads, writer.component.static
+    writer.copy(bus="bus", active="active")
+    writer.write(writer.changed("demand"), p_set=loads.demand, sign=-1.0)
+    # Read back, a load that has a shedding generator must not be shed a second time.
+    sheddable = loads.sheddable & ~shed_loads(grid)
+    if "sheddable" in static or not sheddable.all():
+        static["sheddable"] = sheddable
+
+
+def _write_storage(units: Writer, stores: Writer, sizes: dict[str, Array]) -> None:
+    units.fix_capacity("p_nom", sizes["storage_units"])
+    units.copy(**UNIT_ATTRIBUTES)
+    units.write(
+        units.changed("charge_availability"), p_min_pu=0.0 - units.table.charge_availability
     )
-    add(
-        network,
-        "Load",
-        loads.name,
-        bus=loads.bus,
-        p_set=loads.demand,
-        active=loads.active,
-        # Read back, a load that has a shedding generator must not be shed a second time.
-        sheddable=loads.sheddable & ~shed_loads(grid),
-    )
-
-
-def _add_plants(network: Any, grid: Grid, sizes: dict[str, Array], labels: Carriers) -> None:
-    plants, links = grid.generators, grid.links
-    attributes = _dispatchable(plants, sizes["generators"]) | {
-        "bus": plants.bus,
-        "carrier": labels.labels["generators"],
-        "efficiency": labels.efficiency,
-    }
-    add(network, "Generator", plants.name, **attributes)
-    curves, left_out = cost_curves(plants, sizes["generators"])
-    if curves is not None:
-        network.c.generators.piecewise["marginal_cost"] = curves.rename_axis(
-            index="breakpoint", columns=["name", "attribute"]
-        )
-    ends = {"bus0": links.bus0, "bus1": links.bus1, "efficiency": links.efficiency}
-    add(network, "Link", links.name, **_dispatchable(links, sizes["links"]), **ends)
-    fixed = plants.fixed_cost @ plants.active + links.fixed_cost @ links.active
-    add_fixed_cost(network, grid, float(fixed) + left_out)
-
-
-def _dispatchable(table: Dispatchable, capacity: Array) -> dict[str, Any]:
-    return asset_attributes(table, "p_nom", capacity) | {
-        "p_max_pu": table.availability,
-        "p_min_pu": table.min_output,
-        "marginal_cost": table.marginal_cost,
-        "marginal_cost_quadratic": table.quadratic_cost,
-        "ramp_limit_up": np.where(np.isinf(table.ramp_up), np.nan, table.ramp_up),
-        "ramp_limit_down": np.where(np.isinf(table.ramp_down), np.nan, table.ramp_down),
-    }
-
-
-def _add_storage(network: Any, grid: Grid, sizes: dict[str, Array], labels: Carriers) -> None:
-    units, stores = grid.storage_units, grid.stores
-    attributes = asset_attributes(units, "p_nom", sizes["storage_units"]) | {
-        "bus": units.bus,
-        "carrier": labels.labels["storage_units"],
-        "p_min_pu": 0.0 - units.charge_availability,
-        "cyclic_state_of_charge": units.cyclic,
-        "state_of_charge_initial": units.initial_state,
-        **{theirs: getattr(units, ours) for ours, theirs in UNIT_ATTRIBUTES.items()},
-    }
-    add(network, "StorageUnit", units.name, **attributes)
-    attributes = asset_attributes(stores, "e_nom", sizes["stores"]) | {
-        "bus": stores.bus,
-        "carrier": labels.labels["stores"],
-        "e_cyclic": stores.cyclic,
-        "e_initial": stores.initial_state,
-        **{theirs: getattr(stores, ours) for ours, theirs in STORE_ATTRIBUTES.items()},
-    }
-    add(network, "Store", stores.name, **attributes)
+    stores.fix_capacity("e_nom", sizes["stores"])
+    stores.copy(**STORE_ATTRIBUTES)
+    for writer, cyclic, initial in (
+        (units, "cyclic_state_of_charge", "state_of_charge_initial"),
+        (stores, "e_cyclic", "e_initial"),
+    ):
+        writer.copy(bus="bus", cyclic=cyclic, initial_state=initial)
+        if writer.network.has_periods:
+            cycles = writer.table.cyclic
+            flags = {f"{cyclic}_per_period": cycles, f"{initial}_per_period": ~cycles}
+            writer.write(writer.changed("cyclic", "emission_rate"), **flags, **{cyclic: cycles})

@@ -7,8 +7,8 @@ import pandas as pd
 
 from gridlayers.grid.components import Generators
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array
-from gridlayers.io.pypsa.rows import anywhere
 from gridlayers.io.pypsa.writer import add, unused
 
 
@@ -20,9 +20,16 @@ def shed_loads(grid: Grid) -> Array:
     )
 
 
-def add_shedding(network: Any, grid: Grid, carrier: str) -> None:
+def add_shedding(network: Any, grid: Grid) -> None:
     """Add, after the grid's own generators, one for each load, limited to that load's demand."""
     loads, rows = grid.loads, np.flatnonzero(shed_loads(grid))
+    if not len(rows):
+        return
+    carriers = network.c.carriers.static
+    [carrier] = unused(["load shedding"], [*carriers.index, *grid.generators.carrier])
+    add(network, "Carrier", [carrier])
+    if "color" in carriers and (carriers["color"] != "").any():  # PyPSA's plots want all or none
+        network.c.carriers.static.loc[carrier, "color"] = "black"
     demand = np.maximum(loads.demand[..., rows], 0)
     peak = np.atleast_2d(demand).max(axis=0)
     add(
@@ -32,6 +39,7 @@ def add_shedding(network: Any, grid: Grid, carrier: str) -> None:
         bus=loads.bus[rows],
         carrier=carrier,
         p_nom=peak,
+        p_nom_opt=peak,
         p_max_pu=demand / peak,
         marginal_cost=grid.shed_cost,
     )
@@ -44,12 +52,16 @@ def add_fixed_cost(network: Any, grid: Grid, cost: float) -> None:
         add(network, "Link", names, bus0=bus, bus1=bus, p_nom=1, p_min_pu=1, marginal_cost=cost)
 
 
-def cost_curves(plants: Generators, capacity: Array) -> tuple[pd.DataFrame | None, float]:
-    """PyPSA's curves for the plants with cost steps, and the $/h that the curves leave out.
+def cost_curves(
+    plants: Generators, capacity: Array, rows: Array
+) -> tuple[pd.DataFrame | None, float]:
+    """PyPSA's curves for the ``rows`` with cost steps, and the $/h that the curves leave out.
 
     A curve starts at a cost of zero at its first point, and replaces ``marginal_cost``.
     """
-    stepped = plants.active & (plants.cost_steps > 0).any(axis=1)
+    stepped = rows & plants.active & (plants.cost_steps > 0).any(axis=1)
+    if not stepped.any():
+        return None, 0.0
     low = np.minimum(np.atleast_2d(plants.min_output).min(axis=0), 0)
     high = np.maximum(np.atleast_2d(plants.availability).max(axis=0), 1)
     marginal = np.atleast_2d(plants.marginal_cost)

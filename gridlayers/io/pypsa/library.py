@@ -1,6 +1,5 @@
 """PyPSA, kept quiet and off the network."""
 
-import inspect
 import logging
 import warnings
 from collections.abc import Iterator
@@ -8,7 +7,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-from gridlayers.errors import GridWarning, require
+from gridlayers.errors import require
 
 
 @contextmanager
@@ -41,11 +40,3 @@ def input_attributes(component: Any) -> Any:
     """The rows of PyPSA's attribute table that users set, without the name."""
     table = component.defaults
     return table[table.status.str.startswith("Input") & (table.index != "name")]
-
-
-def warn(message: str) -> None:
-    """Issue a :class:`GridWarning` that points at the line which called the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("gridlayers."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, GridWarning, stacklevel=level)

@@ -1,38 +1,85 @@
 """Have PyPSA load a file, noting first what its importer would paper over."""
 
+import json
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gridlayers.errors import GridError
+from gridlayers.errors import GridError, require
 from gridlayers.grid.table import Array
+from gridlayers.io.notices import warn
 from gridlayers.io.pypsa.folder import open_folder
-from gridlayers.io.pypsa.layout import Layout
+from gridlayers.io.pypsa.hdf import open_hdf
+from gridlayers.io.pypsa.layout import Contents, Layout
 from gridlayers.io.pypsa.netcdf import open_netcdf
+from gridlayers.io.pypsa.omit import UNKNOWN
+from gridlayers.io.pypsa.workbook import open_workbook
 
-# Which rows of a static attribute were blank or NaN, by list name and attribute.
+# The components whose static attribute was blank or NaN, by list name and attribute.
 Gaps = dict[tuple[str, str], Array]
+_WEIGHTINGS = ["objective", "stores", "generators"]
+# The formats that are known by their suffix. Any other file is netCDF.
+OPENERS = dict.fromkeys((".h5", ".hdf5"), open_hdf) | dict.fromkeys(
+    (".xls", ".xlsx", ".xlsm", ".xlsb"), open_workbook
+)
 
 
-def load(path: Path, network: Any) -> Gaps:
-    """Fill the empty ``network`` from a netCDF file or CSV folder."""
+def load(
+    path: Path, network: Any, encoding: str | None, ignore: Sequence[str]
+) -> tuple[Gaps, Contents]:
+    """Fill the empty ``network`` with the inputs in a file or CSV folder."""
     layout = Layout(network)
-    dataset = open_folder(path, layout) if path.is_dir() else open_netcdf(path, layout)
-    if not dataset.sizes.get("buses_i"):
-        raise GridError("it holds no buses")
-    _refuse_repeats(dataset)
-    gaps = _fill_gaps(dataset, layout)
-    # PyPSA sets any other attribute of the file on the network, whatever its name.
-    name = dataset.attrs.get("network_name")
-    dataset.attrs = {"network_name": str(name)} if name else {}
+    if path.is_dir():
+        contents = open_folder(path, layout, encoding)
+    else:
+        contents = OPENERS.get(path.suffix.lower(), open_netcdf)(path, layout)
+    if UNKNOWN not in ignore:
+        layout.refuse_newer(contents.labels.get("pypsa_version", "0"), contents.unknown)
+    name = contents.labels.get("name")
     try:
+        attributes = {"network_name": name} if name else {}
+        dataset = require("xarray", "pypsa").Dataset(contents.variables, attrs=attributes)
+        if not dataset.sizes.get("buses_i"):
+            raise GridError("it holds no buses")
+        _refuse_repeats(dataset)
+        gaps = contents.blank_labels | _fill_gaps(dataset, layout)
         network.import_from_netcdf(dataset)
+    except GridError:
+        raise
     except (ValueError, TypeError, LookupError, NotImplementedError) as error:
         raise GridError(f"PyPSA cannot load it: {error}") from error
-    return gaps
+    weightings = network.snapshot_weightings
+    if absent := [title for title in _WEIGHTINGS if title not in weightings]:
+        warn(f"the snapshots have no {' or '.join(absent)} weighting, so that is 1 throughout")
+        network.snapshot_weightings = weightings.reindex(columns=_WEIGHTINGS, fill_value=1.0)
+    return gaps, contents
+
+
+def add_own_data(network: Any, contents: Contents) -> None:
+    """Add what only the export needs. None of it can stop a network from being read."""
+    shapes = {}
+    for kind, title, data in contents.own:
+        component = network.c[kind]
+        if kind == "shapes":
+            shapes[title] = data
+        elif isinstance(data, pd.Series):
+            component.static[title] = data.reindex(component.static.index)
+        elif len(data) == len(network.snapshots):
+            component.dynamic[title] = data.set_axis(network.snapshots)
+    for what in ("meta", "crs", "shapes"):
+        try:
+            if what == "meta":
+                network.meta = json.loads(contents.labels.get(what, "{}"))
+            elif what == "crs":
+                network.crs = json.loads(contents.labels.get(what, "{}")).get("_crs", network.crs)
+            elif "geometry" in shapes:
+                network.add("Shape", shapes["geometry"].index, **shapes)
+        except Exception as error:  # json, pyproj and shapely each have errors of their own
+            warn(f"the network's {what} cannot be read, so exports will lack it: {error!s:.200}")
 
 
 def _refuse_repeats(dataset: Any) -> None:
@@ -43,11 +90,11 @@ def _refuse_repeats(dataset: Any) -> None:
         for name, count in Counter(map(str, pd.Index(names))).most_common(1):
             if count > 1:
                 place = axis.removesuffix("_i").replace("_t_", ", series ")
-                raise GridError(f"{place}: the name {name!r} appears more than once")
+                raise GridError(f"{place}: the name {name!r} appears more than once; rename one")
 
 
 def _fill_gaps(dataset: Any, layout: Layout) -> Gaps:
-    """Put defaults for NaN, as PyPSA would, but keep a record so that they can be refused."""
+    """Put defaults for NaN, as PyPSA would, but keep a record for the warning."""
     gaps = {}
     for list_name, inputs in layout.inputs.items():
         for attribute, default in inputs.default.items():
@@ -55,9 +102,11 @@ def _fill_gaps(dataset: Any, layout: Layout) -> Gaps:
             if variable not in dataset or layout.type_of(list_name, attribute) is str:
                 continue
             if dataset[variable].dtype.kind not in "biuf":
-                raise GridError(f"{list_name}: {attribute} holds text where numbers belong")
+                raise GridError(
+                    f"{list_name}: {attribute} holds text where numbers belong; correct it"
+                )
             missing = np.isnan(dataset[variable].to_numpy())
             if missing.any() and not pd.isna(default):
-                gaps[list_name, attribute] = missing
+                gaps[list_name, attribute] = dataset[f"{list_name}_i"].to_numpy()[missing]
                 dataset[variable] = dataset[variable].fillna(float(default))
     return gaps

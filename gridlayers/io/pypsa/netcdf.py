@@ -1,4 +1,4 @@
-"""Open a PyPSA netCDF file: sizes first, from its header, then only the inputs."""
+"""Open a PyPSA netCDF file: sizes first, from its header, then all but the results."""
 
 import math
 from pathlib import Path
@@ -6,22 +6,24 @@ from typing import Any
 
 from gridlayers.errors import GridError, require
 from gridlayers.io import limits
-from gridlayers.io.pypsa.layout import IGNORED_LISTS, Layout
+from gridlayers.io.pypsa.layout import Contents, Layout
 
 _AXES = ("snapshots", "investment_periods", "breakpoint")
 
 
-def open_netcdf(path: Path, layout: Layout) -> Any:
-    """The file's inputs as a dataset in memory. Results and users' own columns are not loaded."""
+def open_netcdf(path: Path, layout: Layout) -> Contents:
+    """The file's inputs and the user's own data. Results are not loaded."""
     # The netCDF library would fetch a name that looks like a URL; an absolute path never does.
     path = path.resolve()
     try:
         with require("netCDF4", "pypsa").Dataset(path) as header:
-            unwanted = _unwanted(header, layout)
+            contents = Contents()
+            unwanted = _unwanted(header, layout, contents.unknown)
             # The netCDF library reads zeros past the end of a classic file, where SciPy raises.
             engine = "scipy" if header.data_model.startswith("NETCDF3") else "netcdf4"
         xarray = require("xarray", "pypsa")
-        return xarray.load_dataset(path, engine=engine, drop_variables=unwanted)
+        _fill(contents, xarray.load_dataset(path, engine=engine, drop_variables=unwanted), layout)
+        return contents
     except (GridError, PermissionError):
         raise
     except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
@@ -29,8 +31,27 @@ def open_netcdf(path: Path, layout: Layout) -> Any:
         raise GridError(f"the file is truncated or damaged ({cause})") from None
 
 
-def _unwanted(header: Any, layout: Layout) -> list[str]:
-    """Check the header, and list the variables that need not be loaded."""
+def _fill(contents: Contents, dataset: Any, layout: Layout) -> None:
+    for label in ("network_name", "network_pypsa_version", "meta", "crs"):
+        if label in dataset.attrs:
+            contents.labels[label.removeprefix("network_")] = str(dataset.attrs[label])
+    for name, variable in dataset.variables.items():
+        kind, attribute = _split(name, layout)
+        own = kind is not None and not layout.type_of(kind, attribute.removeprefix("t_"))
+        if not kind or not own or attribute.startswith("pw_"):
+            contents.variables[name] = variable
+        elif variable.dims == (f"{kind}_i",) and f"{kind}_i" in dataset:
+            columns = {} if attribute == "i" else {attribute: variable.to_numpy()}
+            contents.add_static(layout, kind, dataset[f"{kind}_i"].to_numpy(), columns)
+        elif variable.dims == ("snapshots", f"{name}_i"):
+            names = dataset[f"{name}_i"].to_numpy()
+            contents.add_series(layout, kind, attribute[2:], names, variable.to_numpy())
+        elif attribute.endswith("_i") and layout.type_of(kind, attribute[2:-2]):
+            contents.variables[name] = variable
+
+
+def _unwanted(header: Any, layout: Layout, unknown: list[str]) -> list[str]:
+    """Check the header, note the ``unknown`` variables, and list those not to be loaded."""
     if "buses_i" not in header.variables:
         raise GridError("it holds no buses, so it is not a PyPSA network")
     if "scenario_weight" in header.variables:
@@ -40,7 +61,7 @@ def _unwanted(header: Any, layout: Layout) -> list[str]:
             limits.check_size(name, len(dimension), limits.MAX_SNAPSHOTS, "snapshots")
         else:
             limits.check_size(name, len(dimension), limits.MAX_COMPONENTS, "components")
-    wanted, unknown = set(), []
+    wanted = set()
     for name in header.variables:
         list_name, attribute = _split(name, layout)
         if list_name is None:
@@ -48,18 +69,11 @@ def _unwanted(header: Any, layout: Layout) -> list[str]:
                 wanted.add(name)
             else:
                 unknown.append(name)
-        elif list_name in IGNORED_LISTS:
-            continue
-        elif attribute == "i" or attribute.startswith("pw_"):
-            wanted.add(name)
-        else:
+        elif list_name != "sub_networks":
             if attribute.startswith("t_"):
                 attribute = attribute.removeprefix("t_").removesuffix("_i")
-            if layout.type_of(list_name, attribute):
+            if attribute == "control" or not layout.is_result(list_name, attribute):
                 wanted.add(name)
-            elif not layout.knows(list_name, attribute):
-                unknown.append(name)
-    layout.refuse_newer(str(getattr(header, "network_pypsa_version", "0")), unknown)
     values = sum(math.prod(header.variables[name].shape) for name in wanted)
     limits.check_size("its inputs", values, limits.MAX_VALUES, "values")
     return [name for name in header.variables if name not in wanted]

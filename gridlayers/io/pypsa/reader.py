@@ -1,7 +1,6 @@
 """Turn a PyPSA network into a grid."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,47 +11,84 @@ from gridlayers.errors import GridError
 from gridlayers.grid.components import Buses, Loads, Snapshots
 from gridlayers.grid.grid import Grid
 from gridlayers.io import limits
+from gridlayers.io.notices import listed, warn
 from gridlayers.io.pypsa.assets import FINITE, at_bus, bus_columns
 from gridlayers.io.pypsa.branches import read_branches
-from gridlayers.io.pypsa.emissions import carrier_rates, emissions_cap
+from gridlayers.io.pypsa.emissions import carrier_rates, emissions_cap, warn_of_unlisted
 from gridlayers.io.pypsa.library import component_lists, quiet_pypsa
-from gridlayers.io.pypsa.load import Gaps, load
+from gridlayers.io.pypsa.load import Gaps, add_own_data, load
+from gridlayers.io.pypsa.omit import omit
 from gridlayers.io.pypsa.plants import read_generators, read_links
 from gridlayers.io.pypsa.refusals import refuse_unread
 from gridlayers.io.pypsa.rows import Rows
+from gridlayers.io.pypsa.source import capture, restore
 from gridlayers.io.pypsa.storage import read_storage_units, read_stores
 
 WEIGHTINGS = {"weight": "objective", "duration": "stores", "emissions_weight": "generators"}
 _UNNAMED = ("", "Unnamed Network")
 
 
-def read_pypsa(source: Any, *, shed_cost: float | None, relax_commitment: bool) -> Grid:
-    """Read a ``Network``, or the ``Path`` of a netCDF file or CSV folder."""
+def read_pypsa(
+    source: Any,
+    *,
+    shed_cost: float | None,
+    relax_commitment: bool,
+    encoding: str | None,
+    ignore: Sequence[str],
+) -> Grid:
+    """Read a ``Network``, or the ``Path`` of a file or CSV folder."""
     with quiet_pypsa() as pypsa, np.errstate(all="ignore"):
+        scratch = pypsa.Network(ignore_standard_types=True)
         if not isinstance(source, Path):
-            scratch = partial(pypsa.Network, ignore_standard_types=True)
-            parts = _parts(source, {}, scratch, relax_commitment)
-            return Grid(**parts, shed_cost=shed_cost, name=_name(source, "grid"))
-        network = pypsa.Network()
-        try:
-            parts = _parts(network, load(source, network), lambda: network, relax_commitment)
-        except GridError as error:
-            message = str(error)
-            named = message.startswith(str(source))
-            raise GridError(message if named else f"{source}: {message}") from error.__cause__
-        return Grid(**parts, shed_cost=shed_cost, name=_name(network, source.resolve().stem))
+            network = restore(capture(source), pypsa) if ignore else source
+            omit(network, ignore)
+            parts, name = _parts(network, {}, scratch, relax_commitment), _name(source, "grid")
+        else:
+            network = pypsa.Network()
+            try:
+                gaps, contents = load(source, network, encoding, ignore)
+                omit(network, ignore)
+                parts = _parts(network, gaps, scratch, relax_commitment)
+            except GridError as error:
+                message = str(error)
+                named = message.startswith(str(source))
+                raise GridError(message if named else f"{source}: {message}") from error.__cause__
+            _warn_of_missing_series(network, parts["loads"])
+            add_own_data(network, contents)
+            name = _name(network, source.resolve().stem)
+        grid = Grid(**parts, shed_cost=shed_cost, name=name)
+        # The export finds later edits by comparing a grid with this one, whose tables it shares.
+        return grid.replace()._inherit(_source={"network": capture(network), "grid": grid})
+
+
+def _warn_of_missing_series(network: Any, loads: Loads) -> None:
+    static, series = network.c.loads.static, network.c.loads.dynamic["p_set"]
+    idle = loads.active & ~static.index.isin(series.columns) & (static["p_set"].to_numpy() == 0)
+    if len(series.columns) and idle.any():
+        warn(
+            f"the file has a p_set series for other loads, but none for "
+            f"{listed([repr(name) for name in static.index[idle]])}, whose demand is therefore 0"
+        )
+
+
+def _warn_of_blanks(everything: dict[str, Rows]) -> None:
+    found = [
+        f"{attribute} of {rows.describe(blank)} is {rows.inputs.default[attribute]}"
+        for rows in everything.values()
+        for attribute, blank in rows.blanks.items()
+    ]
+    if found:
+        warn(f"blank or NaN values take PyPSA's defaults: {listed(found, '; ')}")
 
 
 def _name(network: Any, otherwise: str) -> str:
     return otherwise if network.name in _UNNAMED else str(network.name)
 
 
-def _parts(
-    network: Any, gaps: Gaps, scratch: Callable[[], Any], relax_commitment: bool
-) -> dict[str, Any]:
+def _parts(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool) -> dict[str, Any]:
     """The arguments of :class:`Grid` that come from the network.
 
-    ``scratch`` gives a network whose tables may be overwritten.
+    ``scratch`` is a network whose tables may be overwritten.
     """
     period = _period(network)
     snapshots = _snapshots(network)
@@ -61,7 +97,8 @@ def _parts(
         for kind, component in component_lists(network).items()
     }
     buses = rows["buses"]
-    rates = _emission_rates(rows)
+    cap = emissions_cap(rows["global_constraints"], network)
+    rates = _emission_rates(rows, capped=cap is not None)
     parts = {
         "snapshots": snapshots,
         "buses": _buses(buses),
@@ -70,11 +107,11 @@ def _parts(
         "links": read_links(rows["links"], buses, relax_commitment),
         "storage_units": read_storage_units(rows["storage_units"], buses, rates[1]),
         "stores": read_stores(rows["stores"], buses, rates[2]),
-        "emissions_cap": emissions_cap(rows["global_constraints"], network),
-        # Last, because PyPSA fills in other components' carriers as it derives impedances.
-        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, scratch()),
+        "emissions_cap": cap,
+        "lines": read_branches(rows["lines"], rows["transformers"], buses, network, scratch),
     }
     refuse_unread(rows)
+    _warn_of_blanks(rows)
     return parts
 
 
@@ -135,11 +172,12 @@ def _loads(rows: Rows, buses: Rows) -> Loads:
     )
 
 
-def _emission_rates(rows: dict[str, Rows]) -> list[Any]:
+def _emission_rates(rows: dict[str, Rows], *, capped: bool) -> list[Any]:
     """Tonnes per MWh of the carrier of each generator, storage unit and store."""
     rates, buses = [], rows["buses"]
     for kind in ("generators", "storage_units", "stores"):
         names = rows[kind].text("carrier")
+        warn_of_unlisted(rows[kind], names, rows["carriers"], capped and kind == "generators")
         if kind == "stores":
             at = at_bus(buses, bus_columns(rows[kind], buses, "bus")["bus"])
             names = np.where(names == "", buses.text("carrier")[at], names)

@@ -8,9 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array
+from gridlayers.io.notices import without
 from gridlayers.io.pypsa.layout import IGNORED_LISTS
-from gridlayers.io.pypsa.rows import Rows, anywhere
+from gridlayers.io.pypsa.rows import Rows
 
 # Standard types act through the lines that name them; PyPSA's optimiser leaves shunts out.
 _HARMLESS_LISTS = {*IGNORED_LISTS, "line_types", "transformer_types", "shunt_impedances"}
@@ -47,7 +49,9 @@ def refuse_unread(everything: Mapping[str, Rows]) -> None:
         if kind in _HARMLESS_LISTS or not len(rows):
             continue
         if kind not in _READ_LISTS:
-            rows.refuse(rows.active, "this kind of component is not supported")
+            rows.refuse(
+                rows.active, "this kind of component is not supported", remedy=without(kind)
+            )
             continue
         _refuse_ports_and_quotas(rows)
         _refuse_curves(rows)
@@ -66,24 +70,32 @@ def _refuse_if_set(rows: Rows, attribute: str) -> None:
         values = rows.unchecked(attribute)
         changed = ~np.isnan(values) & (values != float(default))
     shown = "set" if rows.inputs.type[attribute] == "boolean" else "{}"
-    problem = f"{attribute} is {shown}, which is not supported; reset it to {default}"
-    rows.refuse(changed, problem, values)
+    problem = f"{attribute} is {shown}, which is not supported"
+    rows.refuse(changed, problem, values, remedy=rows.without(attribute))
 
 
 def _refuse_ports_and_quotas(rows: Rows) -> None:
     for column in map(str, rows.static.columns):
         if rows.kind == "links" and re.fullmatch(r"bus([2-9]|\d\d+)", column):
             problem = f"{column} is {{}}, and links with more than two buses are not supported"
-            rows.refuse(rows.text(column) != "", problem, rows.text(column))
+            rows.refuse(
+                rows.text(column) != "", problem, rows.text(column), remedy=rows.without(column)
+            )
         if rows.kind == "buses" and column.startswith(("nom_min_", "nom_max_")):
             problem = f"{column} limits the capacity of a whole carrier, which is not supported"
-            rows.refuse(rows.static[column].notna().to_numpy(), problem)
+            rows.refuse(
+                rows.static[column].notna().to_numpy(), problem, remedy=rows.without(column)
+            )
 
 
 def _refuse_curves(rows: Rows) -> None:
     for attribute in rows.component.piecewise:
         if (rows.kind, attribute) != ("generators", "marginal_cost"):
-            rows.refuse(has_curve(rows, attribute), f"a piecewise {attribute} is not supported")
+            rows.refuse(
+                has_curve(rows, attribute),
+                f"a piecewise {attribute} is not supported",
+                remedy=rows.without(f"{attribute}-pw"),
+            )
 
 
 def has_curve(rows: Rows, attribute: str) -> Array:

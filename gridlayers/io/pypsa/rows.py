@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gridlayers.errors import GridError
+from gridlayers.grid.profiles import Profiles, anywhere
 from gridlayers.grid.table import Array, Column, Table
 from gridlayers.io import limits
+from gridlayers.io.noise import barely_above
+from gridlayers.io.notices import lookalike, without
 from gridlayers.io.pypsa.library import input_attributes
 from gridlayers.io.pypsa.load import Gaps
 
@@ -16,14 +19,16 @@ _TRUTH = Column(low=0, high=1)
 
 
 class Rows:
-    """The components of one kind. Values are ``[n]``, or ``[snapshots, n]`` if any is a series.
+    """The components of one kind. Values are ``[n]``, or :class:`Profiles` if any is a series.
 
     Bad values are refused in PyPSA's own words, but only where they matter: on active components,
-    and where the caller says they are ``needed``. Elsewhere the default stands in.
+    and where the caller says they are ``needed``. Elsewhere the default stands in. A value that
+    misses its limit by noise is moved onto it.
 
     Attributes:
         active: Which components take part, given the investment ``period`` if there is one.
         seen: The attributes that have been read. Whatever else is set gets refused.
+        blanks: By attribute, the components whose blank value was needed and took the default.
     """
 
     def __init__(self, component: Any, snapshots: pd.Index, period: int | None, gaps: Gaps) -> None:
@@ -32,10 +37,13 @@ class Rows:
         self.kind: str = component.list_name
         self.inputs = input_attributes(component)
         self.seen: set[str] = set()
+        self.blanks: dict[str, Array] = {}
         limits.check_size(self.kind, len(self.static), limits.MAX_COMPONENTS, "components")
         self.names = [str(name) for name in self.static.index]
         self.active = np.ones(len(self), dtype=bool)
-        self.refuse(self.static.index.duplicated(), "the name appears more than once")
+        self.refuse(
+            self.static.index.duplicated(), "the name appears more than once", remedy="Rename one"
+        )
         if "active" in self.inputs.index:
             self.active = self.flag("active")
         if period is not None and "lifetime" in self.inputs.index:
@@ -53,23 +61,61 @@ class Rows:
         others = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
         return f"{self.component.name} {self.names[rows[0]]!r}{others}"
 
-    def refuse(self, bad: Array, problem: str, value: Array | None = None) -> None:
-        """Raise if an active component is ``bad``; its ``value`` fills ``{}`` in ``problem``."""
-        bad = bad & self.active
-        if bad.any():
-            first = tuple(np.argwhere(bad.T)[0][::-1])
-            when = f" at snapshot {self.snapshots[first[0]]}" if bad.ndim == 2 else ""
-            if value is not None:
-                shown = np.broadcast_to(value, bad.shape)[first]
-                text = repr(str(shown)) if isinstance(shown, str) else f"{shown:g}"
-                problem = problem.replace("{}", text, 1)
-            raise GridError(f"{self.describe(anywhere(bad))}{when}: {problem}")
+    def refuse(
+        self,
+        bad: Array,
+        problem: str,
+        *values: Array,
+        remedy: str | None = None,
+        inactive: bool = False,
+    ) -> None:
+        """Raise if an active component is ``bad``; its ``values`` fill each ``{}`` in ``problem``.
+
+        The ``remedy`` is by default to correct the component or to ignore it. With ``inactive``
+        those that take no part are refused too.
+        """
+        marked = anywhere(bad) & (self.active | inactive)
+        if not marked.any():
+            return
+        row = int(marked.argmax())
+        snapshot = int(_of(bad, row).argmax())
+        for value in values:
+            column = _of(value, row)
+            shown = column[min(snapshot, len(column) - 1)]
+            text = repr(str(shown)) if isinstance(shown, str) else f"{shown:.10g}"
+            problem = problem.replace("{}", text, 1)
+        if remedy is None:
+            remedy = "Correct it"
+            if self.kind != "buses":
+                remedy += f", or leave it out with ignore={f'{self.kind}:{self.names[row]}'!r}"
+        when = f" at snapshot {self.snapshots[snapshot]}" if bad.ndim == 2 else ""
+        raise GridError(f"{self.describe(marked)}{when}: {problem}. {remedy}")
+
+    def without(self, attribute: str) -> str:
+        """The remedy of ignoring an attribute."""
+        return without(f"{self.kind}.{attribute}")
+
+    def ordered(self, low: Array, high: Array, names: tuple[str, str], needed: Array) -> Array:
+        """``high``, raised to ``low`` where that is above it by noise. More is refused."""
+        raised = np.where(barely_above(low, high) & needed & self.active, low, high)
+        crossed = (low > raised) & needed
+        self.refuse(crossed, f"{names[0]} is above {names[1]} ({{}} > {{}})", low, high)
+        # A constant must not turn into a series for nothing, which would change the fingerprint.
+        return raised if (raised != high).any() else high
+
+    def _gap(self, attribute: str) -> Array:
+        return self.static.index.isin(self._gaps.get((self.kind, attribute), ()))
+
+    def _note_blanks(self, attribute: str, blank: Array) -> None:
+        if (blank & self.active).any():
+            self.blanks[attribute] = self.blanks.get(attribute, False) | (blank & self.active)
 
     def text(self, attribute: str) -> Array:
         """A column of names or labels; empty where unset."""
         self.seen.add(attribute)
         if attribute not in self.static:
             return np.full(len(self), "")
+        self._note_blanks(attribute, self._gap(attribute))
         column = self.static[attribute]
         return np.where(column.isna(), "", column.to_numpy(dtype=object)).astype(str)
 
@@ -80,16 +126,23 @@ class Rows:
     def number(
         self, attribute: str, rule: Column = _ANY_NUMBER, needed: Array | bool = True
     ) -> Array:
-        """A column of numbers that keep ``rule``. NaN is allowed only if it is PyPSA's default."""
+        """A column of numbers that keep ``rule``. NaN in a series must be PyPSA's default."""
         default = float(self.inputs.default[attribute])
         values = self.unchecked(attribute)
         missing = np.isnan(values)
+        if not np.isnan(default):
+            varies = self.static.index.isin(self.component.dynamic.get(attribute, ()))
+            self._note_blanks(attribute, anywhere(missing) & ~varies & needed)
+            shown = self.inputs.default[attribute]
+            problem = f"{attribute} is NaN or blank in its series (PyPSA's default is {shown})"
+            self.refuse(missing & (varies & needed), problem)
+        if rule.violations(values).any():
+            mend = self.active & needed
+            low = barely_above(-values, -rule.low) & (mend & (not rule.strict))
+            values = np.where(low, rule.low, values)
+            values = np.where(barely_above(values, rule.high) & mend, rule.high, values)
         broken = rule.violations(values) & ~missing
         self.refuse(broken & needed, f"{attribute} is {{}}; it must be {rule.rule}", values)
-        if not np.isnan(default):
-            shown = self.inputs.default[attribute]
-            problem = f"{attribute} is NaN or blank; give it a value (PyPSA's default is {shown})"
-            self.refuse(missing & needed, problem)
         return np.where(missing | broken, default, values)
 
     def columns(self, table: type[Table], **attributes: str) -> dict[str, Any]:
@@ -97,36 +150,40 @@ class Rows:
         rules = table.columns()
         return {ours: self.number(theirs, rules[ours]) for ours, theirs in attributes.items()}
 
-    def unchecked(self, attribute: str) -> Array:
+    def unchecked(self, attribute: str) -> Any:
         """A column of numbers as the source has it, NaN included."""
         self.seen.add(attribute)
         default = self.inputs.default.get(attribute, np.nan)
         column = self.static.get(attribute, pd.Series(default, index=self.static.index))
         values = self._floats(attribute, column)
-        values[self._gaps.get((self.kind, attribute), False)] = np.nan
+        values[self._gap(attribute)] = np.nan
         frame = self.component.dynamic.get(attribute)
         if frame is None or not len(frame.columns):
             return values
         positions = self._positions(attribute, frame)
         size = len(self.snapshots) * len(self)
         limits.check_size(f"{self.kind}, series {attribute}", size, limits.MAX_VALUES, "values")
-        values = np.tile(values, (len(self.snapshots), 1))
         if not frame.index.equals(self.snapshots):
             frame = frame.reindex(self.snapshots)
-        values[:, positions] = self._floats(attribute, frame)
-        return values
+        return Profiles(values, positions, self._floats(attribute, frame))
 
     def _positions(self, attribute: str, frame: pd.DataFrame) -> Array:
         place = f"{self.kind}, series {attribute}"
+        remedy = self.without(attribute)
         if not self.inputs.varying.get(attribute, False):
-            raise GridError(f"{place}: PyPSA does not let this attribute vary in time")
+            raise GridError(f"{place}: PyPSA does not let this attribute vary in time. {remedy}")
         for labels in (frame.columns, frame.index):
             if labels.has_duplicates:
-                raise GridError(f"{place}: {labels[labels.duplicated()][0]!r} appears twice")
+                raise GridError(
+                    f"{place}: {labels[labels.duplicated()][0]!r} appears twice; keep one"
+                )
         positions = self.static.index.get_indexer(frame.columns)
         if (positions < 0).any():
             stranger = frame.columns[positions < 0][0]
-            raise GridError(f"{place}: there is no {self.component.name} named {stranger!r}")
+            raise GridError(
+                f"{place}: there is no {self.component.name} named {stranger!r}"
+                f"{lookalike(str(stranger), self.names)}; correct or delete that column"
+            )
         return positions
 
     def _floats(self, attribute: str, data: Any) -> Array:
@@ -136,6 +193,9 @@ class Rows:
             raise GridError(f"{self.kind}: {attribute} must hold numbers: {error}") from None
 
 
-def anywhere(marks: Array) -> Array:
-    """Which components are marked in any snapshot: ``[n]`` from ``[n]`` or ``[snapshots, n]``."""
-    return np.asarray(np.atleast_2d(marks).any(axis=0))
+def _of(values: Any, row: int) -> Array:
+    """One component's values: one for each snapshot, or just one."""
+    if not isinstance(values, Profiles):
+        return np.atleast_2d(values)[:, row]
+    varies = values.columns == row
+    return values.series[:, varies.argmax()] if varies.any() else values.static[[row]]

@@ -15,27 +15,38 @@ _DELIMITERS = ",;\t|"
 _LONGEST_CELL = 2**31 - 1
 
 
+class Exact(str):
+    """A cell that a workbook holds as a number, so that its point is beyond doubt."""
+
+
 class Sheet:
     """A header and rows of text. Rows are parsed as they are asked for, to spare memory.
 
     A column name may appear twice only if ``repeats`` is set.
     """
 
-    def __init__(self, path: Path, *, repeats: bool = False) -> None:
+    guessed = False
+
+    def __init__(self, path: Path, encoding: str | None = None, *, repeats: bool = False) -> None:
         self.name = path.name
-        self.text = read_text(path)
+        self.text, self.guessed = read_text(path, encoding)
         declared = re.match(r'"?sep=(.)"?.*', self.text, re.IGNORECASE)
         if declared:
             self.text = self.text[declared.end() :]
         self.delimiter = declared[1] if declared else _guess_delimiter(self.text)
+        self._read_header(repeats)
+
+    def _read_header(self, repeats: bool) -> None:
         _, header = next(self._records(), (0, []))
         if not header:
-            raise GridError(f"{self.name} is empty")
+            raise GridError(f"{self.name} is empty; delete it, or save it again")
         self._width = max(i for i, cell in enumerate(header) if cell) + 1
         self.header = header[: self._width]
         repeated, count = Counter(filter(None, self.header)).most_common(1)[0]
         if count > 1 and not repeats:
-            raise GridError(f"{self.name}: the column {repeated!r} appears more than once")
+            raise GridError(
+                f"{self.name}: the column {repeated!r} appears more than once; rename one"
+            )
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         lines = (line[0] for line in re.finditer(r".*\n|.+", self.text))
@@ -63,9 +74,10 @@ class Sheet:
                     "the file may be truncated"
                 )
             if any(cells[self._width :]) or any(cells[i] for i in unnamed):
+                quoting = f", and a cell that holds {self.delimiter!r} must be in quotation marks"
                 raise GridError(
                     f"{place}: a value has no column name above it. The first row must be the "
-                    f"header, and a cell that holds {self.delimiter!r} must be in quotation marks"
+                    f"header{quoting if self.delimiter else ''}"
                 )
             yield line, cells[: self._width]
 

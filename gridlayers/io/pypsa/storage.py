@@ -6,7 +6,7 @@ import numpy as np
 
 from gridlayers.grid.components import StorageUnits, Stores
 from gridlayers.grid.table import Array, Column
-from gridlayers.io.pypsa.assets import FINITE, asset_columns, bus_columns
+from gridlayers.io.pypsa.assets import FINITE, asset_columns, bus_columns, ordered_shares
 from gridlayers.io.pypsa.rows import Rows
 
 # Our names and PyPSA's, for the attributes that differ in nothing else.
@@ -46,9 +46,9 @@ def read_storage_units(rows: Rows, buses: Rows, emission_rate: Array) -> Storage
 def read_stores(rows: Rows, buses: Rows, emission_rate: Array) -> Stores:
     """Stores whose carrier emits ``emission_rate`` tonnes per MWh."""
     columns = asset_columns(rows, "e_nom") | rows.columns(Stores, **STORE_ATTRIBUTES)
-    largest = np.where(columns["extendable"], columns["max_capacity"], columns["capacity"])
-    crossed = columns["min_level"] > columns["max_level"]
-    rows.refuse(crossed & (largest > 0), "e_min_pu is above e_max_pu")
+    columns["max_level"] = ordered_shares(
+        rows, columns, columns["min_level"], columns["max_level"], "e"
+    )
     rows.refuse(
         np.isinf(columns["capacity"]) & ~columns["extendable"] & (columns["min_level"] > 0),
         "e_nom is infinite, so e_min_pu demands infinite energy",
