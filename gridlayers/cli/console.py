@@ -18,10 +18,24 @@ _FLAGS = {
     "ignore='": "--ignore '",
     'ignore="': '--ignore "',
     "encoding='cp1251'": "--encoding cp1251",
+    "Choose that price, or give the grid shed_cost=None": (
+        "Choose that price with --shed-cost, or use --shed-cost none"
+    ),
     "shed_cost=None": "--shed-cost none",
     "to shed_cost": "to --shed-cost",
+    "use gl.plan_integer": "use --whole-units",
+    "Pass scenarios=gl.ScenarioDataset(grid, periods)": "Pass --periods",
+    "method='cuts'": "--method cuts",
+    "out of expand": "out of --expand",
     "or use gl.plan": "or leave out --whole-units",
 }
+
+
+def with_flags(text: str) -> str:
+    """A message of the library's, with flags in place of the Python arguments that it names."""
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
+    return text
 
 
 def is_first_rank() -> bool:
@@ -88,6 +102,5 @@ class Console:
     def _complain(self, level: str, message: str) -> None:
         if self._speaks:
             self.status("")
-            for argument, flag in _FLAGS.items():
-                message = message.replace(argument, flag)
+            message = with_flags(message)
             print(f"gridlayers: {level}: {printable(message)}", file=sys.stderr, flush=True)

@@ -264,9 +264,6 @@ def test_bus_couplers_in_a_mesh_and_in_a_loop_of_their_own():
     # Two fifths of what "a" sends pass the couplers, which carry 50 MW.
     expected = (100 * 10 + 125 * 10 + 175 * 100) / 2
     assert dispatch(grid).cost.item() == pytest.approx(expected, rel=1e-6)
-    assert optimize(gl.to_pypsa(grid)) == pytest.approx(expected)
-    assert optimize(
-        gl.to_pypsa(
-            gl.Grid(grid.buses, loads=grid.loads, generators=grid.generators, lines=grid.lines)
-        )
-    ) == pytest.approx(expected)
+    exported = gl.to_pypsa(grid)
+    assert gl.read(exported).lines.coupler.tolist() == [True] * 2 + [False] * 3
+    assert optimize(exported) == pytest.approx(expected)

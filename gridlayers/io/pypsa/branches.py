@@ -17,6 +17,9 @@ from gridlayers.io.pypsa.rows import Rows
 TRANSFORMER_SUFFIX = " (transformer)"
 # MW at which an unbuilt line's reactance is taken to hold, when nothing suggests a better figure.
 _LAST_RESORT = 1000.0
+# Radians per MW that stand for none in an export. PyPSA's optimiser drops so small a coefficient,
+# whereas a true zero can hang the matrix inversion by which it then finds the angles.
+COUPLER_IMPEDANCE = 1e-20
 _POSITIVE = Column(low=0, strict=True)
 
 
@@ -126,7 +129,7 @@ class _Branches:
         usable = coupler | (np.isfinite(impedance) & (impedance != 0))
         return self.assets | {
             "active": present,
-            "susceptance": np.where(usable, 1 / (impedance + 0.0), 0.0),
+            "susceptance": np.where(usable, 1 / impedance, 0.0),
             "reference_capacity": reference,
             "phase_shift": shift,
             "min_angle": -limit,
@@ -138,6 +141,7 @@ class _Branches:
     def _impedance(self) -> Array:
         """Radians per MW; infinite for a branch that has no circuits or no rating."""
         rows, impedance = self.rows, self._either("x_pu_eff", "r_pu_eff")
+        impedance = np.where(abs(impedance) < 2 * COUPLER_IMPEDANCE, 0.0, impedance)
         if self.transformers:
             impedance = np.where(self._derived("s_nom") == 0, np.inf, impedance)
             rows.refuse(np.isinf(self._derived("s_nom")), "s_nom is infinite, so x has no base")
@@ -157,7 +161,7 @@ class _Branches:
                 f"it has capacity, but {attribute}, num_parallel and s_nom give no finite {word}",
             )
         slip = rows.active & matters & ~self.alternating & (impedance == 0)
-        if (slip := slip & (self._derived("x") != 0)).any():
+        if (slip := slip & (abs(self._derived("x_pu_eff")) > 2 * COUPLER_IMPEDANCE)).any():
             warn(
                 f"{rows.describe(slip)} has an x but no r, which sets the flow outside AC "
                 "sub-networks, so it is a bus coupler, as in PyPSA; check its buses' carrier"

@@ -9,7 +9,7 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array
 from gridlayers.io.notices import warn
-from gridlayers.io.pypsa.branches import TRANSFORMER_SUFFIX, is_alternating
+from gridlayers.io.pypsa.branches import COUPLER_IMPEDANCE, TRANSFORMER_SUFFIX, is_alternating
 from gridlayers.io.pypsa.writer import Edits, Writer, unused
 
 # What a standard type sets on a transformer.
@@ -29,6 +29,7 @@ def write_branches(network: Any, grid: Grid, capacity: Array, edits: Edits) -> W
     # An unbuilt line keeps the impedance of its reference capacity, for whoever builds it later.
     susceptance = lines.susceptance * np.where(built & ~rigid, capacity / lines.reference, 1.0)
     impedance = np.where(susceptance == 0, 0.0, 1 / susceptance)
+    impedance = np.where(lines.coupler, COUPLER_IMPEDANCE, impedance)
     bus0, bus1 = buses.index(lines.bus0), buses.index(lines.bus1)
     alternating = is_alternating(buses.carrier, bus0[built], bus1[built])[bus0]
     # Only PyPSA's transformers shift the phase.
@@ -81,7 +82,7 @@ def write_branches(network: Any, grid: Grid, capacity: Array, edits: Edits) -> W
         wrong = built & ~np.isclose(present, impedance, rtol=1e-12, atol=0)
         # Rounded, three circuits are 3 and not 2.9999999999999996.
         circuits = np.char.mod("%.14g", present / impedance).astype(float)
-        scaled = wrong & ~writer.new & (circuits > 0) & np.isfinite(circuits)
+        scaled = wrong & ~writer.new & ~lines.coupler & (circuits > 0) & np.isfinite(circuits)
         _put_in_parallel(writer, scaled, circuits, derived)
         afresh = (wrong & ~scaled) | (~built & writer.changed("susceptance", "reference_capacity"))
         writer.write(afresh, type="", x=impedance * base)
