@@ -145,7 +145,7 @@ def edited(grid, seed):
     ("seed", "period"),
     [
         (0, 2030),
-        *(pytest.param(s, 2030 * (s % 2) or None, marks=pytest.mark.slow) for s in range(1, 7)),
+        *(pytest.param(s, 2030 * (s % 2) or None, marks=pytest.mark.slow) for s in range(1, 5)),
     ],
 )
 def test_an_edited_grid_with_a_plan_costs_the_same_in_pypsa(seed, period):

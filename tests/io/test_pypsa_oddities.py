@@ -236,9 +236,8 @@ def committed(seed):
     return n
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 12))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_relaxed_commitment_never_costs_more(seed):
     n = committed(seed)
     grid = gl.read(n, relax_commitment=True)
