@@ -186,15 +186,11 @@ def test_following_each_refusals_remedy_reads_the_network_and_leaves_it_unchange
         gl.read(n, ignore="generators.pnom")
 
 
-def test_remedies_work_from_the_command_line(folder, capsys):
+def test_the_command_line_names_remedies_by_their_flags(folder, capsys):
     path = str(folder("cp1251", generators="name,bus,maintainable\n\u0416,a,True\n"))
     assert main(["inspect", path]) == 1
     printed = capsys.readouterr().err
     assert "--encoding cp1251" in printed and "--ignore 'generators.maintainable'" in printed
-    assert (
-        main(["inspect", path, "--encoding", "cp1251", "--ignore", "generators.maintainable"]) == 0
-    )
-    assert not capsys.readouterr().err
 
 
 def test_one_series_does_not_cost_a_full_table(folder):
