@@ -102,6 +102,7 @@ class BoxForm:
         self.a_row, self.a_column = a_row[order], a_column[order]
         self.a_start = np.searchsorted(self.a_column, np.arange(self.variables + 1))
         a_source = np.concatenate([entry[stays], np.full(len(kept), -1)])[order]
+        self.a_varies = (a_source >= 0) & pattern.varies[a_source]
         self.a_sample = np.where(a_source >= 0, -pattern.sample[a_source], -1.0)
 
         off_diagonal = np.flatnonzero(pattern.p_row != pattern.p_column)

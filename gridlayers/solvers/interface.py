@@ -64,12 +64,15 @@ class Call:
     Attributes:
         keys: A number that identifies each scenario across calls, for warm starts.
         barrier: Take gradients where each slack times its dual is this, per unit of its range.
+        relative_gap: If positive, only the objective is wanted, to this relative duality gap. Ties
+            and the multipliers of very narrow variables may then be left unresolved.
         status: Filled in by the solver, which returns zeros for an unsolved scenario.
     """
 
     keys: Array | None = None
     barrier: float = 0.0
     status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    relative_gap: float = 0.0
 
 
 @stable_name

@@ -45,20 +45,21 @@ class QuadraticSolver(Solver):
         form = self.form
         vectors = [np.ascontiguousarray(vector.numpy().T) for vector in (P, q, A)]
         points = np.empty((len(q), form.point_size))
-        done = np.zeros(len(q), dtype=bool)
+        status = call.status = np.full(len(q), int(Status.FAILED))
         kernel = self.kernel if self._batched else None
         keys = call.keys if kernel and self._warm_start else None
         if kernel:
-            warm = done if keys is None else self.warm_starts.recall(keys, points)
-            done, iterations = kernel.solve(vectors, points, warm)
+            warm = np.zeros(len(q), bool) if keys is None else self.warm_starts.recall(keys, points)
+            status[:], iterations = kernel.solve(vectors, points, warm, 0.0, call.relative_gap)
             self.count(iterations=iterations, warm_starts=warm)
-        call.status = np.zeros(len(q), dtype=np.int64)
-        methods = (single.by_piqp, single.by_clarabel)
-        for row in np.flatnonzero(~done).tolist():
-            point, status = single.solve(form.program(vectors, row), methods, form.boxes)
-            points[row] = 0.0 if point is None else np.concatenate(point)
-            call.status[row] = max(status, Status.FALLBACK) if kernel else status
-        solved = call.status <= Status.FALLBACK
+        solved = status == Status.SOLVED
+        if not solved.all():
+            points[~solved] = 0.0
+            for row in np.flatnonzero(status == Status.FAILED).tolist():
+                point, outcome = single.solve(form.program(vectors, row), form.boxes)
+                points[row] = 0.0 if point is None else np.concatenate(point)
+                status[row] = max(outcome, Status.FALLBACK) if kernel else outcome
+            solved = status <= Status.FALLBACK
         if keys is not None:
             self.warm_starts.remember(keys, points, solved)
         primal = points.take(form.primal_index, axis=1)
@@ -98,8 +99,8 @@ class QuadraticSolver(Solver):
         if self.kernel is None:
             raise AccuracyError(0, "smoothing needs costs that do not couple variables")
         points = saved.points.copy()
-        done, _ = self.kernel.solve(saved.vectors, points, saved.solved, saved.barrier)
-        for row in np.flatnonzero(saved.solved & ~done):
+        status, _ = self.kernel.solve(saved.vectors, points, saved.solved, saved.barrier)
+        for row in np.flatnonzero(saved.solved & (status != Status.SOLVED)):
             points[row] = saved.points[row]
             self.count(gradient_fallbacks=1)
         return points

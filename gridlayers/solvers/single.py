@@ -4,20 +4,38 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
-import piqp
 import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import FAR, Point, Program
+from gridlayers.solvers.certificate import Certifier
+from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_piqp
 from gridlayers.solvers.interface import NARROW, Array, Status
 
+# The second solve's unit, how many of them a variable may move, and the cost of moving.
 _ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-7
 _TOLERANCE = 1e-6
+# A bound this many times the largest right-hand side probably stands for "no limit".
+_REMOTE = 1e5
+
+_PIQP = {
+    "eps_abs": 1e-8,
+    "eps_rel": 1e-10,
+    "eps_duality_gap_abs": 1e-9,
+    "eps_duality_gap_rel": 1e-13,
+    "max_iter": 100,
+    # The default regularisation is too weak for angles, and the factorisation breaks down.
+    "reg_lower_limit": 1e-8,
+    "reg_finetune_lower_limit": 1e-10,
+}
+_CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-13, "tol_feas": 1e-8}
 
 
 class Answer(NamedTuple):
-    """A solver's result; the multipliers of the bounds cover every variable."""
+    """A solver's result; the multipliers of the bounds cover every variable.
+
+    If the solver found the program ``infeasible``, ``y`` is its evidence.
+    """
 
     x: Array
     y: Array
@@ -29,71 +47,73 @@ class Answer(NamedTuple):
 Method = Callable[[Program], Answer]
 
 
+def _without_slacks(program: Program) -> tuple[QP, Array]:
+    """The program with the slack variables' rows as ranges, and the variables that remain."""
+    slack, b = program.slack, program.b
+    real = np.delete(np.arange(len(program.q)), slack)
+    low, high = (
+        b + np.pad(v[slack], (len(b) - len(slack), 0)) for v in (program.lower, program.upper)
+    )
+    A, P = sp.csr_array(program.A[:, real]), program.P[:, real][real]
+    return QP(program.q[real], A, low, high, program.lower[real], program.upper[real], P), real
+
+
+def _answer(program: Program, solver: Callable[[QP], Result]) -> Answer:
+    qp, real = _without_slacks(program)
+    result, slack = solver(qp), program.slack
+    ranged = slice(len(program.b) - len(slack), None)
+    x, zl, zu = np.zeros((3, len(program.q)))
+    x[real], zl[real], zu[real] = result.x, result.zl, result.zu
+    x[slack] = (qp.A @ result.x - program.b)[ranged]
+    zl[slack], zu[slack] = result.yl[ranged], result.yu[ranged]
+    return Answer(x, -result.y, zl, zu, result.outcome == "infeasible")
+
+
 def by_piqp(program: Program) -> Answer:
-    """Solve with PIQP, which takes the slack variables' rows as two-sided inequalities."""
-    slack, (rows, count) = program.slack, program.A.shape
-    real = np.delete(np.arange(count), slack)
-    equalities = rows - len(slack)
-    A = sp.csc_matrix(program.A)[:, real]
-    solver = piqp.SparseSolver()
-    settings = solver.settings
-    settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-8, 1e-10, 100
-    # PIQP's default regularisation is too weak for angles, and its factorisation breaks down.
-    settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-8, 1e-10
-    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-9, 1e-13
-    solver.setup(
-        sp.csc_matrix(program.P)[:, real][real],
-        program.q[real],
-        A[:equalities],
-        program.b[:equalities],
-        A[equalities:],
-        program.lower[slack] + program.b[equalities:],
-        program.upper[slack] + program.b[equalities:],
-        program.lower[real],
-        program.upper[real],
-    )
-    status, result = solver.solve(), solver.result
-    x, zl, zu = np.zeros((3, count))
-    x[real], zl[real], zu[real] = result.x, result.z_bl, result.z_bu
-    x[slack], zl[slack], zu[slack] = (
-        (program.A @ x - program.b)[equalities:],
-        result.z_l,
-        result.z_u,
-    )
-    y = np.concatenate([result.y, result.z_u - result.z_l])
-    return Answer(x, y, zl, zu, status == piqp.PIQP_PRIMAL_INFEASIBLE)
+    """Solve with PIQP."""
+    return _answer(program, lambda qp: solve_piqp(qp, _PIQP))
 
 
 def by_clarabel(program: Program) -> Answer:
     """Solve with Clarabel."""
-    rows, count = program.A.shape
-    below, above = np.isfinite(program.lower), np.isfinite(program.upper)
-    identity = sp.eye_array(count, format="csr")
-    A = sp.vstack([program.A, -identity[below], identity[above]])
-    b = np.concatenate([program.b, -program.lower[below], program.upper[above]])
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-10, 1e-13, 1e-8
-    cones = [clarabel.ZeroConeT(rows), clarabel.NonnegativeConeT(len(b) - rows)]
-    P = sp.csc_matrix(sp.triu(program.P))
-    result = clarabel.DefaultSolver(P, program.q, sp.csc_matrix(A), b, cones, settings).solve()
-    zl, zu = np.zeros((2, count))
-    y, zl[below], zu[above] = np.split(np.array(result.z), [rows, rows + below.sum()])
-    return Answer(np.array(result.x), y, zl, zu, "PrimalInfeasible" in str(result.status))
+    return _answer(program, lambda qp: solve_clarabel(qp, _CLARABEL))
 
 
-def solve(program: Program, methods: tuple[Method, ...], boxes: int) -> tuple[Point | None, Status]:
-    """The first accurate solution among the methods, and whether the first method gave it."""
+def solve(program: Program, boxes: int) -> tuple[Point | None, Status]:
+    """The first accurate solution or proof that there is none. PIQP's counts as ``SOLVED``.
+
+    Remote bounds are left out and narrow variables pinned, except in the last attempt.
+    """
     if (program.lower - program.upper > NARROW).any():
         return None, Status.INFEASIBLE
-    for method in methods:
+    remote = _REMOTE * max(np.abs(program.b).max(initial=0), 1.0)
+    nearby = replace(
+        program,
+        lower=np.where(program.lower < -remote, -np.inf, program.lower),
+        upper=np.where(program.upper > remote, np.inf, program.upper),
+    )
+    attempts = (
+        (Status.SOLVED, lambda: _solve_resolved(nearby, by_piqp)),
+        (Status.FALLBACK, lambda: _solve_resolved(nearby, by_clarabel)),
+        (Status.FALLBACK, lambda: by_clarabel(program)),
+    )
+    for status, attempt in attempts:
         with np.errstate(all="ignore"):
-            answer = _solve_resolved(program, method)
-            accurate = not answer.infeasible and error(program, answer) <= _TOLERANCE
-        if accurate:
-            status = Status.SOLVED if method is methods[0] else Status.FALLBACK
-            return _interior(program, answer, boxes), status
-    return None, Status.INFEASIBLE if answer.infeasible else Status.FAILED
+            answer = attempt()
+            if answer.infeasible and _proves_infeasible(program, answer.y):
+                return None, Status.INFEASIBLE
+            if not answer.infeasible and error(program, answer) <= _TOLERANCE:
+                return _interior(program, answer, boxes), status
+    return None, Status.FAILED
+
+
+def _proves_infeasible(program: Program, y: Array) -> bool:
+    qp, _ = _without_slacks(program)
+    z = qp.A.T @ y
+    multipliers = (np.maximum(part, 0.0) for part in (-y, y, z, -z))
+    return Certifier(replace(qp, P=None)).infeasible(
+        Result("infeasible", np.zeros(len(z)), *multipliers)
+    )
 
 
 def _solve_resolved(program: Program, method: Method) -> Answer:
@@ -137,7 +157,7 @@ def _solve_pinned(program: Program, method: Method, pinned: Array) -> Answer:
     empty = np.bincount(A.indices, np.abs(A.data), len(b)) == 0
     b[empty & (np.abs(b) <= NARROW)] = 0.0
     x, zl, zu = value, np.zeros(len(value)), np.zeros(len(value))
-    y, infeasible = np.zeros(len(b)), bool(b[empty].any())
+    y, infeasible = np.where(empty, -b, 0.0), bool(b[empty].any())
     if len(loose) and not infeasible:
         reduced = Program(
             program.P[:, loose][loose],

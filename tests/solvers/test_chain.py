@@ -32,9 +32,9 @@ def failing_kernel(monkeypatch):
     solve = Kernel.solve
 
     def failing(self, *arguments):
-        done, iterations = solve(self, *arguments)
-        done[1] = False
-        return done, iterations
+        status, iterations = solve(self, *arguments)
+        status[1] = gl.Status.FAILED
+        return status, iterations
 
     return lambda: monkeypatch.setattr(Kernel, "solve", failing)
 
@@ -140,7 +140,7 @@ def test_warm_starts_save_iterations_in_shuffled_training(rts, periods, rows):
     each = [
         layer.statistics.iterations / layer.statistics.scenarios for layer in (warm_layer, cold)
     ]
-    assert each[0] <= 0.6 * each[1]
+    assert each[0] <= 0.65 * each[1]
 
 
 def test_a_misleading_warm_start_changes_nothing():

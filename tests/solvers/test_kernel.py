@@ -1,9 +1,13 @@
 """The kernel at every width, on threads, on another CPU target, and from its cache."""
 
 import os
+import queue
 import shutil
+import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -11,7 +15,7 @@ import torch
 from torch.testing import assert_close
 
 import gridlayers as gl
-from gridlayers.solvers.kernel import batch
+from gridlayers.solvers.kernel import batch, lanes
 from tests.layer.grids import dispatch, random_grid, starting
 
 
@@ -34,10 +38,10 @@ def test_threads_give_the_same_bits(monkeypatch):
     alone, started = answer(), []
     monkeypatch.setattr(batch, "_LEAST_SHARE", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    start = batch.threading.Thread.start
-    monkeypatch.setattr(batch.threading.Thread, "start", lambda t: (started.append(t), start(t)))
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda t: (started.append(t), start(t)))
     assert_close(answer(), alone, rtol=0, atol=0)
-    assert len(started) == 2  # one helper for each pass
+    assert started
 
 
 SCRIPT = """
@@ -76,7 +80,28 @@ def test_a_generic_cpu_and_a_read_only_install_that_is_cached(tmp_path):
 def test_with_nowhere_to_cache_the_kernel_still_compiles(monkeypatch):
     from numba.core import caching
 
-    from gridlayers.solvers.kernel import entry
-
     monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
-    assert entry._cached(lambda x: x + 1)(1) == 2
+    assert lanes.cached(lambda x: x + 1)(1) == 2
+
+
+def test_ctrl_c_stops_a_long_solve(monkeypatch):
+    grid = random_grid(3, snapshots=44)
+    layer, scenarios = gl.DispatchLayer(grid, 4), gl.ScenarioDataset(grid, 4).batch()
+    expected, solve, unfinished = layer(scenarios).cost, batch.solve_groups, queue.Queue()
+
+    def interrupted(*arguments):
+        work, groups, iterations = arguments[2], arguments[5], arguments[-1]
+        if len(groups):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            deadline = time.monotonic() + 30
+            while not work.stop[0] and time.monotonic() < deadline:
+                time.sleep(0.01)
+        solve(*arguments)
+        unfinished.put(not iterations.any())
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(batch, "_BRIEF", 0)
+        patch.setattr(batch, "solve_groups", interrupted)
+        layer(scenarios)
+    assert unfinished.get(timeout=60) and unfinished.get(timeout=60)
+    assert_close(layer(scenarios).cost, expected)

@@ -4,20 +4,16 @@ The regularised factorisation is only a preconditioner here: the solution is ref
 true system until its residual is small.
 """
 
-from gridlayers.solvers.kernel.equilibrate import equilibrate
-from gridlayers.solvers.kernel.kkt import (
-    add_box_terms,
-    add_free_terms,
-    column_dot,
-    factor_system,
-    solve_system,
-)
+from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, factor_system, solve_system
 from gridlayers.solvers.kernel.lanes import Vector, any_lane, compiled, full, maximum, where
-from gridlayers.solvers.kernel.layout import DONE, PRICE, SIZE, Structure, Work
-
-# Refinement aims at the first relative residual, and the result is used if it meets the second.
-_TARGET, _ACCEPTED = 1e-10, 1e-7
-_REFINEMENTS = 10
+from gridlayers.solvers.kernel.layout import FAILED, PRICE, SIZE, SOLVED, STATUS, Structure, Work
+from gridlayers.solvers.kernel.scaling import measure
+from gridlayers.solvers.kernel.settings import (
+    ADJOINT_ACCEPTED,
+    ADJOINT_TARGET,
+    REFINEMENTS,
+    ROW_SHIFT,
+)
 
 
 @compiled
@@ -30,8 +26,8 @@ def _residual(s: Structure, w: Work) -> Vector:
         if s.kind[i] < 0:
             multipliers = maximum(multipliers, abs(w.adjoint[i]))
     add_free_terms(s, w, w.adjoint, w.du)
-    add_box_terms(s, w, w.dx, w.du)
     for j in range(s.boxes):
+        add(s, w, s.box_start, j, w.dx[j], w.du)
         moves = maximum(moves, abs(w.dx[j]))
         multipliers = maximum(multipliers, abs(w.gx[j]))
     moves = moves / w.scalar[SIZE]
@@ -53,16 +49,18 @@ def _residual(s: Structure, w: Work) -> Vector:
 def _gradients(s: Structure, w: Work) -> None:
     for i in range(s.slots):
         w.d_offset[i], w.d_diagonal[i] = -w.adjoint[i], -w.adjoint[i] * w.u[i]
-    for e in range(s.box_start[s.boxes], s.entries):
-        row, free = s.entry_slot[e], s.entry_column[e]
-        w.d_a[e] = -(w.u[row] * w.adjoint[free] + w.adjoint[row] * w.u[free])
+    for group in range(s.groups):
+        for e in range(s.group_start[group], s.group_start[group + 1]):
+            i, k = s.group_slot[group], s.entry_slot[e]
+            w.d_a[s.entry_value[e]] = -(w.u[i] * w.adjoint[k] + w.adjoint[i] * w.u[k])
     for j in range(s.boxes):
         alpha, x = w.dx[j], w.x[j]
         w.d_q[j], w.d_p[j] = -alpha, -alpha * x
         for e in range(s.box_start[j], s.box_start[j + 1]):
-            w.d_a[e] = -(w.u[s.entry_slot[e]] * alpha + w.adjoint[s.entry_slot[e]] * x)
-        below, above = w.dzl[j], w.dzu[j]
-        total = w.gx[j] - w.p[j] * alpha - column_dot(s, w, j, w.adjoint)
+            i = s.entry_slot[e]
+            w.d_a[s.entry_value[e]] = -(w.u[i] * alpha + w.adjoint[i] * x)
+        below, above = w.zl[j] / w.sl[j], w.zu[j] / w.su[j]
+        total = w.gx[j] - w.p[j] * alpha - dot(s, w, s.box_start, j, w.adjoint)
         lower, upper = below * (alpha + w.gzl[j]), above * (alpha - w.gzu[j])
         w.d_lower[j] = where(below > above, total - upper, lower)
         w.d_upper[j] = where(below > above, upper, total - lower)
@@ -71,29 +69,28 @@ def _gradients(s: Structure, w: Work) -> None:
 @compiled
 def differentiate_group(s: Structure, w: Work) -> None:
     """Turn the loaded gradients at the loaded points into gradients of the data."""
-    equilibrate(s, w, True, False)
+    measure(s, w, True)
     zero = full(w.a, 0.0)
     for i in range(s.slots):
         w.adjoint[i] = zero
     for j in range(s.boxes):
         below, above = w.zl[j] / w.sl[j], w.zu[j] / w.su[j]
-        w.dzl[j], w.dzu[j] = below, above
         w.inverse[j] = 1.0 / (w.p[j] + below + above)
         w.dx[j] = (w.gx[j] - below * w.gzl[j] + above * w.gzu[j]) * w.inverse[j]
-    factor_system(s, w)
+    factor_system(s, w, zero + ROW_SHIFT)
 
     error = _residual(s, w)
     active = zero <= 0.0
-    for _ in range(_REFINEMENTS):
-        solve_system(s, w)
+    for _ in range(REFINEMENTS):
+        solve_system(s, w, w.du)
         for i in range(s.slots):
             w.du[i] = where(active, w.du[i], 0.0)
             w.adjoint[i] += w.du[i]
         for j in range(s.boxes):
-            w.dx[j] -= w.inverse[j] * column_dot(s, w, j, w.du)
+            w.dx[j] -= w.inverse[j] * dot(s, w, s.box_start, j, w.du)
         error = _residual(s, w)
-        active = error > _TARGET
+        active = error > ADJOINT_TARGET
         if not any_lane(active):
             break
     _gradients(s, w)
-    w.scalar[DONE] = where(error <= _ACCEPTED, 1.0, 0.0)
+    w.scalar[STATUS] = where(error <= ADJOINT_ACCEPTED, 1.0 * SOLVED, 1.0 * FAILED)

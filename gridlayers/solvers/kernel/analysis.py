@@ -9,99 +9,158 @@ conditioned however small its diagonal, so the factorisation needs almost no reg
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import BoxForm
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.layout import LEAF, PADDING, PAIRED, ROW, UNPAIRED, Structure
+from gridlayers.solvers.kernel.layout import (
+    CHAIN,
+    GROUND,
+    LEAF,
+    PADDING,
+    PAIRED,
+    ROW,
+    UNPAIRED,
+    Structure,
+)
 from gridlayers.solvers.kernel.ordering import Graph, order
+from gridlayers.solvers.kernel.symbolic import Factor, pattern
 
 # Eliminating a leaf joins all its variables, so longer inequalities stay in the factor.
 _LONGEST_LEAF = 4
 
 
 class Analysis(NamedTuple):
-    """The kernel's tables, and where the box form's rows, free variables and entries went."""
+    """The kernel's tables, and where the box form's rows, free variables and entries went.
+
+    ``Work.a`` has ``values`` places, of which the last holds a one.
+    """
 
     structure: Structure
     row_slot: Array
     free_slot: Array
-    entry_place: Array
+    entry_value: Array
+    values: int
+
+
+class _Terms(NamedTuple):
+    """Terms of the reduced matrix, each at a ``row`` and ``column`` among the unknowns."""
+
+    row: Array
+    column: Array
+    first: Array
+    second: Array
+    pivot: Array
 
 
 def analyse(form: BoxForm) -> Analysis:
     """Lay out the factorisation for a box form with a diagonal ``P``."""
     rows, boxes = form.rows, form.boxes
-    count = rows + form.variables - boxes  # Unknowns: the rows, then the free variables.
-    box_entries = form.a_start[boxes]
-    row, partner = form.a_row[box_entries:], rows + form.a_column[box_entries:] - boxes
+    ground = rows + form.variables - boxes  # Unknowns: the rows, the free variables, the ground.
     leaves = _leaves(form)
-    leaf_number = np.full(count, -1)
+    leaf_number = np.full(ground, -1)
     leaf_number[leaves] = np.arange(len(leaves))
-
-    by_leaf = np.argsort(leaf_number[row], kind="stable")
-    row, partner = row[by_leaf], partner[by_leaf]
-    strength = np.abs(form.a_sample[box_entries:][by_leaf])
-    entry_place = np.concatenate([np.arange(box_entries), box_entries + np.argsort(by_leaf)])
-    leaf_start = box_entries + np.searchsorted(leaf_number[row], np.arange(len(leaves) + 1))
-    direct = slice(0, leaf_start[0] - box_entries)
-    entry_row = np.concatenate([form.a_row[:box_entries], row])
-    entry_column = np.pad(partner, (box_entries, 0))
-
-    box_terms = _pairs(form.a_start[: boxes + 1])
-    box_terms = box_terms[:, leaf_number[entry_row[box_terms[0]]] < 0]
-    leaf_terms = _pairs(leaf_start)
-    leaf_terms[2] += boxes
-    ends = np.hstack(
-        [entry_row[box_terms[:2]], entry_column[leaf_terms[:2]], [row[direct], partner[direct]]]
-    )
-
     stage, linking = _stages(form)
+    chain = linking & (np.arange(ground) < form.pattern.cones.zero)
+
+    # Entries in the kernel's order, each with the unknown that it is grouped by and its other one.
+    first_free = form.a_start[boxes]
+    in_leaf = np.where(form.a_column < boxes, -1, leaf_number[form.a_row])
+    entries = np.argsort(in_leaf, kind="stable")
+    leaf_start = np.searchsorted(in_leaf[entries], np.arange(len(leaves) + 1))
+    row, free = form.a_row[entries], rows + form.a_column[entries] - boxes
+    direct = np.arange(first_free, leaf_start[0])
+    owner = np.concatenate([free[direct], row[leaf_start[0] :]])
+    other = np.concatenate([row[: leaf_start[0]], free[leaf_start[0] :]])
+    group_start = np.flatnonzero(np.diff(owner, prepend=-1, append=-1))
+    value = _values(form, entries)
+    one, unit = value.max(initial=-1) + 1, boxes + len(leaves)
+
+    def products(start: Array, pivots: int) -> _Terms:
+        first, second, group = _pairs(start)
+        return _Terms(other[first], other[second], value[first], value[second], pivots + group)
+
+    of_boxes = products(form.a_start[: boxes + 1], 0)
+    of_boxes = _pick(of_boxes, leaf_number[of_boxes.row] < 0)
+    ones = np.ones(len(direct), dtype=np.int64)
+    of_free = _Terms(row[direct], free[direct], value[direct], one * ones, unit * ones)
+    of_leaves = products(leaf_start, boxes)
+    negative = [of_boxes, _grounded(of_free, chain)]
+    positive = [of_free, of_leaves, _grounded(of_boxes, chain)]
+    terms = _Terms(*np.hstack(negative + positive))
+
     # Rows that link periods form the dense part of the factor, so they are the last resort.
-    strength = strength[direct] * np.where(linking[row[direct]], 1e-3, 1.0)
-    mate = _match(row[direct], partner[direct], strength, count)
-    slot, factor = order(Graph(np.flatnonzero(leaf_number < 0), ends, stage, linking), mate)
-    blocks = factor.shape[0]
+    strength = np.abs(form.a_sample[entries[direct]]) * np.where(linking[row[direct]], 1e-3, 1.0)
+    mate = _match(row[direct], free[direct], strength, ground)
+    ends = np.stack(terms[:2])
+    graph = Graph(np.flatnonzero(leaf_number < 0), ends[:, terms.row < ground], stage, linking)
+    slot, blocks = order(graph, mate)
+    slot = np.append(slot, 2 * blocks)
+    blocks += int(chain.any())
     slot[leaves] = 2 * blocks + np.arange(len(leaves))
     kind = np.full(2 * blocks + len(leaves), PADDING)
-    kind[slot[:rows]] = np.where(leaf_number[:rows] < 0, ROW, LEAF)
-    kind[slot[rows:]] = np.where(mate[rows:] >= 0, PAIRED, UNPAIRED)
+    kind[slot[:rows]] = np.select([leaf_number[:rows] >= 0, chain[:rows]], [LEAF, CHAIN], ROW)
+    kind[slot[rows:ground]] = np.where(mate[rows:] >= 0, PAIRED, UNPAIRED)
+    if chain.any():
+        kind[slot[ground]] = GROUND
 
-    target = _targets(slot[ends], factor)
-    terms = np.hstack([box_terms, leaf_terms])
-    by_row = sp.csc_array(
-        (np.arange(factor.nnz), factor.indices, factor.indptr), shape=factor.shape
-    )
-    by_row = sp.tril(by_row, k=-1, format="csr")
+    # A chain row with no entries still needs its block in the ground's row.
+    to_ground = np.stack([slot[:ground][chain], np.full(chain.sum(), slot[ground])])
+    first, second = np.hstack([slot[ends], to_ground]) // 2
+    factor = pattern(first, second, blocks)
     tables = {
+        "entry_slot": slot[other],
+        "entry_value": value,
         "box_start": form.a_start[: boxes + 1],
-        "entry_slot": slot[entry_row],
-        "entry_column": np.concatenate([form.a_column[:box_entries], slot[partner]]),
+        "group_start": first_free + group_start,
+        "group_slot": slot[owner[group_start[:-1]]],
         "leaf_start": leaf_start,
         "leaf_box": form.slack[leaves - form.pattern.cones.zero],
         "kind": kind,
-        "term_target": target[: terms.shape[1]],
-        "term_first": terms[0],
-        "term_second": terms[1],
-        "term_pivot": terms[2],
-        "entry_target": target[terms.shape[1] :],
-        "column_start": factor.indptr,
-        "block_row": factor.indices,
-        "row_start": by_row.indptr,
-        "row_column": by_row.indices,
-        "row_position": by_row.data,
+        "term_target": _targets(slot[ends], factor),
+        "term_first": terms.first,
+        "term_second": terms.second,
+        "term_pivot": terms.pivot,
+        **factor._asdict(),
     }
     structure = Structure(
         boxes=boxes,
         first_slack=boxes - len(form.slack),
         blocks=blocks,
         slots=len(kind),
-        entries=len(entry_row),
-        box_terms=box_terms.shape[1],
-        terms=terms.shape[1],
+        entries=len(entries),
+        groups=len(tables["group_slot"]),
+        negative_terms=sum(len(part.row) for part in negative),
+        terms=len(terms.row),
         **{name: np.array(table, dtype=np.int32) for name, table in tables.items()},
     )
-    return Analysis(structure, slot[:rows], slot[rows:], entry_place)
+    return Analysis(structure, slot[:rows], slot[rows:ground], value[np.argsort(entries)], one + 1)
+
+
+def _values(form: BoxForm, entries: Array) -> Array:
+    """A place for each entry's value. Equal constants share one, which then stays in the cache."""
+    varies = form.a_varies[entries]
+    constants, shared = np.unique(form.a_sample[entries][~varies], return_inverse=True)
+    value = len(constants) + np.cumsum(varies) - 1
+    value[~varies] = shared
+    return value
+
+
+def _pick(terms: _Terms, index: Array) -> _Terms:
+    return _Terms(*(part[index] for part in terms))
+
+
+def _grounded(terms: _Terms, chain: Array) -> _Terms:
+    """The terms of a symmetric matrix that lie in chain rows, moved to the ground's row.
+
+    Those between two chain rows come first and box by box, so that a lossless store's cancel
+    exactly before anything small is added to them.
+    """
+    mirrored = _pick(terms._replace(row=terms.column, column=terms.row), terms.row != terms.column)
+    both = _Terms(*np.hstack([terms, mirrored]))
+    both = _pick(both, chain[both.row])
+    joins = np.isin(both.pivot, mirrored.pivot[chain[mirrored.row] & chain[mirrored.column]])
+    both = _pick(both, np.lexsort((both.pivot, ~joins)))
+    return both._replace(row=np.full(len(both.row), len(chain)))
 
 
 def _leaves(form: BoxForm) -> Array:
@@ -146,9 +205,9 @@ def _match(row: Array, free: Array, strength: Array, count: int) -> Array:
     return np.array(mate, dtype=np.int64)
 
 
-def _targets(ends: Array, factor: sp.csc_array) -> Array:
+def _targets(ends: Array, factor: Factor) -> Array:
     """Where in the factor's storage the matrix entry between each pair of slots lies."""
     row, column = ends.max(axis=0), ends.min(axis=0)
-    blocks = factor.shape[0]
-    keys = np.repeat(np.arange(blocks), np.diff(factor.indptr)) * blocks + factor.indices
+    blocks = len(factor.column_start) - 1
+    keys = np.repeat(np.arange(blocks) * blocks, np.diff(factor.column_start)) + factor.block_row
     return 4 * np.searchsorted(keys, column // 2 * blocks + row // 2) + 2 * (row % 2) + column % 2

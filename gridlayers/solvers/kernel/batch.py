@@ -1,8 +1,8 @@
 """Runs the kernel over a batch: picks the width, owns the work arrays, starts the threads."""
 
 import math
-import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,24 +13,28 @@ from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.analysis import analyse
 from gridlayers.solvers.kernel.entry import Routes, differentiate_groups, solve_groups
 from gridlayers.solvers.kernel.lanes import native_width
-from gridlayers.solvers.kernel.layout import SCALARS, Work
+from gridlayers.solvers.kernel.layout import FAILED, SCALARS, SOLVED, Work
+from gridlayers.solvers.kernel.ordering import work
 
 _CACHE_LINE = 64
 # Below this many unknowns per thread, starting a thread costs more than it saves.
 _LEAST_SHARE = 4000
+# Up to this many block operations per iteration, a call is over in about a second. Longer ones run
+# beside the calling thread, which stays free to answer Ctrl-C.
+_BRIEF = 1_000_000
 
 
 class Kernel:
     """The batched solver for one box form. Calls from several threads do not share work arrays."""
 
     def __init__(self, form: BoxForm) -> None:
-        self.structure, row_slot, free_slot, entry_place = analyse(form)
+        self.structure, row_slot, free_slot, entry_value, values = analyse(form)
         s, boxes = self.structure, form.boxes
-        sizes = dict.fromkeys(Work._fields[:-1], boxes)
+        sizes = dict.fromkeys(Work._fields[:-2], boxes)
         by_slot = "offset diagonal u norm shift residual du gu adjoint d_offset d_diagonal"
         sizes |= dict.fromkeys(by_slot.split(), s.slots)
-        sizes |= {"a": s.entries, "d_a": s.entries, "scalar": SCALARS}
-        sizes |= {"inverse": boxes + len(s.leaf_box), "factor": 4 * len(s.block_row)}
+        sizes |= {"a": values, "d_a": values, "scalar": SCALARS}
+        sizes |= {"inverse": boxes + len(s.leaf_box) + 1, "factor": 4 * len(s.block_row)}
         ends = np.cumsum(list(sizes.values()))
         self._rows = {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
@@ -43,12 +47,13 @@ class Kernel:
         def variables(of_boxes: str, of_slots: str) -> list[Array]:
             return [rows(of_boxes), rows(of_slots, free_slot)]
 
-        data = [rows("a", entry_place), rows("offset", row_slot), rows("lower"), rows("upper")]
+        data = [rows("a", entry_value), rows("offset", row_slot), rows("lower"), rows("upper")]
         place = np.concatenate(data + variables("q", "offset") + variables("p", "diagonal"))
         sign = np.ones(len(place))
         form.data(sign).b[:] = -1.0
         self._constants = np.zeros(self._rows["diagonal"].stop)
         self._constants[place] = sign * form.constants
+        self._constants[values - 1] = 1.0
         point = [*variables("x", "u"), rows("u", row_slot), *map(rows, ("zl", "zu", "sl", "su"))]
         given = np.concatenate(
             [*variables("gx", "gu"), rows("gu", row_slot), rows("gzl"), rows("gzu")]
@@ -66,24 +71,30 @@ class Kernel:
             ),
             gradient_offset=int(self._rows["d_a"].start),
         )
-        self._idle: dict[int, list[tuple[Work, Array]]] = {}
+        self._work = work(np.diff(s.column_start)) + 10 * boxes
+        self._idle: dict[int, list[tuple[list[Array], Array]]] = {}
 
     def solve(
-        self, vectors: list[Array], points: Array, warm: Array, barrier: float = 0.0
+        self,
+        vectors: list[Array],
+        points: Array,
+        warm: Array,
+        barrier: float = 0.0,
+        relative_gap: float = 0.0,
     ) -> tuple[Array, Array]:
-        """Solve into ``points``, from its ``warm`` rows. A failure is rerun cold and cautiously.
+        """Solve into ``points``, from its ``warm`` rows; one of those that fails is rerun cold.
 
-        Returns which scenarios converged, and the iterations each took.
+        Returns each scenario's :class:`Status`, and the iterations it took.
         """
-        done = np.zeros(len(points), dtype=bool)
+        status = np.empty(len(points), dtype=np.int64)
         iterations, again = np.zeros((2, len(points)))
+        data, goal = (tuple(vectors), points), (float(barrier), float(relative_gap))
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
         rows = np.argsort(warm, kind="stable")
-        self._run(solve_groups, rows, tuple(vectors), points, warm, barrier, True, done, iterations)
-        if len(rows := np.flatnonzero(~done)):
-            cold = np.zeros_like(warm)
-            self._run(solve_groups, rows, tuple(vectors), points, cold, barrier, False, done, again)
-        return done, iterations + again
+        self._run(solve_groups, rows, *data, warm, *goal, status, iterations)
+        if len(rows := np.flatnonzero(warm & (status == FAILED))):
+            self._run(solve_groups, rows, *data, np.zeros_like(warm), *goal, status, again)
+        return status, iterations + again
 
     def differentiate(
         self,
@@ -94,11 +105,11 @@ class Kernel:
         rows: Array,
     ) -> Array:
         """Write the given scenarios' gradients, and return which of them are accurate."""
-        done = np.zeros(len(points), dtype=bool)
+        status = np.empty(len(points), dtype=np.int64)
         if len(rows):
-            arguments = tuple(vectors), points, upstream, tuple(gradients), done
+            arguments = tuple(vectors), points, upstream, tuple(gradients), status
             self._run(differentiate_groups, rows, *arguments)
-        return done[rows]
+        return status[rows] == SOLVED
 
     def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
         width = lane_width(len(rows))
@@ -106,37 +117,35 @@ class Kernel:
         groups = rows[np.minimum(np.arange(count * width), len(rows) - 1)].reshape(count, width)
         worthwhile = len(rows) * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
         threads = max(1, min(torch.get_num_threads(), count, worthwhile))
-        idle, errors = self._idle.setdefault(width, []), []
+        idle, stop = self._idle.setdefault(width, []), np.zeros(1, dtype=np.int32)
 
         def run(share: Array) -> None:
             try:
-                try:
-                    work, pool = idle.pop()
-                except IndexError:
-                    work, pool = self._allocate(width)
-                entry(self.structure, self._routes, work, pool, (0,) * width, share, *arguments)
-                idle.append((work, pool))
-            except Exception as error:
-                errors.append(error)
+                arrays, pool = idle.pop()
+            except IndexError:
+                arrays, pool = self._allocate(width)
+            lanes, own = (0,) * width, Work._make([*arrays, stop])
+            entry(self.structure, self._routes, own, pool, lanes, share, *arguments)
+            idle.append((arrays, pool))
 
+        if threads == 1 and count * self._work < _BRIEF:
+            return run(groups)
+        # Compiling here, for no groups, leaves this thread able to answer Ctrl-C during it.
+        run(groups[:0])
         # Threads are started per call because a pool would not survive a DataLoader's fork.
-        shares = [groups[i::threads].copy() for i in range(threads)]
-        helpers = [threading.Thread(target=run, args=(share,)) for share in shares[1:]]
-        for helper in helpers:
-            helper.start()
-        run(shares[0])
-        for helper in helpers:
-            helper.join()
-        if errors:
-            raise errors[0]
+        with ThreadPoolExecutor(threads) as executor:
+            try:
+                list(executor.map(run, [groups[i::threads].copy() for i in range(threads)]))
+            finally:
+                stop[0] = 1
 
-    def _allocate(self, width: int) -> tuple[Work, Array]:
+    def _allocate(self, width: int) -> tuple[list[Array], Array]:
         raw = np.zeros(self._height * width + _CACHE_LINE // 8)
         skip = -raw.ctypes.data % _CACHE_LINE // 8
         pool = raw[skip : skip + self._height * width].reshape(self._height, width)
         pool[: len(self._constants)] = self._constants[:, None]
-        views = {name: pool[rows] for name, rows in self._rows.items()}
-        return Work(**views, position=np.zeros(self.structure.blocks, dtype=np.int32)), pool
+        views = [pool[rows] for rows in self._rows.values()]
+        return [*views, np.zeros(self.structure.blocks, dtype=np.int32)], pool
 
 
 def lane_width(scenarios: int) -> int:

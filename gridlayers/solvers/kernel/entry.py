@@ -6,16 +6,14 @@ Scenario ``group[lane]`` goes to ``lane``. A short last group repeats its last s
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numba
+from typing import NamedTuple
 
 from gridlayers.solvers.boxform import Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.adjoint import differentiate_group
 from gridlayers.solvers.kernel.ipm import solve_group
-from gridlayers.solvers.kernel.lanes import compiled, pointers
-from gridlayers.solvers.kernel.layout import DONE, ITERATIONS, WARM, Structure, Work
+from gridlayers.solvers.kernel.lanes import cached, compiled, pointers
+from gridlayers.solvers.kernel.layout import ITERATIONS, STATUS, WARM, Structure, Work
 
 
 class Routes(NamedTuple):
@@ -62,25 +60,27 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         points: Array,
         warm: Array,
         barrier: float,
-        bold: bool,
-        done: Array,
+        relative_gap: float,
+        status: Array,
         iterations: Array,
     ) -> None:
         assert len(sources)
         s, w = pointers(structure, lanes), pointers(work, lanes)
         for group in groups:
+            if w.stop[0]:
+                return
             for part in range(3):
                 _load(pool, routes.data[part], vectors[part], group, lanes)
             if warm[group].any():
                 _load_point(pool, routes.point, points, group, lanes)
             for lane in range(len(lanes)):
                 work.scalar[WARM, lane] = warm[group[lane]]
-            solve_group(s, w, barrier, bold)
+            solve_group(s, w, barrier, relative_gap)
             for k in range(len(routes.point)):
                 for lane in range(len(lanes)):
                     points[group[lane], k] = pool[routes.point[k], lane]
             for lane in range(len(lanes)):
-                done[group[lane]] = work.scalar[DONE, lane] > 0
+                status[group[lane]] = work.scalar[STATUS, lane]
                 iterations[group[lane]] = work.scalar[ITERATIONS, lane]
 
     def differentiate(
@@ -94,11 +94,13 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         points: Array,
         upstream: tuple[Array, Array],
         gradients: tuple[Array, Array, Array],
-        done: Array,
+        status: Array,
     ) -> None:
         assert len(sources)
         s, w = pointers(structure, lanes), pointers(work, lanes)
         for group in groups:
+            if w.stop[0]:
+                return
             for part in range(3):
                 _load(pool, routes.data[part], vectors[part], group, lanes)
             _load_point(pool, routes.point, points, group, lanes)
@@ -112,17 +114,9 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                     for lane in range(len(lanes)):
                         gradient[source[k], group[lane]] = scale[k] * pool[row, lane]
             for lane in range(len(lanes)):
-                done[group[lane]] = work.scalar[DONE, lane] > 0
+                status[group[lane]] = work.scalar[STATUS, lane]
 
-    return _cached(solve), _cached(differentiate)
-
-
-def _cached(function: Callable[..., None]) -> Any:
-    options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    return cached(solve), cached(differentiate)
 
 
 def _digest() -> str:

@@ -1,29 +1,17 @@
-"""Mehrotra's predictor-corrector method. Each lane has its own step lengths and stops on its own.
+"""Mehrotra's predictor-corrector method. Each lane has its own target and stops on its own.
 
-The central path is ``sl zl = su zu = mu weight``. For a box with stationarity residual
-``g = p x + q + A'y`` and targets ``cl``, ``cu`` for those two products, Newton's equations give
+It departs from the textbook in one way. A step is usually blocked by a few small variables, so
+there is no ratio test: the step is taken in full, and those few are projected back inside their
+bounds. That leaves a small residual for the next step. A lane that stops making progress takes
+damped steps from then on.
 
-    dx = drift - A'dy / D,   drift = (cl / sl - cu / su - g) / D,   D = p + zl / sl + zu / su,
-    dzl = cl / sl - zl - zl dx / sl,   dzu = cu / su - zu + zu dx / su.
-
-One departure from the textbook saves about a sixth of the iterations. A step is usually blocked by
-a few small variables, so a *bold* solve goes twice as far, or further past tiny ones, and stops
-just those short of their bounds. That leaves a small residual for the next step.
-A cautious solve does not do this.
-
-The passes over the boxes are kept short: in one fused loop, each box's chain of two divisions
-fills the CPU's reorder buffer, and the boxes no longer overlap.
+All barriers have the same weight, so boxes are resolved in order of size, the narrowest last. Only
+the smoothed problem, whose barrier stays, weights each by its range.
 """
 
-from gridlayers.solvers.kernel.equilibrate import equilibrate
-from gridlayers.solvers.kernel.kkt import (
-    add_free_terms,
-    column_dot,
-    factor_system,
-    solve_system,
-)
+from gridlayers.solvers.kernel.checks import departures, proves_infeasible
+from gridlayers.solvers.kernel.kkt import dot, factor_system, solve_system
 from gridlayers.solvers.kernel.lanes import (
-    Vector,
     any_lane,
     compiled,
     full,
@@ -31,187 +19,133 @@ from gridlayers.solvers.kernel.lanes import (
     minimum,
     where,
 )
-from gridlayers.solvers.kernel.layout import DONE, ITERATIONS, PRICE, WARM, Structure, Work
+from gridlayers.solvers.kernel.layout import (
+    COST,
+    FAILED,
+    INFEASIBLE,
+    ITERATIONS,
+    NARROW,
+    PRICE,
+    RANGE,
+    SOLVED,
+    STATUS,
+    Structure,
+    Work,
+)
+from gridlayers.solvers.kernel.newton import (
+    add_residuals,
+    linearise,
+    predict,
+    restore_feasibility,
+    set_up_corrector,
+    step,
+)
+from gridlayers.solvers.kernel.scaling import measure
+from gridlayers.solvers.kernel.settings import (
+    ACCEPTABLE,
+    BOX_SHIFT,
+    DAMP_AFTER,
+    DIVERGENCE,
+    DUAL_RESIDUAL,
+    GAP,
+    GIVE_UP_AFTER,
+    LEAST_KEPT,
+    LEAST_TARGET,
+    MAX_ITERATIONS,
+    MOST_KEPT,
+    NARROW_GAP,
+    NARROW_RESIDUAL,
+    PRIMAL_RESIDUAL,
+    RESTORE_AT,
+    RESTORING_SHIFT,
+    ROW_SHIFT,
+    ROW_SHIFT_PER_MU,
+)
 from gridlayers.solvers.kernel.start import start
 
-# Complementarity per unit weight, relative to the typical price. It has to be this small for ties
-# to be settled by the regulariser rather than by the barrier.
-GAP_TOLERANCE = 1e-13
-RESIDUAL_TOLERANCE = 1e-10
-# Once the gap is closed, each further iteration doubles both tolerances, up to this factor.
-MOST_LEEWAY = 1e3
-MAX_ITERATIONS = 300
-# Iterations allowed without halving the gap or the residual.
-PATIENCE = 25
-
 
 @compiled
-def _step(
-    s: Structure, w: Work, primal: Vector, dual: Vector, spare: Vector, least: Vector
-) -> None:
-    """Take the step.
+def _finish(s: Structure, w: Work) -> None:
+    """Undo the widening, and give each box's reduced cost to the bound that it presses on.
 
-    Every distance and multiplier keeps at least the share ``spare`` of its value, and their
-    product stays above ``least`` per unit weight.
+    What its two multipliers have in common is the barrier's doing, and is large in a narrow box.
     """
-    for i in range(s.slots):
-        w.u[i] += (primal if s.kind[i] > 0 else dual) * w.du[i]
-    most = 1.0 - spare
     for j in range(s.boxes):
-        sl, su = w.sl[j], w.su[j]
-        move = minimum(maximum(primal * w.dx[j], -most * sl), most * su)
-        sl, su = sl + move, su - move
-        w.x[j] += move
-        both = 1.0 / (sl * su)
-        w.sl[j], w.su[j], w.inverse_sl[j], w.inverse_su[j] = sl, su, su * both, sl * both
-    for j in range(s.boxes):
-        zl, zu, floor = w.zl[j], w.zu[j], least * w.weight[j]
-        inverse_sl, inverse_su = w.inverse_sl[j], w.inverse_su[j]
-        zl = maximum(zl + dual * w.dzl[j], maximum(spare * zl, floor * inverse_sl))
-        zu = maximum(zu + dual * w.dzu[j], maximum(spare * zu, floor * inverse_su))
-        w.zl[j], w.zu[j] = zl, zu
-        w.inverse[j] = 1.0 / (w.p[j] + zl * inverse_sl + zu * inverse_su)
+        cost = w.p[j] * w.x[j] + w.q[j] + dot(s, w, s.box_start, j, w.u)
+        common = minimum(w.zl[j], w.zu[j]) * minimum(1.0, (w.sl[j] + w.su[j]) / w.scalar[RANGE])
+        w.zl[j], w.zu[j] = common + maximum(cost, 0.0), common + maximum(-cost, 0.0)
+        w.x[j] = minimum(maximum(w.x[j], w.lower[j]), w.upper[j])
 
 
 @compiled
-def _linearise(s: Structure, w: Work) -> tuple[Vector, Vector]:
-    """Set up the predictor; return the total complementarity and the slots' largest residual."""
-    gap = error = zero = full(w.a, 0.0)
-    for i in range(s.slots):
-        w.residual[i], w.du[i] = w.offset[i] + w.diagonal[i] * w.u[i], zero
-    add_free_terms(s, w, w.u, w.residual)
-    for j in range(s.boxes):
-        w.drift[j] = -(w.p[j] * w.x[j] + w.q[j] + column_dot(s, w, j, w.u)) * w.inverse[j]
-        gap += w.sl[j] * w.zl[j] + w.su[j] * w.zu[j]
-    for e in range(s.box_start[s.boxes]):
-        i, j = s.entry_slot[e], s.entry_column[e]
-        w.residual[i] += w.a[e] * w.x[j]
-        w.du[i] -= w.a[e] * w.drift[j]
-    for i in range(s.slots):
-        w.du[i] -= w.residual[i]
-        error = maximum(error, abs(w.residual[i]) * w.norm[i])
-    return gap, error
+def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> None:
+    """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths.
 
-
-@compiled
-def _converged(
-    s: Structure, w: Work, barrier: float, close: Vector, total: Vector, leeway: Vector
-) -> Vector:
-    """The lanes in which every box is stationary and within ``close`` of the barrier."""
-    off_path = error = worth = full(w.a, 0.0)
-    for j in range(s.boxes):
-        zl, zu, goal = w.zl[j], w.zu[j], barrier * w.weight[j]
-        departure = maximum(abs(w.sl[j] * zl - goal), abs(w.su[j] * zu - goal))
-        off_path = maximum(off_path, departure - leeway * close * w.weight[j])
-        error = maximum(error, abs(w.drift[j] / w.inverse[j] + zl - zu) - 1e-12 * (zl + zu))
-    # A residual also counts by what it is worth: a tiny one can sit on a huge multiplier.
-    for i in range(s.slots):
-        worth += abs(w.residual[i] * w.u[i])
-    allowed = leeway * RESIDUAL_TOLERANCE * w.scalar[PRICE]
-    return (off_path <= 0.0) & (error <= allowed) & (worth <= allowed * total)
-
-
-@compiled
-def _predict(s: Structure, w: Work, gap: Vector) -> tuple[Vector, Vector]:
-    """Finish the affine step; return the share of the gap that it would leave, and its length."""
-    zero = full(w.a, 0.0)
-    least, most, first, second = zero - 1.0, zero, zero, zero
-    for j in range(s.boxes):
-        dx = w.drift[j] - w.inverse[j] * column_dot(s, w, j, w.du)
-        w.dx[j] = dx
-        # Relative changes of the distances; those of the multipliers are -1 minus these.
-        low, high = dx * w.inverse_sl[j], -dx * w.inverse_su[j]
-        least, most = minimum(least, minimum(low, high)), maximum(most, maximum(low, high))
-        first += (w.zl[j] - w.zu[j]) * dx
-        second += (w.zl[j] * low - w.zu[j] * high) * dx
-    primal, dual = -1.0 / least, 1.0 / (1.0 + most)
-    left = gap * (1.0 - dual) + first * (primal - dual - primal * dual) - primal * dual * second
-    return maximum(left / gap, 0.0), minimum(primal, dual)
-
-
-@compiled
-def _aim(s: Structure, w: Work, target: Vector, trust: Vector) -> None:
-    """Set up the corrector: aim at ``target``, less ``trust`` times the affine step's curvature."""
-    for i in range(s.slots):
-        w.du[i] = -w.residual[i]
-    for j in range(s.boxes):
-        dx, goal = w.dx[j], target * w.weight[j]
-        inverse_sl, inverse_su, bend = w.inverse_sl[j], w.inverse_su[j], trust * dx
-        low = (goal + bend * w.zl[j] * (1.0 + dx * inverse_sl)) * inverse_sl
-        high = (goal - bend * w.zu[j] * (1.0 - dx * inverse_su)) * inverse_su
-        w.drift[j] += w.inverse[j] * (low - high)
-        w.dzl[j], w.dzu[j] = low, high
-    for e in range(s.box_start[s.boxes]):
-        w.du[s.entry_slot[e]] -= w.a[e] * w.drift[s.entry_column[e]]
-
-
-@compiled
-def _correct(s: Structure, w: Work, active: Vector, per_weight: Vector) -> tuple[Vector, Vector]:
-    """Finish the combined step; return one over the longest primal and dual step lengths.
-
-    A box whose weight is below ``1 / per_weight`` has less say in them.
+    A positive ``relative_gap`` asks only for the objective, to that accuracy.
     """
-    primal = dual = full(w.a, 0.0)
-    for i in range(s.slots):
-        w.du[i] = where(active, w.du[i], 0.0)
-    for j in range(s.boxes):
-        dx = where(active, w.drift[j] - w.inverse[j] * column_dot(s, w, j, w.du), 0.0)
-        low, high, zl, zu = dx * w.inverse_sl[j], dx * w.inverse_su[j], w.zl[j], w.zu[j]
-        dzl = where(active, w.dzl[j] - zl - zl * low, 0.0)
-        dzu = where(active, w.dzu[j] - zu + zu * high, 0.0)
-        w.dx[j], w.dzl[j], w.dzu[j] = dx, dzl, dzu
-        say = maximum(0.1, minimum(1.0, w.weight[j] * per_weight))
-        primal = maximum(primal, say * maximum(-low, high))
-        dual = minimum(dual, say * minimum(dzl * zu, dzu * zl) / (zl * zu))
-    return primal, -dual
-
-
-@compiled
-def solve_group(s: Structure, w: Work, barrier: float, bold: bool) -> None:
-    """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths."""
-    total = 2.0 * equilibrate(s, w, bold, barrier > 0)
-    zero, price = full(w.a, 0.0), w.scalar[PRICE]
-    active = start(s, w, w.scalar[WARM] > 0.0, barrier, total)
-    close = GAP_TOLERANCE * price + 0.05 * barrier
-    per_weight = (20.0 * s.boxes if bold else 1e300) / total
-    done, iterations, leeway = zero > 0.0, zero, zero + 1.0
-    best_mu, best_error, waited = zero + 1e300, zero + 1e300, zero
-    primal, dual, spare, least = zero, zero, zero, zero
+    smooth, zero = barrier > 0, full(w.a, 0.0)
+    total = 2.0 * measure(s, w, smooth)
+    price, narrow, active = w.scalar[PRICE], w.scalar[NARROW], start(s, w, barrier)
+    cost = w.scalar[COST]
+    finest = price * minimum(GAP, NARROW_GAP * narrow / w.scalar[RANGE]) + 0.05 * barrier
+    status, iterations, loosened = zero + 1.0 * FAILED, zero, zero + 1.0
+    best_mu, best_error, stalled, damped = zero + 1e300, zero + 1e300, zero, zero > 0.0
+    restored = damped
 
     for iteration in range(MAX_ITERATIONS + 1):
-        _step(s, w, primal, dual, spare, least)
-        gap, error = _linearise(s, w)
-        mu = gap / total
-        closed = abs(mu - barrier) <= close
-        near = active & closed & (error <= leeway * RESIDUAL_TOLERANCE)
+        gap, objective = linearise(s, w, BOX_SHIFT * price / w.scalar[RANGE])
+        relative, absolute = add_residuals(s, w)
+        mu, error, tolerance = gap / total, relative / PRIMAL_RESIDUAL, finest
+        if relative_gap > 0:
+            tolerance = maximum(relative_gap * objective / total, GAP * price)
+        elif not smooth:
+            error = maximum(error, absolute / (NARROW_RESIDUAL * narrow))
+        closed = abs(mu - barrier) <= tolerance
+        near = active & closed & (error <= loosened)
         if any_lane(near):
-            done = done | (near & _converged(s, w, barrier, close, total, leeway))
-        leeway = where(closed, minimum(2.0 * leeway, MOST_LEEWAY), leeway)
-        # An infeasible scenario stalls or diverges. The last test is also false for NaN.
+            off_path, dual, worth = departures(s, w, barrier, loosened * tolerance)
+            allowed = loosened * DUAL_RESIDUAL * price
+            near = near & (dual <= allowed)
+            if relative_gap > 0:
+                near = near & (worth <= loosened * tolerance * total)
+            else:
+                near = near & (off_path <= loosened * tolerance) & (worth <= allowed * total)
+            status, active = where(near, 1.0 * SOLVED, status), active & ~near
+        loosened = where(closed, minimum(2.0 * loosened, ACCEPTABLE), loosened)
+
         narrower, nearer = mu <= 0.5 * best_mu, error <= 0.5 * best_error
         best_mu, best_error = where(narrower, mu, best_mu), where(nearer, error, best_error)
-        waited = where(narrower | nearer, 0.0, waited + 1.0)
-        active = active & ~done & (waited < PATIENCE) & (mu <= 1e12 * price)
-        if iteration == MAX_ITERATIONS or not any_lane(active):
+        stalled = where(narrower | nearer, 0.0, stalled + 1.0)
+        damped = damped | (stalled >= DAMP_AFTER)
+        active = active & (stalled < GIVE_UP_AFTER) & (mu <= 1e12 * cost)  # False for NaN too.
+        if iteration == MAX_ITERATIONS or w.stop[0] or not any_lane(active):
             break
         iterations += where(active, 1.0, 0.0)
 
-        factor_system(s, w)
-        solve_system(s, w)
-        left, reach = _predict(s, w, gap)
+        restored = ~restored & active & (error > loosened) & closed
+        restored = restored & (loosened >= (2.0 * ACCEPTABLE if smooth else RESTORE_AT))
+        delta = zero + ROW_SHIFT if smooth else ROW_SHIFT_PER_MU * mu * price / (cost * cost)
+        factor_system(s, w, where(restored, RESTORING_SHIFT, delta))
+        if any_lane(restored):
+            restore_feasibility(s, w, restored)
+            if not any_lane(active & ~restored):
+                continue
+        solve_system(s, w, w.du)
+        left, affine = predict(s, w, gap)
         target = left * left * left * mu
-        # The curvature of a short affine step says little, and none applies at a fixed barrier.
-        trust = where(target > barrier, minimum(1.0, 2.0 * reach), 0.0)
-        target = maximum(target, maximum(barrier, 0.01 * close))
-        _aim(s, w, target, trust)
-        solve_system(s, w)
-        primal, dual = _correct(s, w, active, per_weight)
-
+        # The second-order term of a short affine step says little, and has no place at a barrier.
+        gamma = where(target > barrier, minimum(1.0, 2.0 * affine), 0.0)
+        target = maximum(target, maximum(barrier, LEAST_TARGET * tolerance))
+        set_up_corrector(s, w, target, gamma, smooth)
+        solve_system(s, w, w.residual)
+        alpha = where(active & ~restored, where(damped, minimum(1.0, 2.0 * affine), 1.0), 0.0)
         # Steps go closer to the bounds as the predictor starts to close the gap on its own.
-        length = (2.0 if bold else 1.0) * (1.0 - maximum(1e-4, minimum(0.01, left)))
-        primal, dual = length / maximum(primal, length), length / maximum(dual, length)
-        if bold:
-            spare = maximum(1e-4, minimum(0.1, 0.1 * left))
-            least = where(active, 0.1 * (target + (1.0 - minimum(primal, dual)) * mu), 0.0)
+        kept = maximum(LEAST_KEPT, MOST_KEPT * minimum(1.0, left))
+        largest = step(s, w, target, gamma, smooth, alpha, kept)
+        if any_lane(largest > DIVERGENCE * price):
+            proven = active & proves_infeasible(s, w)
+            status, active = where(proven, 1.0 * INFEASIBLE, status), active & ~proven
 
-    w.scalar[DONE], w.scalar[ITERATIONS] = where(done, 1.0, 0.0), iterations
+    if not smooth:
+        _finish(s, w)
+    w.scalar[STATUS], w.scalar[ITERATIONS] = status, iterations

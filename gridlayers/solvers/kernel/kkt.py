@@ -11,76 +11,76 @@ diagonal block, where ``g`` is its row of ``F`` and ``-c`` its diagonal.
 """
 
 from gridlayers.solvers.kernel.lanes import Vector, compiled, full, inlined, minimum
-from gridlayers.solvers.kernel.layout import PRICE, Structure, Work
+from gridlayers.solvers.kernel.layout import PRICE, Structure, Table, Work
 from gridlayers.solvers.kernel.ldl import factorise, substitute
+from gridlayers.solvers.kernel.settings import LEAF_SHIFT
 
 
 @inlined
-def column_dot(s: Structure, w: Work, j: int, slots: Vector) -> Vector:
-    """Box ``j``'s column of ``A`` times a vector over the slots."""
+def dot(s: Structure, w: Work, start: Table, j: int, slots: Vector) -> Vector:
+    """The entries of box, group or leaf ``j`` times a vector over the slots."""
     total = full(w.a, 0.0)
-    for e in range(s.box_start[j], s.box_start[j + 1]):
-        total += w.a[e] * slots[s.entry_slot[e]]
+    for e in range(start[j], start[j + 1]):
+        total += w.a[s.entry_value[e]] * slots[s.entry_slot[e]]
     return total
 
 
-@compiled
-def add_box_terms(s: Structure, w: Work, boxes: Vector, result: Vector) -> None:
-    """Add ``A`` times a vector over the boxes to ``result``."""
-    for e in range(s.box_start[s.boxes]):
-        result[s.entry_slot[e]] += w.a[e] * boxes[s.entry_column[e]]
+@inlined
+def add(s: Structure, w: Work, start: Table, j: int, amount: Vector, slots: Vector) -> None:
+    """Add ``amount`` times the entries of box, group or leaf ``j`` to a vector over the slots."""
+    for e in range(start[j], start[j + 1]):
+        slots[s.entry_slot[e]] += w.a[s.entry_value[e]] * amount
 
 
 @compiled
 def add_free_terms(s: Structure, w: Work, slots: Vector, result: Vector) -> None:
     """Add ``[[0, F], [F', 0]]`` times a vector over the slots to ``result``."""
-    for e in range(s.box_start[s.boxes], s.entries):
-        row, free = s.entry_slot[e], s.entry_column[e]
-        result[row] += w.a[e] * slots[free]
-        result[free] += w.a[e] * slots[row]
+    for group in range(s.groups):
+        i = s.group_slot[group]
+        own, total = slots[i], result[i]
+        for e in range(s.group_start[group], s.group_start[group + 1]):
+            a, other = w.a[s.entry_value[e]], s.entry_slot[e]
+            total += a * slots[other]
+            result[other] += a * own
+        result[i] = total
+
+
+@inlined
+def _term(s: Structure, w: Work, t: int) -> Vector:
+    return w.a[s.term_first[t]] * w.a[s.term_second[t]] * w.inverse[s.term_pivot[t]]
 
 
 @compiled
-def factor_system(s: Structure, w: Work) -> None:
-    """Assemble and factorise the reduced matrix for the current ``inverse``."""
-    L, zero = w.factor, full(w.a, 0.0)
+def factor_system(s: Structure, w: Work, row_shift: Vector) -> None:
+    """Assemble and factorise the reduced matrix for the boxes' ``inverse``."""
+    L, zero, first = w.factor, full(w.a, 0.0), 2 * s.blocks
     for k in range(4 * s.column_start[s.blocks]):
         L[k] = zero
-    for j in range(s.blocks):
-        head = 4 * s.column_start[j]
-        L[head], L[head + 3] = w.diagonal[2 * j], w.diagonal[2 * j + 1]
-    per_price = 1.0 / w.scalar[PRICE]
-    for leaf in range(s.slots - 2 * s.blocks):
-        slot, box = 2 * s.blocks + leaf, s.leaf_box[leaf]
+    for i in range(first):
+        if s.kind[i] > 0:
+            L[4 * s.column_start[i >> 1] + 3 * (i & 1)] = w.diagonal[i]
+    for leaf in range(s.slots - first):
+        slot, box = first + leaf, s.leaf_box[leaf]
         # The shift limits how far a multiplier moves in one step, so it shrinks as that grows.
-        growth = abs(w.u[slot]) * minimum(w.sl[box] + w.su[box], w.weight[box]) / w.weight[box]
-        c = w.inverse[box] + w.shift[slot] / (1.0 + growth * per_price)
-        w.inverse[s.boxes + leaf] = 1.0 / c
-    first = s.box_start[s.boxes]
-    for e in range(first, s.leaf_start[0]):
-        L[s.entry_target[e - first]] += w.a[e]
-    for t in range(s.box_terms):
-        L[s.term_target[t]] -= (
-            w.a[s.term_first[t]] * w.a[s.term_second[t]] * w.inverse[s.term_pivot[t]]
-        )
-    for t in range(s.box_terms, s.terms):
-        L[s.term_target[t]] += (
-            w.a[s.term_first[t]] * w.a[s.term_second[t]] * w.inverse[s.term_pivot[t]]
-        )
-    factorise(s, w)
+        scale = w.scalar[PRICE] * w.span[box]
+        grown = scale + abs(w.u[slot]) * minimum(w.sl[box] + w.su[box], w.span[box])
+        shift = LEAF_SHIFT * w.shift[slot] * scale
+        w.inverse[s.boxes + leaf] = grown / (w.inverse[box] * grown + shift)
+    w.inverse[s.boxes + s.slots - first] = zero + 1.0
+    for t in range(s.negative_terms):
+        L[s.term_target[t]] -= _term(s, w, t)
+    for t in range(s.negative_terms, s.terms):
+        L[s.term_target[t]] += _term(s, w, t)
+    factorise(s, w, row_shift)
 
 
 @compiled
-def solve_system(s: Structure, w: Work) -> None:
-    """Overwrite the right-hand side in ``du`` with the slots' step."""
+def solve_system(s: Structure, w: Work, v: Vector) -> None:
+    """Overwrite the right-hand side ``v`` with the solution."""
     first = 2 * s.blocks
     for leaf in range(s.slots - first):
-        share = w.du[first + leaf] * w.inverse[s.boxes + leaf]
-        for e in range(s.leaf_start[leaf], s.leaf_start[leaf + 1]):
-            w.du[s.entry_column[e]] += w.a[e] * share
-    substitute(s, w)
+        add(s, w, s.leaf_start, leaf, v[first + leaf] * w.inverse[s.boxes + leaf], v)
+    substitute(s, w, v)
     for leaf in range(s.slots - first):
-        total = -w.du[first + leaf]
-        for e in range(s.leaf_start[leaf], s.leaf_start[leaf + 1]):
-            total += w.a[e] * w.du[s.entry_column[e]]
-        w.du[first + leaf] = total * w.inverse[s.boxes + leaf]
+        total = dot(s, w, s.leaf_start, leaf, v) - v[first + leaf]
+        v[first + leaf] = total * w.inverse[s.boxes + leaf]

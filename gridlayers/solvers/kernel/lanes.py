@@ -32,6 +32,15 @@ def inlined(function: F) -> F:
     return compiled(function, forceinline=True)
 
 
+def cached(function: F) -> F:
+    """Compile a function that Python calls, and keep the result on disk."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(F, numba.njit(**options)(function))
+
+
 @cache
 def native_width() -> int:
     """How many float64 values the widest registers of numba's target hold."""
@@ -206,8 +215,8 @@ def full(typing_context: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
-def subtract_product(typing_context: Any, array: Any, target: Any, source: Any, block: Any) -> Any:
-    """For 2 by 2 blocks stored by rows at two offsets: ``target -= source @ block.T``.
+def subtract_products(context: Any, array: Any, target: Any, sources: Any, blocks: Any) -> Any:
+    """For 2 by 2 blocks stored by rows at offsets: ``target -= source @ block.T`` for each pair.
 
     It is written on whole blocks, so that even a single lane fills a vector register.
     """
@@ -218,20 +227,26 @@ def subtract_product(typing_context: Any, array: Any, target: Any, source: Any, 
             mask = [part * width + lane for part in parts for lane in range(width)]
             return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(mask)), mask))
 
-        whole = _doubles(4 * width).as_pointer()
-        into, out_of = (builder.bitcast(builder.gep(values[0], [i]), whole) for i in values[1:3])
-        result, left = builder.load(into, align=8), builder.load(out_of, align=8)
-        right = cgutils.unpack_tuple(builder, values[3])
-        for k in (0, 1):
-            factors = (
-                pick(left, left, (k, k, k + 2, k + 2)),
-                pick(right[k], right[k + 2], (0, 1, 0, 1)),
-            )
-            result = _arithmetic("fsub")(builder, result, _arithmetic("fmul")(builder, *factors))
-        builder.store(result, into, align=8)
+        def at(offset: Any) -> Any:
+            whole = _doubles(4 * width).as_pointer()
+            return builder.bitcast(builder.gep(values[0], [offset]), whole)
+
+        result = builder.load(at(values[1]), align=8)
+        for source, block in zip(
+            *(cgutils.unpack_tuple(builder, v) for v in values[2:]), strict=True
+        ):
+            left, right = builder.load(at(source), align=8), cgutils.unpack_tuple(builder, block)
+            for k in (0, 1):
+                factors = (
+                    pick(left, left, (k, k, k + 2, k + 2)),
+                    pick(right[k], right[k + 2], (0, 1, 0, 1)),
+                )
+                product = _arithmetic("fmul")(builder, *factors)
+                result = _arithmetic("fsub")(builder, result, product)
+        builder.store(result, at(values[1]), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, target, source, block), lower
+    return types.none(array, target, sources, blocks), lower
 
 
 @intrinsic

@@ -20,33 +20,39 @@ class Structure(NamedTuple):
     blocks: int
     slots: int
     entries: int
-    # The entries of A, each with its row's slot. The boxes' columns come first.
-    box_start: Table
+    # The entries of A: each has a slot, and a place in Work.a that equal constants share.
     entry_slot: Table
-    # An entry's box, or its free variable's slot. The free variables' entries follow the boxes':
-    # first those in the blocks' rows, then each leaf's.
-    entry_column: Table
+    entry_value: Table
+    # The boxes' columns come first. An entry's slot is its row's.
+    box_start: Table
+    # The rest join two slots, and are grouped by one of them: first by free variable those in the
+    # blocks' rows, then by leaf.
+    groups: int
+    group_start: Table
+    group_slot: Table
     leaf_start: Table
     leaf_box: Table
     kind: Table
     # Terms of the reduced matrix: factor[target] += sign * a[first] * a[second] * inverse[pivot].
-    box_terms: int
+    negative_terms: int
     terms: int
     term_target: Table
     term_first: Table
     term_second: Table
     term_pivot: Table
-    entry_target: Table
     # The block factor by columns, diagonal block first, and its strict lower triangle by rows.
     column_start: Table
     block_row: Table
     row_start: Table
     row_column: Table
     row_position: Table
+    # Whether this entry of a row and the next three lie in columns with the same rows below it.
+    row_panel: Table
 
 
-# Values of Structure.kind; free variables are the positive ones.
-PADDING, ROW, LEAF, PAIRED, UNPAIRED = 0, -1, -2, 1, 2
+# Values of Structure.kind. Free variables are positive and rows negative. A CHAIN is an equality
+# that links periods, and GROUND is minus the sum of those: see ldl.py.
+PADDING, LEAF, ROW, CHAIN, GROUND, PAIRED, UNPAIRED = 0, -1, -2, -3, -4, 1, 2
 
 
 class Work(NamedTuple):
@@ -67,18 +73,13 @@ class Work(NamedTuple):
     zl: Table
     zu: Table
     u: Table
-    # Equilibration.
-    weight: Table
+    # Scales: each box's range, one over each slot's residual scale, and its regularisation.
+    span: Table
     norm: Table
     shift: Table
-    # The Newton system and step.
-    inverse_sl: Table
-    inverse_su: Table
+    # The Newton system and step. ``inverse`` covers the boxes, the leaves and a final one.
     inverse: Table
-    drift: Table
     dx: Table
-    dzl: Table
-    dzu: Table
     residual: Table
     du: Table
     factor: Table
@@ -97,8 +98,11 @@ class Work(NamedTuple):
     d_diagonal: Table
     # One value per lane, at the positions below.
     scalar: Table
-    # Scratch for the factorisation; plain integers.
+    # Plain integers: scratch for the factorisation, and a flag that another thread sets to stop.
     position: Table
+    stop: Table
 
 
-WARM, DONE, ITERATIONS, PRICE, SIZE, SCALARS = range(6)
+WARM, STATUS, ITERATIONS, PRICE, COST, SIZE, RANGE, NARROW, SCALARS = range(9)
+# Values of scalar[STATUS], as in interface.Status.
+SOLVED, INFEASIBLE, FAILED = 0, 2, 3

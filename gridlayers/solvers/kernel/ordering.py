@@ -1,11 +1,10 @@
-"""The elimination order of the reduced Newton matrix, and the pattern of its block factor.
+"""The elimination order of the reduced Newton matrix.
 
 Approximate minimum degree suits a single period. Over many periods it lets the front grow with the
 horizon, so there is a second order: each piece of the horizon by minimum degree, then the rows
 that link it to the piece before. Its work is linear in the horizon.
 """
 
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import qdldl
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array
+from gridlayers.solvers.kernel.symbolic import Tree, tree
 
 # Minimum degree is tried too up to this many periods; finding it costs a factorisation.
 _SHORT_HORIZON = 48
@@ -29,8 +29,8 @@ class Graph(NamedTuple):
     linking: Array
 
 
-def order(graph: Graph, mate: Array) -> tuple[Array, sp.csc_array]:
-    """Each unknown's slot, and the pattern of the block factor, for the cheapest order."""
+def order(graph: Graph, mate: Array) -> tuple[Array, int]:
+    """Each unknown's slot, and the number of blocks, for the cheapest order."""
     tried = []
     if graph.linking.any():
         last = graph.stage.max()
@@ -41,16 +41,17 @@ def order(graph: Graph, mate: Array) -> tuple[Array, sp.csc_array]:
                 tried.append(_pair_and_order(merged, mate, True))
     if not tried or graph.stage.max() < _SHORT_HORIZON:
         tried.append(_pair_and_order(graph, mate, False))
-    return min(tried, key=lambda result: _work(result[1]))
+    slot, best = min(tried, key=lambda result: work(result[1].height))
+    return slot, len(best.height)
 
 
-def _work(factor: sp.csc_array) -> int:
+def work(heights: Array) -> int:
     """Block operations per iteration: the updates, and about four passes over the factor."""
-    heights = np.diff(factor.indptr).astype(np.int64)
+    heights = heights.astype(np.int64)
     return int((heights * (heights - 1) // 2 + 4 * heights).sum())
 
 
-def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, sp.csc_array]:
+def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
     """Order twice, to fill the blocks of unknowns that have no partner.
 
     Such an unknown joins its parent in the first elimination, if that has no partner either: the
@@ -58,8 +59,8 @@ def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, s
     """
     mate = mate.copy()
     leader, factor = _eliminate(graph, mate, by_stage)
-    has_parent = np.flatnonzero(np.diff(factor.indptr) > 1)
-    parents = leader[factor.indices[factor.indptr[has_parent] + 1]]
+    has_parent = np.flatnonzero(factor.parent >= 0)
+    parents = leader[factor.parent[has_parent]]
     group = by_stage * (2 * graph.stage + graph.linking)
     for child, parent in zip(leader[has_parent].tolist(), parents.tolist(), strict=True):
         if mate[child] < 0 and mate[parent] < 0 and group[child] == group[parent]:
@@ -77,8 +78,8 @@ def _numbered(leader: Array, mate: Array, stride: int, offset: int) -> Array:
     return number
 
 
-def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, sp.csc_array]:
-    """Each block's first unknown in elimination order, and the factor's pattern."""
+def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
+    """Each block's first unknown in elimination order, and the elimination tree."""
     partner = mate[graph.unknowns]
     leader = graph.unknowns[(partner < 0) | (partner > graph.unknowns)]
     first, second = _numbered(leader, mate, 1, 0)[graph.ends]
@@ -90,7 +91,7 @@ def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, sp.csc
     else:
         sequence = _minimum_degree(first, second, len(leader))
     place = np.argsort(sequence)
-    return leader[sequence], _fill(place[first], place[second], len(leader))
+    return leader[sequence], tree(place[first], place[second], len(leader))
 
 
 def _minimum_degree(first: Array, second: Array, count: int) -> Array:
@@ -98,21 +99,3 @@ def _minimum_degree(first: Array, second: Array, count: int) -> Array:
     adjacent = adjacent + adjacent.T
     dominant = sp.diags_array(adjacent.sum(axis=0) + 1.0) - adjacent
     return qdldl.Solver(sp.csc_matrix(dominant)).factors()[2]
-
-
-def _fill(first: Array, second: Array, count: int) -> sp.csc_array:
-    """The factor's pattern with its diagonal. A column passes its rows on to its parent."""
-    row, column = np.maximum(first, second), np.minimum(first, second)
-    lower = sp.csc_array((np.ones(len(row)), (row, column)), shape=(count, count))
-    rows, start = lower.indices.tolist(), lower.indptr.tolist()
-    inherited: dict[int, set[int]] = {}
-    columns = []
-    for j in range(count):
-        found = inherited.pop(j, set())
-        found.update(rows[start[j] : start[j + 1]], (j,))
-        columns.append(entries := sorted(found))
-        if len(entries) > 1:
-            inherited.setdefault(entries[1], set()).update(entries[1:])
-    offsets = np.cumsum([0, *map(len, columns)])
-    indices = np.fromiter(chain.from_iterable(columns), np.int32, offsets[-1])
-    return sp.csc_array((np.ones(len(indices), dtype=bool), indices, offsets), shape=(count, count))

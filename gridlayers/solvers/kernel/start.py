@@ -1,7 +1,6 @@
 """Starting points: the middle of every box, or an earlier solution pushed back from the bounds."""
 
-from gridlayers.solvers.kernel.equilibrate import LEAST_RANGE
-from gridlayers.solvers.kernel.kkt import add_box_terms, add_free_terms, column_dot
+from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot
 from gridlayers.solvers.kernel.lanes import (
     Vector,
     any_lane,
@@ -11,70 +10,75 @@ from gridlayers.solvers.kernel.lanes import (
     minimum,
     where,
 )
-from gridlayers.solvers.kernel.layout import PRICE, ROW, SIZE, Structure, Work
-
-# Boxes are widened by this share. That keeps an interior, and so bounded multipliers, where the
-# bounds leave none: an island with a plant and no load is priced at that plant's cost.
-_WIDENING = 1e-10
-# Barrier values as shares of the typical price: cold; warm, per unit of staleness; and its least.
-_COLD_BARRIER, _PUSH, _LEAST_PUSH = 0.3, 0.1, 1e-8
-# A variable whose reduced cost is below this share of the typical price is not pushed further.
-_SOFTNESS = 2e-3
+from gridlayers.solvers.kernel.layout import COST, NARROW, PRICE, SIZE, WARM, Structure, Work
+from gridlayers.solvers.kernel.scaling import weight
+from gridlayers.solvers.kernel.settings import (
+    COLD_MU,
+    FIXED_WIDTH,
+    LEAST_MU,
+    NARROW_WIDENING,
+    SMALL_COST,
+    WARM_MU,
+    WIDENING,
+)
 
 
 @compiled
-def _staleness(s: Structure, w: Work, total: Vector) -> Vector:
+def _staleness(s: Structure, w: Work) -> Vector:
     """How far the data have moved from those that the loaded solution solved, as a share."""
-    change, price = full(w.a, 0.0), w.scalar[PRICE]
+    change = total = full(w.a, 0.0)
     for i in range(s.slots):
         w.residual[i] = w.offset[i]
     add_free_terms(s, w, w.u, w.residual)
-    add_box_terms(s, w, w.x, w.residual)
     for j in range(s.boxes):
-        cost = w.p[j] * w.x[j] + w.q[j] + column_dot(s, w, j, w.u) - w.zl[j] + w.zu[j]
-        moved = where(
-            w.sl[j] < w.su[j], w.x[j] - w.sl[j] - w.lower[j], w.x[j] + w.su[j] - w.upper[j]
-        )
-        change += minimum(abs(moved), w.weight[j]) + abs(cost) * w.weight[j] / price
-    for i in range(s.slots):
-        if s.kind[i] == ROW:
+        x, span = w.x[j], w.span[j]
+        add(s, w, s.box_start, j, x, w.residual)
+        cost = w.p[j] * x + w.q[j] + dot(s, w, s.box_start, j, w.u) - w.zl[j] + w.zu[j]
+        moved = where(w.sl[j] < w.su[j], x - w.sl[j] - w.lower[j], x + w.su[j] - w.upper[j])
+        change += minimum(abs(moved), span) + abs(cost) * span / w.scalar[PRICE]
+        total += 2.0 * span
+    for i in range(2 * s.blocks):
+        if s.kind[i] < 0:
             change += abs(w.residual[i])
     return change / total
 
 
 @compiled
-def start(s: Structure, w: Work, warm: Vector, barrier: float, total: Vector) -> Vector:
+def start(s: Structure, w: Work, barrier: float) -> Vector:
     """Set the point, and return the lanes whose bounds do not cross.
 
-    Where ``warm`` holds, the work arrays contain the earlier solution. The staler it is, the
-    further it is pushed back.
+    In warm lanes the work arrays contain the earlier solution. The staler it is, the further it is
+    pushed back.
     """
-    price, zero = w.scalar[PRICE], full(w.a, 0.0)
-    mu = _COLD_BARRIER * price
+    price, size, warm = w.scalar[PRICE], w.scalar[SIZE], w.scalar[WARM] > 0.0
+    mu, crossed = COLD_MU * w.scalar[COST], full(w.a, 0.0)
     if any_lane(warm):
-        pushed = minimum(mu, maximum(_PUSH * _staleness(s, w, total), _LEAST_PUSH) * price)
+        pushed = minimum(mu, maximum(WARM_MU * _staleness(s, w), LEAST_MU) * price)
         mu = where(warm, maximum(pushed, barrier), mu)
-    softness, crossed = _SOFTNESS * price, zero
     for i in range(s.slots):
-        w.u[i], w.du[i] = where(warm, w.u[i], 0.0), zero
+        w.u[i] = where(warm, w.u[i], 0.0)
     for j in range(s.boxes):
-        weight, lower, upper = w.weight[j], w.lower[j], w.upper[j]
+        span, lower, upper, product = (
+            w.span[j],
+            w.lower[j],
+            w.upper[j],
+            mu * weight(w, j, barrier > 0),
+        )
         crossed = maximum(crossed, lower - upper - 1e-12 * abs(lower))
-        width = maximum(upper - lower, LEAST_RANGE * w.scalar[SIZE])
-        margin = _WIDENING * minimum(width, weight)
+        width = maximum(upper - lower, FIXED_WIDTH * size)
+        margin = minimum(WIDENING * minimum(width, span), NARROW_WIDENING * w.scalar[NARROW])
         lower, upper, width = lower - margin, upper + margin, width + 2.0 * margin
-        half = 0.5 * minimum(width, w.scalar[SIZE] if j < s.first_slack else weight)
+        half = 0.5 * minimum(width, size if j < s.first_slack else span)
 
         # A variable keeps its distance from the nearer bound, wherever that has moved to.
         at_lower = where(warm, w.su[j] - w.sl[j], upper + lower) >= 0.0
         zl, zu = where(warm, w.zl[j], 0.0), where(warm, w.zu[j], 0.0)
-        least = minimum(half, mu * weight / (where(at_lower, zl, zu) + softness))
+        least = minimum(half, product / (where(at_lower, zl, zu) + SMALL_COST * price))
         kept = minimum(w.sl[j], w.su[j]) * minimum(1.0, width / (w.sl[j] + w.su[j]))
         near = where(warm, maximum(kept, least), maximum(half, where(at_lower, -lower, upper)))
         near = minimum(near, 0.5 * width)
         sl, su = where(at_lower, near, width - near), where(at_lower, width - near, near)
         w.x[j] = where(at_lower, lower + near, upper - near)
         w.sl[j], w.su[j] = sl, su
-        w.zl[j], w.zu[j] = maximum(zl, mu * weight / sl), maximum(zu, mu * weight / su)
-        w.dx[j], w.dzl[j], w.dzu[j] = zero, zero, zero
+        w.zl[j], w.zu[j] = maximum(zl, product / sl), maximum(zu, product / su)
     return crossed <= 0.0

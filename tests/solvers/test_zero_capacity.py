@@ -1,0 +1,80 @@
+"""The slope at zero capacity beside empty, full and lossless storage."""
+
+import numpy as np
+import pytest
+import torch
+
+import gridlayers as gl
+
+KINDS = ("generators", "links", "lines", "storage_units", "stores")
+
+
+def beside_storage(seed):
+    """A home whose storage sits empty or full, and one unbuilt asset, whose kind is returned."""
+    random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    periods, size = random.choice([2, 4, 24]), 10 ** random.uniform(0, 4)
+    night = random.permutation(np.arange(periods) % 2).astype(float)
+    sun = (1 - night) * random.uniform(0.2, 1, periods)
+    # New storage needs something to store, and the other kinds something to displace.
+    surplus = kind.startswith("stor") or random.random() < 0.2
+    grid = gl.Grid(
+        ["home", "far"],
+        loads=gl.Loads("night", bus="home", demand=size * night * random.uniform(0.5, 1, periods)),
+        generators=gl.Generators(
+            ["sun", "far sun", "peaker"],
+            bus=["home", "far", "home"],
+            capacity=size * np.array([0.3 * surplus, 1, random.choice([0, 0.2, 2])]),
+            availability=np.stack([sun, sun, night], axis=1),
+            marginal_cost=[0, 20, 90],
+        ),
+    )
+    volume = size * 10 ** random.uniform(-2, 0 if surplus else 3)
+    state = {
+        "bus": "home",
+        "cyclic": bool(random.integers(2)),
+        "initial_state": volume * random.choice([0, 0, 1]),
+        "standing_loss": random.choice([0, 0, 0.02]),
+    }
+    if random.integers(2):
+        grid = grid.add(gl.Stores("tank", capacity=volume, **state))
+    else:
+        state |= {"max_hours": volume / size, "charge_efficiency": random.choice([1, 0.9])}
+        grid = grid.add(gl.StorageUnits("battery", capacity=size, **state))
+    table, columns = {
+        "generators": (gl.Generators, {"bus": "home", "availability": sun[:, None]}),
+        "links": (gl.Links, {"bus0": "far", "bus1": "home", "efficiency": 0.9}),
+        "lines": (
+            gl.Lines,
+            {"bus0": "far", "bus1": "home", "susceptance": 1000, "reference_capacity": 100},
+        ),
+        "storage_units": (gl.StorageUnits, {"bus": "home", "max_hours": 2, "cyclic": True}),
+        "stores": (gl.Stores, {"bus": "home", "cyclic": True}),
+    }[kind]
+    return grid.add(table("new", capacity=0, extendable=True, **columns)), kind
+
+
+@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize(
+    "seed", [*range(30), *(pytest.param(s, marks=pytest.mark.slow) for s in range(30, 150))]
+)
+def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
+    grid, kind = beside_storage(seed)
+    periods = len(grid.snapshots)
+    layer, batch = (
+        gl.DispatchLayer(grid, periods, solver=solver),
+        gl.ScenarioDataset(grid, periods).batch(),
+    )
+    step = torch.zeros(len(grid.assets[kind]), dtype=torch.float64)
+    step[-1] = 1e-3
+    start = torch.tensor(grid.assets[kind].start, requires_grad=True)
+    with torch.no_grad():
+        near, far = (layer(batch, {kind: start + k * step}).cost.item() for k in (1, 2))
+    layer.reset_warm_starts()
+    result = layer(batch, {kind: start})
+    # The cost's gradient comes from the duals, and that of the same sum by hand from the adjoint.
+    fuel = result.generation @ torch.tensor(grid.generators.marginal_cost, dtype=torch.float64)
+    for cost in (result.cost, (fuel + grid.shed_cost * result.shed.sum(-1)).mean()):
+        (slope,) = torch.autograd.grad(cost.sum(), start, retain_graph=True)
+        assert slope[-1].item() == pytest.approx((far - near) / 1e-3, rel=1e-3, abs=1e-2)
+    if solver == "auto":
+        assert layer.statistics.fallbacks == 0
