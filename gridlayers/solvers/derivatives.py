@@ -52,7 +52,10 @@ class Terms:
 
     def of_value(self, u: Array) -> Array:
         """The gradient of the optimal value."""
-        return self._sign * u.take(self._left, axis=1) * u.take(self._right, axis=1)
+        terms = u.T.take(self._left, axis=0)
+        terms *= u.T.take(self._right, axis=0)
+        terms *= self._sign[:, None]
+        return terms.T
 
     def of_loss(self, u: Array, v: Array) -> Array:
         """The gradient of a loss."""

@@ -95,7 +95,9 @@ class Run:
     @cached_property
     def _solution(self) -> Array:
         """``[x, y, 1]``, and zero for an unsolved scenario."""
-        u = np.concatenate([self._x, self._y, np.ones((len(self._x), 1))], axis=1)
+        size, count = self._x.shape
+        u = np.empty((size, count + self._y.shape[1] + 1), order="F")  # as the sparse maps want it
+        u[:, :count], u[:, count:-1], u[:, -1] = self._x, self._y, 1.0
         if self.status.any():
             u[~self._solved] = 0.0
         return u
