@@ -65,7 +65,7 @@ def _problem(case):
     limit = np.where((branch[:, 5] == 0) | (branch[:, 5] >= 1e10), np.inf, branch[:, 5]) / base
     references = np.flatnonzero(bus[:, 1] == 3)
     # Half of the reactance on each side keeps the row well scaled however small it is.
-    root = np.sqrt(np.abs(reactance))
+    root = np.where(reactance == 0, 1.0, np.sqrt(np.abs(reactance)))
     constraints = [
         cp.multiply(reactance / root, flow)
         == cp.multiply(1 / root, ends.T @ angle - np.radians(branch[:, 9])),

@@ -76,7 +76,7 @@ def test_the_manual_and_the_makefile_match_the_parser():
 
 def test_plan_writes_what_it_prints_and_dispatch_reproduces_it(run):
     printed = run(f"plan {SMALL} --emissions-weight 100 --steps 10 --bound --out results")
-    assert printed.err == "" and printed.out.startswith("synthetic-4: 4 buses, 3 scenarios of 24")
+    assert printed.err == "" and printed.out.startswith("synthetic-4: 4 buses, 1 scenario of 72")
     grid = gl.cases.synthetic(4, 3)
     plan = gl.load_plan("results/plan.json", grid)
     assert plan.objective == pytest.approx(plan.investment_cost + plan.cost + 100 * plan.emissions)
@@ -245,10 +245,46 @@ def test_a_mistake_gets_one_line(run, line, code, message):
 
 
 def test_progress_shows_only_on_a_terminal(run, monkeypatch):
-    assert run("plan garver --steps 2").err == ""
+    line = f"plan {SMALL} --steps 2 --shed-cost 500"
+    assert run(line).err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert "2/2" in run("plan garver --steps 2").err
-    assert run("plan garver --steps 2 --quiet").err == ""
+    assert "2/2" in run(line).err
+    assert run(f"{line} --quiet").err == ""
+
+
+def test_a_convex_file_is_planned_to_its_optimum_with_a_bound(run, data):
+    out = run(f"plan {shlex.quote(str(data / 'planning/power-to-gas.nc'))} --shed-cost none").out
+    assert "Lower bound: 17,769.4 $/h (gap 0.00%)" in out and "passes: gap" in out
+
+
+def test_the_method_and_the_time_limit_can_be_chosen(run):
+    assert "Stopped: time limit" in run(f"plan {SMALL} --method gradient --time-limit 1e-9").out
+    assert "--method cuts needs a convex problem" in run("plan garver --method cuts", 1).err
+
+
+def test_retirement_is_not_negative_building_nor_a_negative_total_cost(run, data):
+    out = run(f"plan {shlex.quote(str(data / 'ac-dc-meshed.nc'))} --expand generators").out
+    assert "\nRetired " in out and not re.search(r"-[\d,.]+ MW", out)
+    before, after = figures(out, "Total cost ($/MWh)")
+    [demand] = figures(out.replace(" MW ", " "), "Mean demand")[:1]
+    saved = figures(out, "Objective ($/h)")
+    assert after > 0 and before - after == pytest.approx((saved[0] - saved[1]) / demand, rel=1e-3)
+
+
+def test_warnings_about_the_plan_name_flags(run):
+    said = run("plan garver --steps 2 --expand generators,lines --lr 1e-3").err
+    assert "--shed-cost none" in said and "use --whole-units" in said
+
+
+def test_a_code_page_and_a_part_to_ignore_can_be_given(run):
+    Path("net").mkdir()
+    Path("net/buses.csv").write_text("name\nСевер\n", encoding="cp1251")
+    Path("net/loads.csv").write_text("name,bus,p_set\nd,Север,5\n", encoding="cp1251")
+    Path("net/generators.csv").write_text("name,bus,p_nom\ng,Север,9\n", encoding="cp1251")
+    Path("net/global_constraints.csv").write_text("name,type,constant\nodd,my_own_kind,1\n")
+    said = run("inspect net --encoding cp1251", 1).err
+    [remedy] = re.findall(r"--ignore '[^']+'", said)
+    assert "1 bus" in run(f"inspect net --encoding cp1251 {remedy}").out
 
 
 def test_no_flag_is_taken_for_one_of_torchruns():

@@ -19,6 +19,8 @@ _LEVEL, _LEAST_LEVEL, _KEPT_PROMISE = 0.5, 0.1, 0.6
 # At zero capacity an asset's multipliers say little. So each asset keeps a least size: together
 # they cost this share of the gain aimed at, and none is above the second share of its scale.
 _INTERIOR, _MOST_INTERIOR = 0.05, 0.01
+# A step adds at most so many times an asset's size. The level is raised until that is enough.
+_REACH, _SHORTENINGS = 10.0, 12
 # The penalty grows by this factor while the best point breaks a constraint, at most so many times.
 _STEEPER, _MOST_RAISES = 10.0, 8
 # Passes in a row that may leave both the bound and the best point as they were.
@@ -104,7 +106,9 @@ class CuttingPlanes:
         noise = self._noise(self._height(self.centre))
         self._idle = 0 if gain > noise or self.bound > bound + noise else self._idle + 1
         self._promised = 0.0
-        self._next = self._choose()
+        tried, self._next = self._next, self._choose()
+        if np.allclose(tried, self._next, rtol=1e-9, atol=0):  # That point gave no cut.
+            self._next = (tried + self.centre.sizes) / 2
 
     def evaluate(self, sizes: Array) -> Trial:
         """Add a point's cuts, and keep it if it is the best."""
@@ -177,11 +181,14 @@ class CuttingPlanes:
         money = np.abs(decisions.cost) * decisions.scale
         money = np.maximum(money / (money.mean() or 1.0), 1e-3)
         metric = np.sqrt(size * decisions.scale / money)
-        level = height - drop + float(decisions.cost @ decisions.start)
-        for floor in (self._floor(drop), decisions.lower):
-            if (found := self._model.nearest(centre.sizes, level, metric, floor)) is not None:
+        ceiling = np.minimum(decisions.upper, centre.sizes + _REACH * size)
+        for _ in range(_SHORTENINGS):
+            level = height - drop + float(decisions.cost @ decisions.start)
+            found = self._model.nearest(centre.sizes, level, metric, self._floor(drop), ceiling)
+            if found is not None:
                 self._promised = drop
                 return decisions.snapped(found, 1e-7 * decisions.scale)
+            drop /= 4
         return centre.sizes if self.minimiser is None else (centre.sizes + self.minimiser) / 2
 
     def _floor(self, drop: float) -> Array:
@@ -189,6 +196,16 @@ class CuttingPlanes:
         spent = float(np.abs(decisions.cost) @ decisions.scale) or 1.0
         share = min(_INTERIOR * drop / spent, _MOST_INTERIOR)
         return (share * decisions.scale).clip(decisions.lower, decisions.upper)
+
+    def tidied(self, trial: Trial) -> Array:
+        """A point without what is left of the least sizes, where the cuts would not build them."""
+        decisions = self.decisions
+        if self.minimiser is None:
+            return trial.sizes
+        leftover = trial.sizes < decisions.lower + 2 * _MOST_INTERIOR * decisions.scale
+        return np.where(
+            leftover & (self.minimiser <= decisions.lower), decisions.lower, trial.sizes
+        )
 
     def rounded_up(self, trial: Trial, share: float) -> Array:
         """A point near one on the edge of feasibility, at about ``share`` of its objective more.

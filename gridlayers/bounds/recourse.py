@@ -26,7 +26,6 @@ from gridlayers.problem.windows import same_windows
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.elastic import Elastic, Give, Rows
 from gridlayers.solvers.frontend import ConeLayer, Square
-from gridlayers.solvers.interface import Statistics
 from gridlayers.solvers.lagrangian import Lagrangian
 from gridlayers.solvers.level import ROUNDING, Cuts
 
@@ -59,7 +58,7 @@ class Recourse:
     """An oracle of cuts for a problem whose loss is a :class:`Pricing`.
 
     Args:
-        convex: Relax the free lines whose susceptance matters to a transport model. Without that
+        relax: Relax the free lines whose susceptance matters to a transport model. Without that
             the cuts are only tangents.
 
     Attributes:
@@ -67,11 +66,11 @@ class Recourse:
         give: Which constraints may be broken. It widens whenever a scenario has no solution.
     """
 
-    def __init__(self, problem: Problem, pricing: Pricing, convex: bool = True) -> None:
+    def __init__(self, problem: Problem, pricing: Pricing, relax: bool = True) -> None:
         self.problem, self._pricing = problem, pricing
         grid, scenarios = problem.grid, problem.scenarios
         none = np.zeros(len(grid.lines), dtype=bool)
-        self._transport, rigid = growing_lines(problem) if convex else (none, none)
+        self._transport, rigid = growing_lines(problem) if relax else (none, none)
         if self._transport.any():  # Their availability moves from one series to another.
             source = relaxed_grid(scenarios.grid, self._transport, rigid)
             scenarios = same_windows(scenarios, source)
@@ -79,24 +78,23 @@ class Recourse:
         grid = relaxed_grid(grid, self._transport, rigid)
         self._model = model = Model(grid, scenarios.periods, problem.devices, pure=True)
         self._first = self._solver()
-        self._cone = ConeLayer(
-            model.without_squares,
-            model.squares + _reference_angles(model),
-            self._first,
-            model.periods,
-        )
+        references = _reference_angles(model)
+        squares = model.squares + references
+        self._cone = ConeLayer(model.without_squares, squares, self._first, model.periods)
+        self._costed = np.ones(self._first.pattern.variables)
+        for square in references:  # Their penalty is no part of the cost, nor of the proof.
+            self._costed[self._cone.positions[square.variable.id][:, square.columns]] = 0.0
         self._rows = Rows(pattern := self._first.pattern)
         self._lagrangian = Lagrangian(pattern, self._rows)
-        self._convex = convex
         self._elastic: dict[Give, Elastic] = {}
-        self.give = Give.NONE if convex and grid.shed_cost is not None else Give.ONE_SIDED
+        self.give = Give.ONE_SIDED if grid.shed_cost is None else Give.NONE
 
         count = len(scenarios)
         self._share = problem.weight.numpy() / count
         self._means = min(count, _GROUPS)
         self._group = np.arange(count) * self._means // count
         self.groups = self._means + len(pricing.risks)
-        self.penalty = _PENALTY * self._dearest() if convex else 1.0
+        self.penalty = _PENALTY * self._dearest()
 
     def _solver(self) -> Any:
         name = "piqp" if self.problem.solver == "piqp" else "auto"
@@ -128,11 +126,6 @@ class Recourse:
             fixed = len(pattern.a_row) if one.shape[1] == len(pattern.sample) else None
             same = same and torch.equal(one[:, :fixed], other[:, :fixed])
         return same
-
-    @property
-    def statistics(self) -> list[Statistics]:
-        """Those of each solver used."""
-        return [elastic.solver.statistics for elastic in self._elastic.values()]
 
     def __call__(self, sizes: Array) -> Response:
         """Dispatch every scenario at these capacities."""
@@ -217,16 +210,19 @@ class Recourse:
         inputs, stacked, leaf = self._parameters(rows, sizes)
         P, q, A = self._data(stacked, inputs)
         if self.give not in self._elastic:
-            self._elastic[self.give] = Elastic(pattern, self._rows, self.give, self._solver())
+            self._elastic[self.give] = Elastic(
+                pattern, self._rows, self.give, solver := self._solver()
+            )
+            self.problem.statistics.append(solver.statistics)
         x, y, broken, solved = self._elastic[self.give].solve(P, q, A, self.penalty)
 
         split, linear, constant = len(pattern.a_row), q.numpy()[:, :-1], q.numpy()[:, -1]
         curved, proved = np.zeros_like(x), solved.copy()
-        np.add.at(curved.T, pattern.p_row, (P.numpy() * x[:, pattern.p_column]).T)
+        np.add.at(curved.T, pattern.p_row, (P.numpy() * (self._costed * x)[:, pattern.p_column]).T)
         entries, limits = np.split(np.ascontiguousarray(A.numpy()), [split], axis=1)
-        for row in np.flatnonzero(solved).tolist() if self._convex else ():
+        for row in np.flatnonzero(solved).tolist() if pattern.is_quadratic else ():
             proof = self._lagrangian.proof(linear[row] + curved[row], entries[row], y[row])
-            y[row], proved[row] = (0.0, False) if proof is None else (proof, True)
+            y[row], proved[row] = (y[row], False) if proof is None else (proof, True)
         square, of_limits = (curved * x).sum(1) / 2, y[:, pattern.b_row]
         value = (linear * x).sum(1) + square + constant
         height = constant - square - (limits * of_limits).sum(1)
@@ -235,7 +231,7 @@ class Recourse:
         slope = np.zeros(leaf.shape)
         if stacked.requires_grad:
             of_data = np.hstack([y[:, pattern.a_row] * x[:, pattern.a_column], of_limits])
-            pulled = self._cone.maps[2].apply(torch.from_numpy(-of_data.T), transpose=True)
+            pulled = torch.from_numpy(self._cone.maps[2].matrix.T @ -of_data.T)
             slope = torch.autograd.grad(stacked, leaf, pulled, materialize_grads=True)[0].numpy()
         measures = self._measures(torch.from_numpy(x), inputs).numpy(force=True)
         rates, feasible = self._pricing.rates, _FEASIBLE * self._model.typical_power

@@ -15,7 +15,7 @@ _EXAMPLES = """examples:
   gridlayers plan garver
   gridlayers plan network.nc --periods 24 --emissions-weight 400 --out results
   gridlayers dispatch network.nc --plan results/plan.json --peak-load 1"""
-_DESCENT_ONLY = ("batch_size", "lr", "smoothing", "start_from", "checkpoint", "solver")
+_DIVISIBLE_ONLY = ("batch_size", "lr", "smoothing", "start_from", "checkpoint", "solver", "method")
 
 
 class UsageError(Exception):
@@ -98,8 +98,8 @@ def _add_grid(parser: _Parser) -> None:
     parser.add_argument(
         "grid",
         metavar="GRID",
-        help="a PyPSA .nc file or CSV folder, a MATPOWER .m file, or a built-in grid: garver, "
-        "synthetic, or synthetic:buses=100,days=16,seed=1",
+        help="a PyPSA .nc, .h5 or .xlsx file or CSV folder, a MATPOWER .m or .mat file, or a "
+        "built-in grid: garver, synthetic, or synthetic:buses=100,days=16,seed=1",
     )
     add = parser.add_argument_group("reading the grid").add_argument
     add(
@@ -108,6 +108,14 @@ def _add_grid(parser: _Parser) -> None:
         default=argparse.SUPPRESS,
         metavar="$/MWh",
         help="the cost of unserved load, or 'none' to forbid shedding (default: 500)",
+    )
+    add("--encoding", metavar="NAME", help="the code page of text files that are not UTF-8")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="WHAT",
+        help="read the file without this; a refusal says what to write",
     )
     add("--relax-commitment", action="store_true", help="read committable units as fully flexible")
 
@@ -119,8 +127,8 @@ def _add_scenarios(parser: _Parser) -> None:
         "--periods",
         type=_COUNT,
         metavar="N",
-        help="snapshots per scenario (default: 1; a day with storage or ramps; all of them with "
-        "seasonal storage or an emissions cap)",
+        help="snapshots per scenario (default: all if storage, ramps or a cap tie them together "
+        "and that is affordable; with a selection, as a rule a day)",
     )
     add("--scenarios", type=_numbers, metavar="LIST", help="by number from 0: 5,10-19,0:365:7")
     add("--peak-load", type=_COUNT, metavar="K", help="the K with the highest demand")
@@ -151,11 +159,17 @@ def _add_objective(parser: _Parser) -> None:
 
 def _add_search(parser: _Parser) -> None:
     add = parser.add_argument_group("search", "Ctrl-C keeps the best plan so far.").add_argument
+    add(
+        "--method",
+        choices=("auto", "cuts", "gradient"),
+        help="cuts prove the optimum of a convex problem; the default takes them where it can",
+    )
+    add("--time-limit", type=_POSITIVE, metavar="SECONDS", help="(default: none; 600 for units)")
     add("--steps", type=_WHOLE, metavar="N", help="the most steps to take")
     add("--batch-size", type=_COUNT, metavar="N", help="scenarios per step")
     add("--lr", type=_POSITIVE, metavar="X", help="the first step size")
     add("--smoothing", type=_AMOUNT, metavar="X", help="of gradients, as a share of typical cost")
-    add("--seed", type=_WHOLE, default=0, metavar="N", help="(default: 0)")
+    add("--seed", type=_WHOLE, metavar="N", help="for minibatches and random starts (default: 0)")
     # Not --start: torchrun takes that for an abbreviation of its own --start-method.
     add(
         "--start-from",
@@ -169,7 +183,6 @@ def _add_search(parser: _Parser) -> None:
     add = parser.add_argument_group("whole units").add_argument
     add("--whole-units", action="store_true", help="build assets with a unit size in whole units")
     add("--exact", action="store_true", help="solve the mixed-integer program instead of rounding")
-    add("--time-limit", type=_POSITIVE, metavar="SECONDS", help="(default: 600)")
 
 
 def _add_saved_plan(parser: _Parser) -> None:
@@ -189,7 +202,7 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     parser = _Parser(
         prog="gridlayers",
-        description="Plan electricity grids by gradient descent through the market's dispatch.",
+        description="Plan electricity grids with gradients of the market's dispatch.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -225,7 +238,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _check_plan(args: argparse.Namespace) -> None:
-    for name in _DESCENT_ONLY if args.whole_units else ("exact", "time_limit"):
+    for name in _DIVISIBLE_ONLY if args.whole_units else ("exact",):
         if getattr(args, name) is not None and getattr(args, name) is not False:
             rule = "does not go with" if args.whole_units else "needs"
             raise UsageError(f"--{name.replace('_', '-')} {rule} --whole-units")

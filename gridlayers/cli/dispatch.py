@@ -11,6 +11,7 @@ from gridlayers.cli.batches import dispatch_all
 from gridlayers.cli.console import Console, printable
 from gridlayers.cli.outputs import DISPATCH_FILES, Folder
 from gridlayers.cli.report import number, per_energy
+from gridlayers.cli.selection import choose_scenarios
 from gridlayers.grid.table import Array
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.losses.algebra import hourly_mean
@@ -24,7 +25,7 @@ def run(args: Namespace, console: Console) -> int:
     console.status(f"Reading {args.grid}")
     grid = inputs.load_grid(args)
     plan = inputs.saved_plan(args.plan, grid) if args.plan else None
-    scenarios, solver = inputs.choose_scenarios(grid, args), args.solver or "auto"
+    scenarios, solver = choose_scenarios(grid, args), args.solver or "auto"
     dispatch = dispatch_all(scenarios, plan.capacities if plan else None, solver, console)
 
     built = f"the plan in {printable(args.plan)}" if plan else "the starting capacities"

@@ -7,10 +7,8 @@ from pathlib import Path
 from gridlayers import cases
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
-from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.io.read import MATPOWER_SUFFIXES, read
 from gridlayers.problem.result import Plan, load_plan
-from gridlayers.problem.windows import default_periods
 
 _SYNTHETIC_OPTIONS = ("buses", "days", "seed")
 
@@ -42,8 +40,8 @@ def load_grid(args: Namespace) -> Grid:
         args.grid,
         shed_cost=shed_cost,
         relax_commitment=args.relax_commitment,
-        encoding=getattr(args, "encoding", None),
-        ignore=getattr(args, "ignore", ()),
+        encoding=args.encoding,
+        ignore=args.ignore,
     )
 
 
@@ -57,27 +55,6 @@ def _synthetic(source: str) -> Grid:
             )
         options[name] = int(value)
     return cases.synthetic(**options)
-
-
-def choose_scenarios(grid: Grid, args: Namespace) -> ScenarioDataset:
-    """The union of the selections, in order of time; all scenarios if there is none."""
-    everything = ScenarioDataset(grid, args.periods or default_periods(grid))
-    count = len(everything)
-    has = f"with --periods {everything.periods} the grid has {count}"
-    chosen: set[int] = set()
-    for numbers in args.scenarios or ():
-        if numbers[-1] >= count:
-            raise GridError(f"there is no scenario {numbers[-1]}: {has}, numbered from 0")
-        chosen.update(numbers)
-    for flag, wanted, select in (
-        ("--peak-load", args.peak_load, everything.peak_load),
-        ("--peak-renewable", args.peak_renewable, everything.peak_renewable),
-    ):
-        if wanted and wanted > count:
-            raise GridError(f"{flag} asks for {wanted} scenarios, but {has}")
-        if wanted:
-            chosen.update(select(wanted).indices.tolist())
-    return everything.select(sorted(chosen)) if chosen else everything
 
 
 def saved_plan(source: str, grid: Grid) -> Plan:

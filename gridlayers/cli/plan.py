@@ -9,8 +9,9 @@ import pandas as pd
 
 from gridlayers.cli import inputs, report
 from gridlayers.cli.batches import dispatch_all
-from gridlayers.cli.console import BUILDING, FAILED, INTERRUPTED, Console, is_first_rank
+from gridlayers.cli.console import BUILDING, FAILED, INTERRUPTED, Console, is_first_rank, with_flags
 from gridlayers.cli.outputs import DISPATCH_FILES, Folder
+from gridlayers.cli.selection import choose_scenarios
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
@@ -18,10 +19,12 @@ from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.pypsa.library import quiet_pypsa
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.losses.prices import ProfitLoss
-from gridlayers.planners.choice import Start, plan
+from gridlayers.planners.checkpoint import Checkpoint
+from gridlayers.planners.choice import Start, plan, scenarios_for
 from gridlayers.planners.integer.planner import plan_integer
 from gridlayers.problem import ranks
 from gridlayers.problem.result import Plan
+from gridlayers.problem.summary import capital
 
 _FILES = (
     *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),
@@ -34,6 +37,7 @@ class _Job(NamedTuple):
     """All that can be refused before the long run."""
 
     folder: Folder | None
+    grid: Grid
     scenarios: ScenarioDataset
     loss: Loss
     start: Start
@@ -43,11 +47,11 @@ def run(args: Namespace, console: Console) -> int:
     """Plan, print the summary and write the results; return the exit code."""
     try:
         # Ranks prepare together, so that rank 0 hears of a mistake on any of them.
-        with ranks.join(not args.whole_units):
-            job = _prepare(args, console)
+        with ranks.join(not args.whole_units) as group:
+            job = _prepare(args, console, group)
         introduction = f"{report.heading(job.scenarios)}\nMinimising {_objective(args)}\n"
         console.say(introduction)
-        found = (_whole_units if args.whole_units else _descend)(job, args, console)
+        found = (_whole_units if args.whole_units else _divisible)(job, args, console)
     except ranks.PeerError as error:
         console.error(str(error))
         return FAILED
@@ -59,7 +63,7 @@ def run(args: Namespace, console: Console) -> int:
         job.folder.text("summary.txt", f"{introduction}\n{summary}")
     console.say(summary)
     if job.folder:
-        _write(job.folder, found, job.scenarios, args, console)
+        _write(job.folder, found, job, args, console)
         console.say(job.folder.receipt())
     if found.stop_reason != "interrupted":
         return 0
@@ -68,7 +72,7 @@ def run(args: Namespace, console: Console) -> int:
     return INTERRUPTED
 
 
-def _prepare(args: Namespace, console: Console) -> _Job:
+def _prepare(args: Namespace, console: Console, group: ranks.Ranks) -> _Job:
     args.checkpoint = args.checkpoint and os.path.expanduser(args.checkpoint)
     folder = Folder(args, _FILES) if args.out and is_first_rank() else None
     console.status(f"Reading {args.grid}")
@@ -80,7 +84,9 @@ def _prepare(args: Namespace, console: Console) -> _Job:
                 f"--start-from {start} is no saved plan, nor one of {', '.join(_STARTS)}"
             )
         start = inputs.saved_plan(start, grid)
-    return _Job(folder, inputs.choose_scenarios(grid, args), _loss(grid, args), start)
+    saved = Checkpoint(args.checkpoint, group)
+    scenarios = choose_scenarios(grid, args, lambda: scenarios_for(grid, saved, args.batch_size))
+    return _Job(folder, grid, scenarios, _loss(grid, args), start)
 
 
 def _loss(grid: Grid, args: Namespace) -> Loss:
@@ -125,16 +131,18 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def _descend(job: _Job, args: Namespace, console: Console) -> Plan:
+def _divisible(job: _Job, args: Namespace, console: Console) -> Plan:
     if args.checkpoint and os.path.exists(args.checkpoint):
         console.say(f"Resuming from {args.checkpoint}")
     bound_first = args.gap is not None or job.start == "relaxation"
     console.status("Computing the lower bound" if bound_first else BUILDING)
     options = _given(
-        args, "expand", "steps", "batch_size", "lr", "smoothing", "seed", "solver", "gap"
+        args,
+        *("expand", "method", "time_limit", "gap", "solver"),
+        *("steps", "batch_size", "lr", "smoothing", "seed"),
     )
     return plan(
-        job.scenarios.grid,
+        job.grid,
         job.loss,
         scenarios=job.scenarios,
         start=job.start,
@@ -148,7 +156,7 @@ def _descend(job: _Job, args: Namespace, console: Console) -> Plan:
 def _whole_units(job: _Job, args: Namespace, console: Console) -> Plan:
     console.status("Searching among whole units")
     return plan_integer(
-        job.scenarios.grid,
+        job.grid,
         job.loss,
         scenarios=job.scenarios,
         method="exact" if args.exact else "round",
@@ -159,25 +167,32 @@ def _whole_units(job: _Job, args: Namespace, console: Console) -> Plan:
 def _summary(found: Plan, scenarios: ScenarioDataset, args: Namespace) -> str:
     demand = report.mean_demand(scenarios)
 
-    def column(investment: float, cost: float, emissions: float, shed: float) -> list[str]:
-        costs = [report.per_energy(rate, demand) for rate in (investment, cost, investment + cost)]
+    money = capital(found)
+
+    def column(new: float, kept: float, cost: float, emissions: float, shed: float) -> list[str]:
+        rates = (new + money.forced, kept, cost, new + money.forced + kept + cost)
+        costs = [report.per_energy(rate, demand) for rate in rates]
         return [*costs, report.per_energy(1000 * emissions, demand - shed, 1)]
 
-    before = ["infeasible"] * 4
+    # Capacity that could be retired is a cost of keeping it, so that no total is negative.
+    before = ["infeasible"] * 5
     if found.baseline:
-        before = column(0.0, *(found.baseline[key] for key in ("cost", "emissions", "shed")))
-    after = column(found.investment_cost, found.cost, found.emissions, found.shed)
-    labels = ("Investment ($/MWh)", "Dispatch cost ($/MWh)", "Total cost ($/MWh)")
-    rows = zip((*labels, "Emissions (kg/MWh served)"), before, after, strict=True)
+        figures = (found.baseline[key] for key in ("cost", "emissions", "shed"))
+        before = column(0.0, money.retirable, *figures)
+    kept = money.retirable - money.retired
+    after = column(money.built, kept, found.cost, found.emissions, found.shed)
+    labels = [f"{label} ($/MWh)" for label in ("Investment", "Capacity kept", "Dispatch cost")]
+    labels += ["Total cost ($/MWh)", "Emissions (kg/MWh served)"]
+    rows = list(zip(labels, before, after, strict=True))
+    if not money.retirable:
+        del rows[1]
     header = (f"Mean demand {report.number(demand, 0)} MW", "nothing built", "planned")
     solver = report.solver_line(args.solver or "auto", found.dispatches, found.fallbacks)
-    return f"{found.summary()}\n{solver}\n\n{report.table([header, *rows])}"
+    return f"{with_flags(found.summary())}\n{solver}\n\n{report.table([header, *rows])}"
 
 
-def _write(
-    folder: Folder, found: Plan, scenarios: ScenarioDataset, args: Namespace, console: Console
-) -> None:
-    grid = scenarios.grid
+def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Console) -> None:
+    grid, scenarios = job.grid, job.scenarios
     folder.table("capacities.csv", found.to_pandas())
     folder.table("history.csv", pd.DataFrame({"objective": found.history}).rename_axis("step"))
     if inputs.is_pypsa(args.grid):

@@ -1,39 +1,58 @@
-"""``gl.plan``: from the user's arguments to a descent, and from the descent to a plan."""
+"""``gl.plan``: from the user's arguments to the method that suits the problem."""
 
-import contextlib
 import math
+import time
 import warnings
-from collections.abc import Iterable, Mapping
-from numbers import Real
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
-from torch import Tensor
-from tqdm.auto import tqdm
 
-from gridlayers.bounds.bound import Bound, lower_bound
-from gridlayers.bounds.objective import elementary
+from gridlayers.bounds.bound import Bound
+from gridlayers.bounds.convex import growing_lines, pricing
+from gridlayers.bounds.cutting import CuttingPlanes
+from gridlayers.bounds.recourse import Recourse
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
-from gridlayers.planners.checkpoint import Checkpoint, describe_run
+from gridlayers.planners.certificate import Certificate
+from gridlayers.planners.checkpoint import Checkpoint
+from gridlayers.planners.cuts import GAP, Cuts, convex_oracle
 from gridlayers.planners.gradient.descent import Descent
 from gridlayers.planners.gradient.rules import OptimizerLike, choose_rule
 from gridlayers.planners.gradient.settings import Settings
+from gridlayers.planners.run import Method, Run
 from gridlayers.problem import files, ranks
+from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.landscape import Landscape
-from gridlayers.problem.options import check_number, check_whole
+from gridlayers.problem.options import check_number, check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.problem.windows import daily_periods, default_scenarios
 
+MethodName = Literal["auto", "cuts", "gradient"]
 Start = Literal["current", "random", "relaxation"] | Mapping[str, Any] | Plan
 
 # A random capacity is at most this many times its asset's scale above its lower bound.
 _RANDOM_REACH = 10.0
+# From the convex solution the descent needs only short steps, and short cycles.
+_NEAR_LR, _NEAR_CYCLE = 0.05, 150
+
+
+class _Count(int):
+    """A default that can be told from the same number given on purpose, as can a ``_Share``."""
+
+
+class _Share(float):
+    pass
+
+
+_SEED, _SAMPLES, _TOLERANCE = _Count(0), _Count(8), _Share(1e-3)
 
 
 def plan(
@@ -42,15 +61,17 @@ def plan(
     *,
     scenarios: ScenarioDataset | None = None,
     expand: Expand = None,
+    method: MethodName = "auto",
+    time_limit: float | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
-    seed: int = 0,
+    seed: int = _SEED,
     start: Start = "current",
-    samples: int = 8,
+    samples: int = _SAMPLES,
     optimizer: OptimizerLike = None,
     lr: float | None = None,
     smoothing: float | None = None,
-    tolerance: float = 1e-3,
+    tolerance: float = _TOLERANCE,
     patience: int | None = None,
     bound: bool | float | Bound | None = False,
     gap: float | None = None,
@@ -61,16 +82,21 @@ def plan(
     devices: Iterable[Device] = (),
     distributed: bool = True,
 ) -> Plan:
-    """Find capacities that minimise investment plus ``loss``, by projected gradient descent.
+    """Find capacities that minimise investment plus ``loss``.
 
     The plan is never worse than its start. Ctrl-C returns the best plan so far.
 
     Args:
         loss: A :class:`Loss`, or any function of a :class:`Dispatch`.
-        scenarios: By default all snapshots: one at a time, in days if the grid has storage or
-            ramps, or all together if it has seasonal storage or an emissions cap.
+        scenarios: By default the grid's whole horizon. If that is too large to solve at once, it
+            is cut into windows, and a warning says what that changed.
         expand: As for :class:`Capacities`. Under a profit loss only the owner's assets are free.
-        steps: The most steps to take.
+        method: ``"cuts"`` proves how near its plan is to the optimum, but needs a convex problem:
+            cost alone, and no free line in a loop. ``"gradient"`` is projected gradient descent,
+            for any problem. ``"auto"`` takes cuts where it can, unless ``steps`` or one of the
+            descent's own options, from ``batch_size`` to ``patience``, is given.
+        time_limit: Seconds after which no further step is begun.
+        steps: The most steps to take, or for cuts the most passes over the scenarios.
         batch_size: Scenarios per step; by default all, unless that is much work.
         seed: For minibatches and random starts.
         start: ``"current"``, the best of ``samples`` ``"random"`` points, the solution of the
@@ -82,7 +108,8 @@ def plan(
         tolerance, patience: Stop when the best objective gains less than this share in this many
             steps; by default in one cycle, or in 100 steps if the optimiser has no cycles.
         bound: True to compute a lower bound and report the gap; or a bound already known.
-        gap: Stop within this share of the bound, which is computed unless it is given.
+        gap: Stop within this share of the bound, which is computed unless it is given. Cuts
+            stop at 0.1% by default.
         checkpoint: A file to write every ``checkpoint_every`` steps, and to resume from.
         progress: Show a progress bar.
         solver, devices: As for :class:`DispatchLayer`.
@@ -102,178 +129,113 @@ def plan(
     for name, number in (("smoothing", smoothing), ("tolerance", tolerance), ("gap", gap)):
         check_number(name, number)
 
+    if method not in get_args(MethodName):
+        raise GridError(f"method is {method!r}; it must be 'auto', 'cuts' or 'gradient'")
+    if isinstance(start, str) and start not in ("current", "random", "relaxation"):
+        raise GridError(
+            f"start is {start!r}; it must be 'current', 'random', 'relaxation', a plan, "
+            "or capacities by kind"
+        )
+    deadline = time.monotonic() + positive("time_limit", time_limit)
+    descent: dict[str, Any] = {"batch_size": batch_size, "seed": seed, "smoothing": smoothing}
+    descent |= {"tolerance": tolerance, "patience": patience}
+    given = descent | {"optimizer": optimizer, "lr": lr, "samples": samples}
+    given["start"] = start if isinstance(start, str) and start != "current" else None
+    given["solver"] = None if solver in ("auto", "piqp") else solver
+    own = [key for key, v in given.items() if not (v is None or isinstance(v, _Count | _Share))]
+    if method == "cuts" and own:
+        raise GridError(f"{own[0]}={given[own[0]]!r} is for the descent, not for method='cuts'")
+
     with ranks.join(distributed) as group, torch.inference_mode(False), torch.enable_grad():
+        saved = Checkpoint(checkpoint, group)
+        if scenarios is None and isinstance(grid, Grid):
+            scenarios = scenarios_for(grid, saved, batch_size)
         problem = Problem(
             grid, loss, scenarios, expand, solver=solver, devices=devices, ranks=group
         )
-        certificate = _Certificate(problem, bound, gap is not None or start == "relaxation")
+        certificate = Certificate(problem, bound, gap, deadline)
         if not len(problem.decisions):
             warnings.warn("no asset is free, so nothing is built", GridWarning, stacklevel=2)
             return problem.plan(problem.start, stop_reason="nothing to expand")
-        settings = Settings.resolve(
-            problem,
-            steps=steps,
-            batch_size=batch_size,
-            seed=seed,
-            smoothing=smoothing,
-            tolerance=tolerance or 0.0,
-            patience=patience,
-            checkpoint_every=checkpoint_every,
-        )
-        landscape = Landscape(problem)
-        rule = choose_rule(landscape.box, optimizer, lr, settings)
-        run = _Run(Descent(landscape, rule, settings), certificate, checkpoint)
-        run.begin(start, samples, gap)
-        return run.finish(progress and group.rank == 0)
+        label, first_point = _start(problem, certificate, start, samples, seed)
+        free_hand = method == "auto" and not own and steps is None
+        search: Method | None = None
+        if method == "cuts" or (free_hand and saved.saved.get("method", "cuts") == "cuts"):
+            oracle = convex_oracle(problem)
+            if not isinstance(oracle, str):
+                search = Cuts(oracle, certificate, steps, checkpoint_every)
+            elif method == "cuts":
+                raise GridError(f"method='cuts' needs a convex problem, but {oracle}")
+        if search is None:
+            cycle = None
+            if free_hand and label == "current" and _starts_convex(problem, saved):
+                label, first_point = "convex", lambda: _convex(problem, certificate, deadline)
+                lr, cycle, certificate.enough = _NEAR_LR, _NEAR_CYCLE, GAP if gap is None else gap
+            descent |= {"steps": steps, "cycle": cycle, "checkpoint_every": checkpoint_every}
+            search = _descent(problem, certificate, optimizer, lr, descent)
+            if gap is not None or math.isfinite(deadline):  # Afterwards would be too late.
+                certificate.complete()
+        run = Run(problem, search, certificate, saved)
+        run.begin(label, first_point)
+        found = run.finish(deadline, progress)
+    return advised(problem, found)
 
 
-class _Certificate:
-    """The lower bound, given or computed once. Rank 0 computes it for all."""
-
-    def __init__(self, problem: Problem, given: Any, needed: bool) -> None:
-        self._problem, self.wanted = problem, needed or given is True
-        self.value: float | None = None
-        self.assumptions: tuple[str, ...] = ()
-        self.capacities: Mapping[str, Any] | None = None
-        if given is not None and not isinstance(given, bool):
-            self._take(given)
-        elif self.wanted:
-            elementary(problem.loss)  # refuses a loss that has no bound before any work is done
-
-    def _take(self, bound: Any) -> None:
-        value = getattr(bound, "value", bound)
-        if not isinstance(value, Real) or math.isnan(value):
-            raise GridError(f"bound is {bound!r}; give True, a number, or what lower_bound returns")
-        self.value, self.assumptions = float(value), tuple(getattr(bound, "assumptions", ()))
-        self.capacities = getattr(bound, "capacities", None)
-
-    def compute(self, known: Mapping[str, Any] | None = None) -> None:
-        problem, found = self._problem, None
-        if problem.ranks.rank == 0:
-            found = lower_bound(
-                problem.grid,
-                problem.loss,
-                scenarios=problem.scenarios,
-                expand=problem.expand,
-                devices=problem.devices,
-                known=known,
-            )
-        self._take(problem.ranks.gather(found)[0])
+def scenarios_for(grid: Grid, saved: Checkpoint, batch_size: int | None) -> ScenarioDataset | None:
+    """The default scenarios, if the checkpoint or the minibatches decide them."""
+    if saved.daily:
+        return ScenarioDataset(grid, daily_periods(grid))
+    return None if batch_size is None else default_scenarios(grid, several=True)
 
 
-class _Run:
-    """A descent with its start, checkpoints, progress bar and interruption."""
-
-    def __init__(
-        self, descent: Descent, certificate: _Certificate, path: files.PathLike | None
-    ) -> None:
-        self._descent, self._certificate, self._path = descent, certificate, path
-        self._landscape, self._problem = descent.landscape, descent.landscape.problem
-        self._checkpoint: Checkpoint | None = None
-
-    def begin(self, start: Any, samples: int, gap: float | None) -> None:
-        """Resume from the checkpoint, or else start as asked."""
-        descent, certificate, problem = self._descent, self._certificate, self._problem
-        if isinstance(start, str):
-            if start not in ("current", "random", "relaxation"):
-                raise GridError(
-                    f"start is {start!r}; it must be 'current', 'random', 'relaxation', a plan, "
-                    "or capacities by kind"
-                )
-            label = f"{samples} random" if start == "random" else start
-        else:
-            start = self._landscape.sizes(getattr(start, "capacities", start))
-            label = files.digest(start.float().tolist())
-        run = describe_run(descent, label)
-        self._check_ranks(run | {"grid": problem.grid.fingerprint, "gap": gap})
-        if (gap is not None and certificate.value is None) or (
-            label == "relaxation" and certificate.capacities is None
-        ):
-            certificate.compute()
-        descent.bound, descent.gap = certificate.value, gap
-        problem.baseline  # noqa: B018  (cached now, so that making a plan needs no other rank)
-        if self._path is not None:
-            self._checkpoint = Checkpoint(self._path, descent, run | {"gap": gap})
-        if not (self._checkpoint and self._checkpoint.resume()):
-            descent.begin(self._first_point(start, samples))
-            self._save()
-
-    def _check_ranks(self, run: dict[str, Any]) -> None:
-        runs = self._problem.ranks.gather(run)
-        if differing := [key for key in run if any(other[key] != run[key] for other in runs)]:
-            raise GridError(
-                f"the ranks called gl.plan with different {', '.join(differing)}; pass "
-                "distributed=False to make a separate plan on each"
-            )
-
-    def _first_point(self, start: str | Tensor, samples: int) -> Tensor:
-        landscape, box = self._landscape, self._landscape.box
-        if isinstance(start, Tensor):
-            return start
-        if start == "current":
-            return box.origin
-        if start == "relaxation":
-            candidates = [landscape.sizes(self._certificate.capacities or {})]
-        else:
-            reach = torch.minimum(box.upper - box.lower, _RANDOM_REACH * box.scale)
-            shares = np.random.default_rng(self._descent.settings.seed).random(
-                (samples, len(reach))
-            )
-            candidates = [landscape.projected(box.lower + reach * s) for s in torch.tensor(shares)]
-        return landscape.best_of(candidates).sizes if len(candidates) > 1 else candidates[0]
-
-    def finish(self, progress: bool) -> Plan:
-        """Descend, and return the best plan."""
-        descent, certificate = self._descent, self._certificate
-        try:
-            self._descend(progress)
-            if certificate.wanted and certificate.value is None:
-                certificate.compute(known=self._landscape.capacities(descent.best.sizes))
-        except (KeyboardInterrupt, SystemError) as error:
-            if not _is_interrupt(error):
-                raise
-            alone = self._problem.ranks.size == 1
-            self._problem.ranks.leave(KeyboardInterrupt())
-            if alone and descent.reason is None and not descent.settings.full_batch:
-                with contextlib.suppress(KeyboardInterrupt):  # a second Ctrl-C skips this
-                    descent.review()
-            descent.reason = "interrupted"
-        return self._plan()
-
-    def _descend(self, progress: bool) -> None:
-        descent, total = self._descent, self._descent.settings.steps
-        done = len(descent.history)
-        with tqdm(
-            total=total, initial=done, desc="Planning", unit="step", disable=not progress
-        ) as bar:
-
-            def on_step() -> None:
-                bar.set_postfix_str(
-                    f"best {descent.best.figures.objective:,.1f} $/h", refresh=False
-                )
-                bar.update()
-
-            descent.run(on_step, self._save)
-            bar.total = bar.n
-
-    def _save(self) -> None:
-        if self._checkpoint:
-            self._checkpoint.save(self._plan())
-
-    def _plan(self) -> Plan:
-        descent = self._descent
-        return self._problem.plan(
-            self._landscape.capacities(descent.best.sizes),
-            figures=descent.best.figures,
-            history=descent.history,
-            stop_reason=descent.reason or "interrupted",
-            lower_bound=self._certificate.value,
-            assumptions=self._certificate.assumptions,
-        )
+def _descent(
+    problem: Problem, certificate: Certificate, optimizer: Any, lr: Any, options: dict[str, Any]
+) -> Descent:
+    settings, landscape = Settings.resolve(problem, **options), Landscape(problem)
+    rule = choose_rule(landscape.box, optimizer, lr, settings)
+    return Descent(landscape, rule, settings, certificate)
 
 
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Ctrl-C inside a compiled function arrives as the cause of a SystemError."""
-    while isinstance(error, SystemError):
-        error = error.__cause__
-    return isinstance(error, KeyboardInterrupt)
+def _start(
+    problem: Problem, certificate: Certificate, start: Any, samples: int, seed: int
+) -> tuple[str, Callable[[], Array]]:
+    """What a checkpoint calls the start, and a function that finds it."""
+    decisions = problem.decisions
+    if not isinstance(start, str):
+        sizes = decisions.projected(decisions.checked(getattr(start, "capacities", start)))
+        return files.digest(sizes.astype(np.float32).tolist()), lambda: sizes
+    if start == "current":
+        return start, lambda: decisions.start
+    if start == "relaxation":
+        return start, lambda: decisions.projected(certificate.relaxed())
+
+    def best_random() -> Array:
+        reach = np.minimum(decisions.upper - decisions.lower, _RANDOM_REACH * decisions.scale)
+        shares = np.random.default_rng(int(seed)).random((samples, len(reach)))
+        points = decisions.projected(decisions.lower + reach * shares)
+        return points[problem.objectives([decisions.capacities(at) for at in points]).argmin()]
+
+    return f"{samples} random", best_random
+
+
+def _starts_convex(problem: Problem, saved: Checkpoint) -> bool:
+    """Whether only the growth of its susceptances keeps the problem from being convex."""
+    if saved.saved:
+        return bool(saved.saved.get("start") == "convex")
+    priced = pricing(problem)
+    follows_cost = priced is not None and priced.follows_cost
+    return follows_cost and not problem.devices and bool(growing_lines(problem)[0].any())
+
+
+def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Array:
+    """The transport model's solution, unless the grid as it stands is better. It gives a bound."""
+    decisions, priced = problem.decisions, pricing(problem)
+    assert priced is not None
+    planes = CuttingPlanes(Recourse(problem, priced), decisions, GAP / 4, decisions.start)
+    halfway = (time.monotonic() + deadline) / 2
+    while planes.reason is None and not problem.ranks.past(halfway):
+        planes.advance()
+    certificate.restore((planes.bound, ()))
+    sizes = planes.tidied(planes.centre)
+    (objective,) = problem.objectives([decisions.capacities(sizes)])
+    return decisions.start if problem.baseline.objective < objective else sizes

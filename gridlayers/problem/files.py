@@ -14,7 +14,7 @@ import torch
 
 from gridlayers.errors import GridError
 
-VERSION = 1
+VERSION = 2
 PathLike = str | os.PathLike[str]
 _DTYPES = {str(d): d for d in (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)}
 
@@ -101,9 +101,9 @@ def read(path: PathLike, *kinds: str) -> tuple[str, dict[str, Any]]:
         raise GridError(f"{path} is corrupt, or is not a gridlayers {kinds[0]}") from None
     if kind not in kinds:
         raise GridError(f"{path} is a {document['format']!r} file, not a gridlayers {kinds[0]}")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise GridError(
-            f"{path} has format version {version!r}, and this gridlayers reads version {VERSION}; "
+            f"{path} has format version {version!r}, and this gridlayers reads 1 to {VERSION}; "
             "upgrade gridlayers"
         )
     try:

@@ -1,8 +1,7 @@
 """The objective as a function of one vector: the free assets' capacities."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.table import Array
-from gridlayers.losses.algebra import Loss
 from gridlayers.problem.capacities import Box
 from gridlayers.problem.problem import Figures, Problem
 
@@ -48,13 +46,9 @@ class Landscape:
         self.problem, self.box = problem, Box(problem.decisions)
         self.capacities = problem.decisions.capacities
         self.removable = torch.from_numpy(problem.decisions.removable)
-        self.ranks_scenarios = any(type(t)._reduce is not Loss._reduce for _, t in problem.terms)
+        self.ranks_scenarios = problem.ranks_scenarios
         self.latest = torch.zeros(len(problem.weight), len(problem.terms) + 3, dtype=torch.float64)
         self.unsolved = np.arange(0)
-
-    def sizes(self, capacities: Mapping[str, Any]) -> Tensor:
-        """The free assets' part of ``{kind: MW}``, which is checked against the bounds."""
-        return self.projected(torch.from_numpy(self.problem.decisions.checked(capacities)))
 
     def projected(self, sizes: Tensor) -> Tensor:
         """``sizes`` within their bounds, and without slivers of lines."""

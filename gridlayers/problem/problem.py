@@ -21,8 +21,9 @@ from gridlayers.layer.layer import DispatchLayer
 from gridlayers.losses import algebra as losses
 from gridlayers.problem.decisions import Decisions, Expand, free_assets
 from gridlayers.problem.ranks import Ranks
-from gridlayers.problem.result import Plan
-from gridlayers.problem.windows import components, resolve_scenarios
+from gridlayers.problem.result import Plan, exceeds
+from gridlayers.problem.windows import CutHorizon, components, resolve_scenarios
+from gridlayers.solvers.interface import Statistics
 
 # Periods times components dispatched in one call of the layer, which bounds the memory.
 _CHUNK_SIZE = 160_000
@@ -50,6 +51,10 @@ class Problem:
 
     Attributes:
         scenarios: A dataset, the default filled in.
+        grid, source: The grid that is dispatched, and the user's. They differ in their storage
+            if the default scenarios cut the horizon.
+        ranks_scenarios: Whether the loss weighs a scenario by how it compares with the others.
+        statistics: Those of the solvers that work on the problem beside its layer.
         terms: The loss as ``(weight, elementary loss)`` pairs.
         decisions: The assets that may change. An investor's are its own.
         start: By kind, the starting capacities of all assets.
@@ -67,9 +72,16 @@ class Problem:
         devices: Iterable[Device] = (),
         ranks: Ranks | None = None,
     ) -> None:
-        self.grid, self.loss, self.terms = grid, losses.as_loss(loss), losses.terms(loss)
+        self.loss, self.terms = losses.as_loss(loss), losses.terms(loss)
+        self.ranks_scenarios = any(
+            type(t)._reduce is not losses.Loss._reduce for _, t in self.terms
+        )
         self.decisions = Decisions(grid, _free(grid, loss, expand))
-        self.scenarios = resolve_scenarios(grid, scenarios)
+        self.scenarios = resolve_scenarios(grid, scenarios, several=self.ranks_scenarios)
+        self.grid = self.source = grid
+        if isinstance(cut := self.scenarios, CutHorizon) and grid in (cut.grid, cut.source):
+            self.grid, self.source = cut.grid, cut.source
+        self.statistics: list[Statistics] = []
         self.solver, self.devices, self.ranks = solver, tuple(devices), ranks or Ranks()
         self.start = {kind: table.start for kind, table in grid.assets.items()}
         self.weight = torch.tensor(self.scenarios._weights)
@@ -229,6 +241,15 @@ class Problem:
             self.layer.on_failure = "mask"
         return DispatchError("a scenario is too near the edge of feasibility to be solved reliably")
 
+    def hopeless(self) -> DispatchError:
+        """The error that says why no plan is feasible, judged by one that builds a great deal."""
+        decisions = self.decisions
+        far = decisions.projected(decisions.start + 1000 * decisions.scale)
+        return DispatchError(
+            "no capacities were found that make every scenario feasible. With the free assets "
+            f"built far out, {self.failure(decisions.capacities(far))}"
+        )
+
     def plan(
         self,
         capacities: Mapping[str, Any],
@@ -238,12 +259,19 @@ class Problem:
         lower_bound: float | None = None,
         assumptions: Iterable[str] = (),
         figures: Figures | None = None,
+        method: str | None = None,
     ) -> Plan:
         """``capacities`` as a :class:`Plan`, evaluated unless their ``figures`` are given."""
         built = self._complete(capacities)
         figures = figures or self.evaluate([built])[0]
         if math.isinf(figures.objective):
             raise self.failure(built)
+        if lower_bound is not None and exceeds(lower_bound, figures.objective):
+            raise DispatchError(
+                f"the lower bound, {lower_bound:,.8g} $/h, is above the objective of a plan, "
+                f"{figures.objective:,.8g}, so it is false. {' '.join(assumptions)}".strip()
+            )
+        counts, cut = [self.layer.statistics, *self.statistics], self.scenarios
         return Plan(
             capacities=built,
             **figures._asdict(),
@@ -253,15 +281,30 @@ class Problem:
             stop_reason=stop_reason,
             lower_bound=lower_bound,
             assumptions=tuple(assumptions),
-            dispatches=int(self.layer.statistics.scenarios),
-            fallbacks=int(self.layer.statistics.fallbacks),
+            dispatches=sum(each.scenarios for each in counts),
+            fallbacks=sum(each.fallbacks for each in counts),
             grid_name=str(self.grid.name),
-            fingerprint=self.grid.fingerprint,
+            fingerprint=self.source.fingerprint,
+            method=method,
+            notes=(cut.note,) if isinstance(cut, CutHorizon) else (),
+            _limits=_limits(self.grid),
             _table=capacity_table(self.grid, built).to_dict("list"),
         )
 
     def _complete(self, capacities: Mapping[str, Any]) -> dict[str, Tensor]:
         return {kind: _tensor(capacities.get(kind, start)) for kind, start in self.start.items()}
+
+
+def _limits(grid: Grid) -> dict[str, list[float]]:
+    """For each asset, what its limits force on it, what it could retire, and its $/h per MW."""
+    columns: dict[str, list[float]] = {"forced": [], "retirable": [], "rate": []}
+    for table in grid.assets.values():
+        counted = table.expandable & np.isfinite(table.capacity)
+        given, start, least = np.where(counted, [table.capacity, table.start, table.lower], 0.0)
+        columns["forced"] += (start - given).tolist()
+        columns["retirable"] += (start - least).tolist()
+        columns["rate"] += (table.capital_cost / grid.hours).tolist()
+    return columns
 
 
 def _tensor(values: Any) -> Tensor:

@@ -6,7 +6,9 @@ import itertools
 import os
 import signal
 import threading
+import time
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -51,6 +53,10 @@ class Ranks:
             signal.raise_signal(signal.SIGINT)
         return values
 
+    def past(self, deadline: float) -> bool:
+        """Whether any rank's ``time.monotonic()`` has passed its deadline; all get one answer."""
+        return any(self.gather(time.monotonic() >= deadline))
+
     def leave(self, error: BaseException) -> None:
         """Tell the other ranks that this one stops because of ``error``."""
         failure = _Failure(f"{type(error).__name__}: {error}", isinstance(error, KeyboardInterrupt))
@@ -89,6 +95,15 @@ def _meeting_point() -> tuple[Any, int, int]:
     return next(dist.rendezvous("env://"))
 
 
+def _users_timeout() -> timedelta | None:
+    """That of the default group, which PyTorch shows only through its back ends' options."""
+    world: Any = dist.group.WORLD
+    for device in world._device_types:
+        with contextlib.suppress(AttributeError, RuntimeError):
+            return world._get_backend(device).options._timeout
+    return None
+
+
 @contextlib.contextmanager
 def _gloo_group() -> Iterator[Any]:
     """A gloo group of all the job's ranks, removed again on exit; None outside such a job."""
@@ -96,7 +111,8 @@ def _gloo_group() -> Iterator[Any]:
         yield None
     elif dist.is_initialized():
         # A group of our own keeps the user's collectives in step whatever happens here.
-        group = dist.new_group(backend="gloo") if dist.get_world_size() > 1 else None
+        alone = dist.get_world_size() == 1
+        group = None if alone else dist.new_group(backend="gloo", timeout=_users_timeout())
         try:
             yield group
         finally:

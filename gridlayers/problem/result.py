@@ -14,17 +14,7 @@ from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.io.tables import write_csv
 from gridlayers.names import stable_name
 from gridlayers.problem import files
-
-_EXPLANATIONS = {
-    "stationary": "no direction within the bounds improves the objective",
-    "stalled": "the best objective has stopped improving",
-    "step limit": "more steps may improve the plan",
-    "gap": "the plan is within the wanted gap of the lower bound",
-    "interrupted": "this is the best plan found until then",
-    "infeasible": "every further step left a scenario without a dispatch",
-    "nothing to expand": "no asset of the chosen kinds is extendable",
-}
-_HOURS_A_YEAR = 8760
+from gridlayers.problem.summary import summarise
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -32,6 +22,11 @@ def relative_gap(objective: float, bound: float) -> float:
     if objective <= bound:
         return 0.0
     return (objective - bound) / abs(objective) if 0 < abs(objective) < math.inf else math.inf
+
+
+def exceeds(bound: float, objective: float) -> bool:
+    """Whether ``bound`` lies above a plan's objective by more than a solver's error."""
+    return bound > objective + 1e-6 * (abs(objective) + 1)
 
 
 @stable_name
@@ -55,6 +50,8 @@ class Plan:
         dispatches, fallbacks: Scenarios that this process solved for the plan, and how many of
             them needed a slower solver.
         grid_name, fingerprint: Those of the grid.
+        method: ``"cuts"`` or ``"gradient"`` for a plan that ``gl.plan`` made; otherwise None.
+        notes: The warnings that bear on what the plan means, in sentences.
     """
 
     capacities: dict[str, Tensor]
@@ -74,6 +71,11 @@ class Plan:
     fingerprint: str
     # The columns of to_pandas(), kept so that a loaded plan needs no grid.
     _table: dict[str, list[Any]]
+    # A field that is added needs a default, which is what older files are read with.
+    method: str | None = None
+    notes: tuple[str, ...] = ()
+    # More columns, for the summary: see Problem.plan.
+    _limits: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # A plan saved before a kind of asset existed has none of that kind.
@@ -102,43 +104,8 @@ class Plan:
         files.write(path, "plan", plan_content(self))
 
     def summary(self) -> str:
-        """The plan's figures beside those of building nothing, and what it builds."""
-        lines = [f"Plan for {_printable(self.grid_name)}", "", *self._figures(), ""]
-        lines += [*self._built(), ""]
-        if self.lower_bound is not None:
-            lines.append(f"Lower bound: {self.lower_bound:,.1f} $/h (gap {self.gap:.2%})")
-            lines += [f"  {_printable(assumption)}" for assumption in self.assumptions]
-        why = _EXPLANATIONS.get(self.stop_reason)
-        steps = f" after {len(self.history)} steps" if self.history else ""
-        lines.append(f"Stopped{steps}: {self.stop_reason}" + (f" ({why})" if why else ""))
-        return "\n".join(lines)
-
-    def _figures(self) -> list[str]:
-        before = {"investment_cost": 0.0, **self.baseline} if self.baseline else {}
-        lines = [f"{'':<20}{'nothing built':>15}{'planned':>15}"]
-        for label, key in (
-            ("Objective ($/h)", "objective"),
-            ("Investment ($/h)", "investment_cost"),
-            ("Dispatch cost ($/h)", "cost"),
-            ("Emissions (t/h)", "emissions"),
-            ("Unserved load (MW)", "shed"),
-        ):
-            old = _number(before[key]) if before else "infeasible"
-            lines.append(f"{label:<20}{old:>15}{_number(getattr(self, key)):>15}")
-        return lines
-
-    def _built(self) -> list[str]:
-        table = self.to_pandas()
-        changed = table[table["added"].abs() >= 0.05]
-        if changed.empty:
-            return ["Nothing is built."]
-        lines = [f"{'Built':<28}{'assets':>7}{'added':>16}{'M$/year':>12}"]
-        for (kind, carrier, unit), rows in changed.groupby(["kind", "carrier", "unit"], sort=False):
-            label = kind.replace("_", " ") + (f", {_printable(carrier)}" if carrier else "")
-            yearly = rows["investment"].sum() * _HOURS_A_YEAR / 1e6
-            added = f"{_number(rows['added'].sum()):>12} {unit:<3}"
-            lines.append(f"{label:<28}{len(rows):>7}{added}{yearly:>12,.2f}")
-        return lines
+        """The plan's figures beside those of building nothing, and what it changes."""
+        return summarise(self)
 
     __str__ = summary
 
@@ -149,25 +116,16 @@ class Plan:
         )
 
 
-def _number(value: float) -> str:
-    return f"{round(value, 1) + 0.0:,.1f}"
-
-
-def _printable(text: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in text)
-
-
 def plan_content(plan: Plan) -> dict[str, Any]:
     """What a file holds of a plan."""
     return {field.name.lstrip("_"): getattr(plan, field.name) for field in dataclasses.fields(plan)}
 
 
-def check_fingerprint(path: files.PathLike, plan: Plan, grid: Grid) -> None:
+def check_fingerprint(path: files.PathLike, name: str, fingerprint: str, grid: Grid) -> None:
     """Refuse a file that was made for another grid."""
-    if plan.fingerprint != grid.fingerprint:
+    if fingerprint != grid.fingerprint:
         raise GridError(
-            f"{path} was made for another grid ({plan.grid_name!r}): its fingerprint differs from "
+            f"{path} was made for another grid ({name!r}): its fingerprint differs from "
             f"that of {grid.name!r}. Any change to the data or to shed_cost changes it"
         )
 
@@ -191,7 +149,9 @@ def load_plan(path: files.PathLike, grid: Grid | None = None) -> Plan:
         grid: If given, a plan made for any other grid is refused.
     """
     kind, content = files.read(path, "plan", "checkpoint")
+    if kind == "checkpoint" and content.get("plan", 0) is None:
+        raise GridError(f"{path} holds no plan yet: its run had not found a feasible one")
     plan = plan_from(path, content if kind == "plan" else content.get("plan"))
     if grid is not None:
-        check_fingerprint(path, plan, grid)
+        check_fingerprint(path, plan.grid_name, plan.fingerprint, grid)
     return plan

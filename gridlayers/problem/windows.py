@@ -8,8 +8,36 @@ from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset, scenario_data
 
-# The most periods times components that one default scenario may have.
-_LARGEST_SCENARIO = 500_000
+# The most periods times components in one default scenario: where something seasonal depends on
+# its length, and where only daily storage or ramps do.
+_SEASONAL_WORK, _DAILY_WORK = 500_000, 150_000
+# The solver takes this many scenarios at once, so cut windows are that much shorter.
+_LANES = 8
+
+
+class CutHorizon(ScenarioDataset):
+    """The default scenarios of a grid whose snapshots depend on one another across windows.
+
+    Attributes:
+        source: The user's grid. In ``grid``, its storage is made fit for the windows.
+        note: What that changed, in words.
+    """
+
+    def __init__(self, source: Grid, periods: int, why: str) -> None:
+        count = len(source.snapshots) // periods
+        grid, changes = _windowed(source, count)
+        super().__init__(grid, periods)
+        self.source = source
+        self.note = (
+            f"{why}, so its {len(source.snapshots):,} snapshots are cut into {count} independent "
+            f"windows of {periods}, and all figures and bounds are for those: "
+            f"{'; '.join(changes)}. Pass scenarios=gl.ScenarioDataset(grid, periods) to choose "
+            "other windows"
+        )
+        warnings.warn(self.note, GridWarning, stacklevel=2)
+
+    def _warn_about_storage(self) -> None:
+        """The note says more."""
 
 
 def components(grid: Grid) -> int:
@@ -17,46 +45,116 @@ def components(grid: Grid) -> int:
     return len(grid.buses) + len(grid.loads) + sum(map(len, grid.assets.values()))
 
 
-def default_periods(grid: Grid) -> int:
-    """The shortest scenarios that keep what ties the grid's snapshots together.
-
-    One snapshot if nothing does; a day for daily storage and ramps; and the whole horizon, if it
-    is of a manageable size, for seasonal storage or an emissions cap.
-    """
-    units, stores, count = grid.storage_units, grid.stores, len(grid.snapshots)
-    stored = units.upper > 0
-    ramps = any(
+def _ramps(grid: Grid) -> bool:
+    return any(
         (np.isfinite(limit) & table.active).any()
         for table in (grid.generators, grid.links)
         for limit in (table.ramp_up, table.ramp_down)
     )
+
+
+def _seasonal(grid: Grid) -> bool:
+    """Whether something ties snapshots together over more than a day."""
+    units = grid.storage_units
     carries_over = (
         (units.max_hours > 24)
         | (~units.cyclic & (units.initial_state != 0))
         | np.isfinite(np.atleast_2d(units.fixed_state)).any(axis=0)
     )
-    seasonal = (stored & carries_over).any() or (stores.upper > 0).any()
-    seasonal = seasonal or grid.emissions_cap is not None
-    if not (seasonal or ramps or stored.any()):
+    stored = (carries_over & (units.upper > 0)).any() or (grid.stores.upper > 0).any()
+    return bool(stored) or grid.emissions_cap is not None
+
+
+def _coupled(grid: Grid) -> bool:
+    return _seasonal(grid) or _ramps(grid) or bool((grid.storage_units.upper > 0).any())
+
+
+def _day(grid: Grid) -> int:
+    """Storage needs a few periods to be of any use, however long each is."""
+    return min(max(round(24 / float(grid.snapshots.duration.mean())), 4), len(grid.snapshots))
+
+
+def _windows(grid: Grid, work: int) -> list[int]:
+    """The lengths from a day up that divide the horizon, within so much work."""
+    longest = max(work // components(grid), 24)
+    return [n for n in range(_day(grid), longest + 1) if len(grid.snapshots) % n == 0]
+
+
+def daily_periods(grid: Grid) -> int:
+    """The shortest useful scenarios: a snapshot, a day, or for seasonal storage the horizon.
+
+    Checkpoints in format 1 had these by default, so the rule must not change.
+    """
+    if not _coupled(grid):
         return 1
-    longest = max(_LARGEST_SCENARIO // components(grid), 24)
-    if seasonal and count <= longest:
-        return count
-    # Storage needs a few periods to be of any use, however long each is.
-    day = min(max(round(24 / float(grid.snapshots.duration.mean())), 4), count)
-    return next((periods for periods in range(day, longest + 1) if count % periods == 0), day)
+    windows, count = _windows(grid, _SEASONAL_WORK), len(grid.snapshots)
+    return count if _seasonal(grid) and count in windows else min(windows, default=_day(grid))
 
 
-def resolve_scenarios(grid: Grid, scenarios: ScenarioDataset | None) -> ScenarioDataset:
-    """``scenarios``, checked against the grid, or by default all of the grid's snapshots."""
+def default_periods(grid: Grid) -> int:
+    """The whole horizon if its snapshots depend on one another, or as much as is affordable."""
+    if not _coupled(grid):
+        return 1
+    if _seasonal(grid):
+        return max(_windows(grid, _SEASONAL_WORK), default=_day(grid))
+    if len(grid.snapshots) in _windows(grid, _DAILY_WORK):
+        return len(grid.snapshots)
+    days = [n for n in _windows(grid, _DAILY_WORK // _LANES) if n % _day(grid) == 0]
+    return max(days, default=daily_periods(grid))
+
+
+def default_scenarios(grid: Grid, several: bool = False) -> ScenarioDataset:
+    """All of the grid's snapshots; in days if ``several`` scenarios are needed."""
+    periods = daily_periods(grid) if several else default_periods(grid)
+    if not _coupled(grid) or 2 * periods > len(grid.snapshots):
+        return ScenarioDataset(grid, periods)
+    why = "this run needs several scenarios" if several else "the grid is too large to solve whole"
+    return CutHorizon(grid, periods, why)
+
+
+def _windowed(grid: Grid, count: int) -> tuple[Grid, list[str]]:
+    """The grid with storage that is neither emptied nor refilled by each of ``count`` windows."""
+    units, stores, changes = grid.storage_units, grid.stores, []
+    if (units.upper > 0).any() or (stores.upper > 0).any():
+        changes.append("storage carries no energy from one window to the next")
+    loose, empty = ~units.cyclic & (units.upper > 0), ~stores.cyclic & (stores.upper > 0)
+    if loose.any():  # The initial energy flows in evenly instead.
+        inflow = units.inflow + units.initial_state.clip(0) / grid.snapshots.duration.sum()
+        grid = grid.update("storage_units", loose, cyclic=True, inflow=inflow[..., loose])
+    floor = np.atleast_2d(stores.min_level).max(axis=0).clip(0) * stores.start.clip(max=1e30)
+    stock = empty & (stores.initial_state > floor)
+    if stock.any():
+        share = floor + (stores.initial_state - floor) / count
+        grid = grid.update("stores", stock, initial_state=share[stock])
+    # A store that nothing draws on is there to be filled, so cannot end as it began.
+    outlets = grid.loads.bus, grid.links.bus0, grid.lines.bus0, grid.lines.bus1
+    two_way = np.atleast_2d(grid.links.min_output).min(axis=0) < 0
+    empty &= ~stock & np.isin(stores.bus, np.concatenate([*outlets, grid.links.bus1[two_way]]))
+    if empty.any():
+        grid = grid.update("stores", empty, cyclic=True)
+    if loose.any() or empty.any():
+        changes.append("storage that is not cyclic ends each window as it began it")
+    if stock.any() or units.initial_state[loose].any():
+        changes.append("initial energy is shared among the windows")
+    if _ramps(grid):
+        changes.append("ramp limits do not hold between windows")
+    if grid.emissions_cap is not None:
+        changes.append("each window must meet its share of the emissions cap")
+    return grid, changes
+
+
+def resolve_scenarios(
+    grid: Grid, scenarios: ScenarioDataset | None, several: bool = False
+) -> ScenarioDataset:
+    """``scenarios``, checked against the grid, or else the default ones."""
     if scenarios is None:
-        return ScenarioDataset(grid, default_periods(grid))
+        return default_scenarios(grid, several)
     if not isinstance(scenarios, ScenarioDataset):
         raise GridError(
             f"scenarios must be a gl.ScenarioDataset, not {type(scenarios).__name__}; "
             "its select method picks some"
         )
-    if scenarios.grid is not grid:
+    if grid not in (scenarios.grid, getattr(scenarios, "source", None)):
         _compare(grid, scenarios.grid)
     return scenarios
 

@@ -116,10 +116,12 @@ class CutModel:
         bound = float(share @ self.offsets + slopes @ np.where(slopes < 0, far, self.lower))
         return Minimum(bound, point) if math.isfinite(bound) else Minimum()
 
-    def nearest(self, centre: Array, level: float, scale: Array, floor: Array) -> Array | None:
+    def nearest(
+        self, centre: Array, level: float, scale: Array, low: Array, high: Array
+    ) -> Array | None:
         """The point nearest to ``centre``, in units of ``scale``, where the model is at ``level``.
 
-        It is nowhere below ``floor``. None if no such point was found.
+        It lies between ``low`` and ``high``. None if no such point was found.
         """
         heights = self.offsets + self.slopes @ centre
         tops = np.full(self.groups, -np.inf)
@@ -131,5 +133,5 @@ class CutModel:
         A = np.hstack([self.slopes * scale / drop, -np.eye(self.groups)[self.group]])
         A = np.vstack([A, np.append(self.cost * scale / drop, np.ones(self.groups))])
         b = np.append((tops[self.group] - heights) / drop, -1.0)
-        step = nearest(A, b, (floor - centre) / scale, (self.upper - centre) / scale)
+        step = nearest(A, b, (low - centre) / scale, (high - centre) / scale)
         return None if step is None else (centre + scale * step).clip(self.lower, self.upper)

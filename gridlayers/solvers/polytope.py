@@ -1,11 +1,13 @@
 """The projection of the origin onto a polytope with dense rows."""
 
 import numpy as np
-import piqp
+import scipy.sparse as sp
 
+from gridlayers.solvers.external import QP, solve_piqp
 from gridlayers.solvers.interface import Array
 
 _FAR = 1e9
+_SETTINGS = {"max_iter": 100}
 
 
 def nearest(A: Array, b: Array, lower: Array, upper: Array) -> Array | None:
@@ -22,21 +24,10 @@ def nearest(A: Array, b: Array, lower: Array, upper: Array) -> Array | None:
     norms[norms == 0] = 1.0
     free = np.full(A.shape[1] - count, np.inf)
     low, high = np.append(lower / size, -free), np.append(upper / size, free)
-    solver = piqp.DenseSolver()
-    solver.settings.max_iter = 100
-    solver.setup(
-        np.asfortranarray(np.diag(1.0 * (np.arange(len(low)) < count))),
-        np.zeros(len(low)),
-        None,
-        None,
-        np.asfortranarray(A / norms[:, None]),
-        None,
-        b / norms,
-        np.where(low > -_FAR, low, -np.inf),
-        np.where(high < _FAR, high, np.inf),
-    )
-    solver.solve()
-    found = np.array(solver.result.x)
-    if not (A @ found - b <= 1e-5 * norms * (1 + np.abs(found).max())).all():
-        return None
-    return size * found[:count]
+    P = sp.diags_array(1.0 * (np.arange(len(low)) < count), format="csr")
+    box = np.where(low > -_FAR, low, -np.inf), np.where(high < _FAR, high, np.inf)
+    rows = sp.csr_array(A / norms[:, None]), np.full(len(b), -np.inf), b / norms
+    found = solve_piqp(QP(np.zeros(len(low)), *rows, *box, P), _SETTINGS, dense=True).x
+    found = found.clip(low, high)
+    inside = (A @ found - b <= 1e-5 * norms * (1 + np.abs(found).max())).all()
+    return size * found[:count] if inside else None

@@ -69,3 +69,21 @@ def merchant():
 
 def dispatched(grid, periods=1, **options):
     return gl.DispatchLayer(grid, periods, **options)(gl.ScenarioDataset(grid, periods).batch())
+
+
+def set_battery(**options):
+    """A dear battery must hold 50 MWh after the peak, so the optimum is on the edge of feasibility.
+
+    It builds 50 MW of battery and 3,000 MW of gas, for 610,000 / 3 $/h.
+    """
+    return gl.Grid(
+        ["b"],
+        loads=gl.Loads("d", bus="b", demand=[1000, 3000, 2000]),
+        generators=gl.Generators(
+            "gas", bus="b", extendable=True, capital_cost=100, marginal_cost=10
+        ),
+        storage_units=gl.StorageUnits(
+            "s", bus="b", extendable=True, capital_cost=5000, fixed_state=[np.nan, 50, np.nan]
+        ),
+        **{"shed_cost": None} | options,
+    )

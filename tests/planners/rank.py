@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 import torch
@@ -10,11 +11,13 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 import gridlayers as gl
+from gridlayers.problem import ranks
 from tests.planners.grids import screening
 
 GRID = screening([100.0, 80, 60, 40, 75])
 CASES = {
     "uneven": {"loss": gl.CostLoss()},
+    "cuts": {"loss": gl.CostLoss(), "method": "cuts"},
     "empty": {"loss": gl.CostLoss(), "scenarios": gl.ScenarioDataset(GRID).select([1])},
     "minibatch": {"loss": gl.CVaRLoss(gl.CostLoss(), 0.5), "batch_size": 3},
     "indivisible": {"loss": lambda dispatch: dispatch.cost.max()},
@@ -63,9 +66,13 @@ def main(folder, rank):
     found["error"] = message(failing(rank, lambda: 1 / 0))
     found["interrupt"] = message(failing(rank, interrupt))
     found["mismatch"] = message(gl.CostLoss(), seed=rank)
+    found["late"] = message(gl.CostLoss(), time_limit=1e-9 if rank else 1e3)
     found["leaked"] = dist.is_initialized()
 
-    dist.init_process_group("gloo")
+    dist.init_process_group("gloo", timeout=timedelta(seconds=321))
+    with ranks.join(True) as group:
+        options = group._group._get_backend(torch.device("cpu")).options
+        found["timeout"] = options._timeout.total_seconds()
     found["own group"] = planned("uneven")
     capacities = gl.Capacities(GRID)
     found["ddp"] = trained(capacities, DistributedDataParallel(capacities), [rank, rank + 2])

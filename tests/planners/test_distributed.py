@@ -61,6 +61,7 @@ def test_ranks_share_the_scenarios_and_only_the_first_writes(job):
 def test_no_group_is_left_behind_and_the_users_own_works(job):
     for found in job.found:
         assert not found["leaked"] and found["own group"] == found["uneven"]
+        assert found["timeout"] == 321 and found["late"] == "time limit"
 
 
 def test_capacities_train_in_distributed_data_parallel(job):

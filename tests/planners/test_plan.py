@@ -6,7 +6,9 @@ import pytest
 import torch
 
 import gridlayers as gl
-from tests.planners.grids import SCREENING_OPTIMUM, merchant, screening, two_towns
+from gridlayers.problem.landscape import Landscape
+from tests.planners.grids import SCREENING_OPTIMUM, merchant, screening, set_battery, two_towns
+from tests.planners.networks import expansion_network
 
 COST = gl.CostLoss()
 
@@ -18,7 +20,7 @@ def exact(grid, loss, plan):
 
 @pytest.fixture(scope="module")
 def plan():
-    return gl.plan(screening(), COST)
+    return gl.plan(screening(), COST, method="gradient")
 
 
 def test_defaults_find_the_screening_curves_optimum(plan):
@@ -26,7 +28,7 @@ def test_defaults_find_the_screening_curves_optimum(plan):
     assert plan.objective == pytest.approx(SCREENING_OPTIMUM, rel=1e-4)
     assert plan.objective == pytest.approx(exact(screening(), COST, plan))
     assert plan.history[0] == pytest.approx(500 * 70)
-    assert plan.stop_reason in ("stalled", "stationary")
+    assert plan.stop_reason == "stationary" and len(plan.history) <= 50
     assert plan.lower_bound is None and plan.gap is None
 
 
@@ -69,7 +71,7 @@ def test_gradient_descent_takes_the_textbook_step(batch_size):
 
 def test_it_stops_at_once_where_nothing_is_worth_building():
     grid = screening().update("generators", capital_cost=1e4)
-    plan = gl.plan(grid, COST)
+    plan = gl.plan(grid, COST, method="gradient")
     assert (plan.stop_reason, len(plan.history), plan.investment_cost) == ("stationary", 1, 0)
 
 
@@ -134,10 +136,45 @@ def test_an_infeasible_start_and_an_optimum_on_the_edge_of_feasibility(batch_siz
     assert plan.baseline is None and "infeasible" in str(plan)
 
 
-def test_a_grid_that_no_plan_can_serve_names_the_scenario():
+@pytest.mark.parametrize("optimizer", [None, torch.optim.Adam, torch.optim.RMSprop])
+def test_the_descent_follows_the_edge_to_the_optimum(optimizer):
+    plan = gl.plan(set_battery(), COST + gl.EmissionsLoss(), optimizer=optimizer)
+    assert plan.objective == pytest.approx(610_000 / 3, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
+)
+def test_the_descent_agrees_with_the_cuts_where_most_plans_are_infeasible(seed):
+    grid = gl.read(expansion_network(seed, snapshots=24), shed_cost=None)
+    assert gl.plan(grid, COST, method="gradient", bound=True).gap < 0.01
+
+
+def test_a_wrong_slope_at_zero_capacity_does_not_end_the_descent(monkeypatch):
+    slope = Landscape.slope
+
+    def blind(landscape, sizes, rows):
+        found = slope(landscape, sizes, rows)
+        return found._replace(gradient=found.gradient.where(sizes > 0, landscape.box.cost))
+
+    monkeypatch.setattr(Landscape, "slope", blind)
+    # Alone, base load pays wherever it replaces shedding, so for all 100 MW.
+    plan = gl.plan(screening(), COST, method="gradient", expand={"generators": "base"})
+    assert plan.objective == pytest.approx(25 * 100 + 10 * 70, rel=1e-3)
+    plan = gl.plan(screening(), COST, method="gradient", steps=100)
+    assert plan.stop_reason != "stationary" or plan.objective < 1.001 * SCREENING_OPTIMUM
+
+
+def test_with_lines_in_loops_the_descent_starts_from_the_transport_model(data):
+    plan = gl.plan(gl.read(data / "storage-hvdc.nc"), COST)
+    assert plan.method == "gradient" and plan.baseline is None and 0 <= plan.gap <= 0.05
+
+
+@pytest.mark.parametrize("method", ["cuts", "gradient"])
+def test_a_grid_that_no_plan_can_serve_names_the_scenario(method):
     grid = screening(shed_cost=None).update("generators", max_capacity=45)
     with pytest.raises(gl.DispatchError, match=r"no capacities .* scenario 0 .* infeasible"):
-        gl.plan(grid, COST)
+        gl.plan(grid, COST, method=method)
 
 
 def test_a_point_without_a_gradient_is_stepped_around_but_not_for_ever():

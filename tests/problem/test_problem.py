@@ -6,7 +6,6 @@ import gridlayers as gl
 from gridlayers.problem import problem as problem_module
 from gridlayers.problem.landscape import Landscape
 from gridlayers.problem.problem import Problem
-from gridlayers.problem.windows import default_periods
 from tests.planners.grids import merchant, screening
 
 LOSSES = [
@@ -91,20 +90,6 @@ def test_dependence_on_prices_is_detected(loss, expected):
 )
 def test_an_investor_expands_only_its_own_assets(loss, expand, names):
     assert Problem(merchant(), loss, expand=expand).expand["generators"] == names
-
-
-def test_default_scenarios_keep_what_couples_the_periods():
-    grid = screening([50.0] * 72)
-    battery = gl.StorageUnits("battery", bus="town", extendable=True, max_hours=4, cyclic=True)
-    assert default_periods(grid) == 1
-    assert default_periods(grid.add(gl.StorageUnits("none", bus="town"))) == 1
-    assert default_periods(grid.add(battery)) == 24
-    assert default_periods(grid.update("generators", ramp_up=0.5)) == 24
-    assert default_periods(grid.add(battery).update("storage_units", max_hours=100)) == 72
-    assert default_periods(grid.add(gl.Stores("tank", bus="town", capacity=1))) == 72
-    assert default_periods(grid.replace(emissions_cap=1e3)) == 72
-    assert default_periods(screening([50.0] * 50).add(battery)) == 25
-    assert default_periods(screening().add(battery)) == 4
 
 
 def test_scenarios_of_another_grid_are_refused_or_pointed_out():

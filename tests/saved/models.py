@@ -6,7 +6,9 @@ A released format's fixtures are written once, by that release, and never again.
 import json
 import pickle
 import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import torch
 
@@ -35,6 +37,28 @@ def grid():
             "battery", bus="b", capacity=5, cyclic=True, extendable=True, capital_cost=30
         ),
         stores=gl.Stores("tank", bus="b", capacity=8, cyclic=True),
+    )
+
+
+def sunny_days():
+    """Four days of sun, a battery that starts empty, and a dear supply."""
+    daylight = [[1.0, 0.8 * (8 <= hour % 24 < 16)] for hour in range(96)]
+    return gl.Grid(
+        ["b"],
+        loads=gl.Loads("d", bus="b", demand=100),
+        generators=gl.Generators(
+            ["grid", "sun"],
+            bus="b",
+            capacity=[200, 0],
+            marginal_cost=[120, 0],
+            availability=daylight,
+            extendable=[False, True],
+            capital_cost=300,
+        ),
+        storage_units=gl.StorageUnits(
+            "battery", bus="b", extendable=True, capital_cost=600, max_hours=4
+        ),
+        shed_cost=None,
     )
 
 
@@ -73,6 +97,8 @@ def write(folder):
     }
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
     facts = {"value": value(trained), "fingerprint": grid().fingerprint, "cost": plan.cost}
+    with mock.patch("os.fsync", side_effect=[None, None, OSError]), suppress(gl.GridError):
+        gl.plan(sunny_days(), gl.CostLoss(), checkpoint=folder / "checkpoint-days-v1.json")
     (folder / "facts.json").write_text(json.dumps(facts) + "\n")
 
 

@@ -75,6 +75,7 @@ def test_a_checkpoint_older_than_a_setting_resumes(tmp_path, monkeypatch):
         "Settings", [("added", int, 3)], bases=(Settings,), frozen=True, kw_only=True
     )
     monkeypatch.setattr(Settings, "resolve", later.resolve)
+    monkeypatch.setattr("gridlayers.planners.checkpoint.Settings", later)
     path = shutil.copy(FIXTURES / "checkpoint-v1.json", tmp_path)
     assert len(gl.plan(screening(), gl.CostLoss(), checkpoint=path, **RUN).history) == 24
     assert files.read(path, "checkpoint")[1]["run"]["added"] == 3

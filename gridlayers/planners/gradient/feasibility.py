@@ -1,83 +1,114 @@
-"""Finds the way back when capacities leave a scenario without a dispatch."""
+"""The edge of the feasible capacities, learnt from the points that were found to lie beyond it.
+
+The least amount ``V`` by which a scenario's constraints must be broken is convex in the capacities
+while susceptances are fixed. So each infeasible point gives a *feasibility cut*,
+``V + gradient @ step <= 0``, that every feasible point obeys. Steps are projected onto these cuts.
+"""
 
 import math
 from functools import cached_property
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor
 
+from gridlayers.bounds.convex import Pricing, growing_lines
+from gridlayers.bounds.recourse import Recourse
 from gridlayers.grid.table import Array
-from gridlayers.layer.custom import DispatchModel
-from gridlayers.layer.dispatch import Dispatch
-from gridlayers.losses.algebra import hourly_mean
 from gridlayers.problem.landscape import Landscape, Point
-from gridlayers.problem.problem import Problem
+from gridlayers.solvers.elastic import Give
+from gridlayers.solvers.polytope import nearest
 
-# An imbalance costs this many times the dearest marginal cost, so it is the last resort.
-_PENALTY = 100.0
+# Cuts taken from one point, and kept in all.
+_NEW_CUTS, _MOST_CUTS = 8, 200
+# A point is kept inside the cuts by this share of its last move, and by so many scales at least.
+_INSIDE, _LEAST_INSIDE = 0.1, 1e-6
 _ATTEMPTS = 30
 
 
-def _allow_imbalance(model: DispatchModel) -> None:
-    grid = model.grid
-    plants = grid.generators
-    price = _PENALTY * max(np.abs(plants.marginal_cost).max(initial=1.0), grid.shed_cost or 0.0)
-    for name, sign in (("_deficit", 1), ("_surplus", -1)):
-        power = cp.Variable((model.periods, len(grid.buses)), name=name)
-        model.constrain(name, power >= 0)
-        model.inject(grid.buses.name, sign * power)
-        model.add_cost(price * power)
-
-
-def _imbalance(dispatch: Dispatch) -> Tensor:
-    return hourly_mean(dispatch.values["_deficit"] + dispatch.values["_surplus"], dispatch).sum(-1)
-
-
 class Feasibility:
-    """Measures infeasibility as the MW by which the buses would have to be out of balance."""
+    """The cuts ``normals @ sizes <= limits``, which measure distance in the assets' scales.
+
+    Attributes:
+        tangent: Which cuts are only tangents, because the susceptances that they assume change.
+    """
 
     def __init__(self, landscape: Landscape) -> None:
-        self._landscape = landscape
+        self._landscape, self._decisions = landscape, landscape.problem.decisions
+        self.normals = np.zeros((0, len(self._decisions)))
+        self.limits, self.tangent = np.zeros(0), np.zeros(0, dtype=bool)
 
     @cached_property
-    def _elastic(self) -> Landscape:
-        real = self._landscape.problem
-        problem = Problem(
-            real.grid,
-            _imbalance,
-            real.scenarios,
-            real.expand,
-            solver=real.solver,
-            devices=(*real.devices, _allow_imbalance),
-            ranks=real.ranks,
-        )
-        elastic = Landscape(problem)
-        elastic.box.cost.zero_()
-        return elastic
+    def _oracles(self) -> dict[bool, Recourse]:
+        """By whether they give tangents. The transport model's cuts always hold, so go first."""
+        problem, oracles = self._landscape.problem, {}
+        bends = bool(growing_lines(problem)[0].any())
+        for tangent in [False] * (not (bends and problem.devices)) + [True] * bends:
+            oracles[tangent] = oracle = Recourse(problem, Pricing(np.zeros(3)), relax=not tangent)
+            oracle.give, oracle.penalty = Give.ALL if tangent else Give.ONE_SIDED, 1.0
+        return oracles
 
-    def violation(self, sizes: Tensor, rows: Array) -> tuple[float, Tensor] | None:
-        """The imbalance of these scenarios and its gradient; None if no capacity would help."""
-        self._elastic.problem.layer.reset_warm_starts()
-        imbalance, gradient, _ = self._elastic.slope(sizes, rows)
-        useful = self._landscape.inward(sizes, gradient).abs().max() > 1e-9
-        return (imbalance, gradient) if useful and 0 < imbalance < math.inf else None
+    def learn(self, sizes: Tensor, rows: Array) -> float:
+        """Cut off a point at which these scenarios have no dispatch.
+
+        Returns how far outside it lies, in scales; zero if no capacity is to blame.
+        """
+        at = sizes.numpy()
+        for tangent, oracle in self._oracles.items():
+            solved = oracle.solve(at, rows)
+            inward = self._landscape.inward(sizes, torch.from_numpy(solved.slope)).numpy()
+            useful = (solved.broken > 0) & (np.abs(inward).max(axis=1) > 1e-9)
+            length = np.linalg.norm(solved.slope[useful] * self._decisions.scale, axis=1)
+            depth = solved.broken[useful] / length
+            if len(deepest := np.argsort(-depth, kind="stable")[:_NEW_CUTS]):
+                normals = (solved.slope[useful] / length[:, None])[deepest]
+                self.normals = np.vstack([self.normals, normals])
+                self.limits = np.append(self.limits, normals @ at - depth[deepest])
+                self.tangent = np.append(self.tangent, [tangent] * len(deepest))
+                self._keep(np.arange(len(self.limits))[-_MOST_CUTS:])
+                return float(depth.max())
+        return 0.0
+
+    def _keep(self, which: Array) -> None:
+        self.normals, self.limits = self.normals[which], self.limits[which]
+        self.tangent = self.tangent[which]
+
+    def forget_tangents(self) -> None:
+        """Drop the cuts that held only near where they were found."""
+        self._keep(~self.tangent)
+
+    def projected(self, sizes: Tensor, moved: float, metric: Array | float = 1.0) -> Tensor:
+        """The nearest point inside the bounds and the cuts.
+
+        Args:
+            moved: The length of the step that led here, in scales.
+            metric: How freely each asset moves, relative to its scale.
+        """
+        decisions, at = self._decisions, sizes.numpy(force=True)
+        unit, boxed = decisions.scale * metric, at.clip(decisions.lower, decisions.upper)
+        for inside in (_INSIDE * moved + _LEAST_INSIDE, _LEAST_INSIDE, 0.0):
+            if (self.normals @ boxed <= self.limits - inside).all():
+                break
+            room = self.limits - inside - self.normals @ at
+            box = (decisions.lower - at) / unit, (decisions.upper - at) / unit
+            if (step := nearest(self.normals * unit, room, *box)) is not None:
+                boxed = decisions.snapped(at + unit * step, 1e-8 * decisions.scale)
+                break
+        else:
+            self.forget_tangents()
+        return torch.from_numpy(decisions.projected(boxed))
 
     def restore(self, sizes: Tensor) -> Point:
         """Evaluate ``sizes``, or if they are infeasible a point near them that may not be."""
         landscape = self._landscape
         for attempt in range(_ATTEMPTS):
             point = landscape.survey(sizes)
-            if math.isfinite(point.figures.objective):
+            feasible = math.isfinite(point.figures.objective)
+            if feasible or not (depth := self.learn(sizes, landscape.unsolved)):
                 break
-            violation = self.violation(sizes, landscape.unsolved)
-            if violation is None:
-                break
-            # Polyak's step would just reach the linearised edge; go beyond it, ever more boldly.
-            direction = landscape.inward(sizes, violation[1]) * landscape.box.scale**2
-            length = violation[0] / float(direction @ violation[1]) * (1 + 0.02 * 1.3**attempt)
-            sizes = landscape.projected(sizes - length * direction)
+            # The cuts lie outside the true edge, so go beyond them, further each time.
+            sizes = self.projected(sizes, depth * 0.2 * 1.5**attempt)
         return point
 
     def start_from(self, sizes: Tensor) -> Point:
@@ -88,9 +119,14 @@ class Feasibility:
             larger = [landscape.projected(sizes + step * landscape.box.scale) for step in steps]
             point = landscape.best_of(larger)
             if math.isinf(point.figures.objective):
-                error = landscape.problem.failure(landscape.capacities(larger[-1]))
-                raise type(error)(
-                    f"no capacities were found that make every scenario feasible. "
-                    f"With the free assets built far out, {error}"
-                )
+                raise landscape.problem.hopeless()
         return point
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a checkpoint keeps."""
+        return {"normals": self.normals, "limits": self.limits, "tangent": self.tangent}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from :meth:`state_dict`."""
+        self.normals, self.limits = state["normals"], state["limits"]
+        self.tangent = state["tangent"]

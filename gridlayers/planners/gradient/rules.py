@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import LBFGS, SGD, Adam, Optimizer
 
 from gridlayers.errors import GridError
+from gridlayers.grid.table import Array
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.problem.capacities import Box
 
@@ -57,6 +58,17 @@ class Rule:
         self.unit = self.unit or self._unit(inward * self.box.scale)
         self.box.change.grad = self._direction(used * self.box.scale, inward * self.box.scale)
         return gradient.new_tensor(objective / (self.unit or 1.0))
+
+    def metric(self) -> Array | float:
+        """How freely the optimiser moves each parameter; a projection must use the same measure.
+
+        Adam and its kin divide each step by the root of a mean of squared gradients.
+        """
+        state = self.optimizer.state.get(self.box.change, {})
+        for squares in (state[key] for key in ("exp_avg_sq", "square_avg", "sum") if key in state):
+            if largest := float(squares.max()):
+                return (squares.numpy() / largest).clip(min=1e-12) ** -0.25
+        return 1.0
 
     def _unit(self, inward: Tensor) -> float:
         return 1.0
@@ -126,6 +138,9 @@ class _Plain(Rule):
 
     def _direction(self, gradient: Tensor, inward: Tensor) -> Tensor:
         return gradient / self.box.scale**2 / (self.unit or 1.0)
+
+    def metric(self) -> Array:
+        return 1 / self.box.scale.numpy()
 
 
 def choose_rule(box: Box, optimizer: Any, lr: float | None, settings: Settings) -> Rule:

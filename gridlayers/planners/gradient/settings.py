@@ -21,6 +21,8 @@ _PRICE_SMOOTHING = 0.1
 class Settings:
     """All that decides the course of a descent, besides the problem, start and optimiser.
 
+    A field that is added needs a default, which is what older checkpoints are read with.
+
     Attributes:
         cycle: Steps over which the step size falls before the descent restarts from its best plan.
         interval: Steps between checkpoints and, with minibatches, exact evaluations.
@@ -46,8 +48,9 @@ class Settings:
         batch_size: int | None,
         seed: int,
         smoothing: float | None,
-        tolerance: float,
+        tolerance: float | None,
         patience: int | None,
+        cycle: int | None,
         checkpoint_every: int | None,
     ) -> "Settings":
         """Fill in what is None."""
@@ -57,7 +60,7 @@ class Settings:
         # Nearly all of the scenarios cost as much as all of them, and give a noisy gradient.
         size = int(min(batch_size or (count if count <= 2 * default else default), count))
         epoch = math.ceil(count / size)
-        cycle = max(_CYCLE_STEPS, _CYCLE_EPOCHS * epoch)
+        cycle = max(cycle or _CYCLE_STEPS, _CYCLE_EPOCHS * epoch)
         if steps is None:
             steps = cycle * (_MOST_CYCLES if size == count else 2)
         cycle = math.ceil(steps / max(steps // cycle, 1)) or 1
@@ -71,7 +74,7 @@ class Settings:
             interval=int(checkpoint_every or interval),
             seed=int(seed),
             smoothing=_default_smoothing(problem) if smoothing is None else float(smoothing),
-            tolerance=float(tolerance),
+            tolerance=float(tolerance or 0.0),
             patience=None if patience is None else int(patience),
         )
 

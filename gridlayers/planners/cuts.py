@@ -1,0 +1,187 @@
+"""Planning by cutting planes, which proves how near to the optimum of a convex problem it is."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from gridlayers.bounds.convex import growing_lines, pricing
+from gridlayers.bounds.cutting import CuttingPlanes
+from gridlayers.bounds.recourse import Recourse
+from gridlayers.errors import DispatchError, GridWarning
+from gridlayers.grid.table import Array
+from gridlayers.planners.certificate import Certificate
+from gridlayers.problem.landscape import Point
+from gridlayers.problem.problem import Figures, Problem
+from gridlayers.problem.result import relative_gap
+from gridlayers.problem.windows import components
+
+GAP = 1e-3
+# Up to so many snapshots times components a pass takes milliseconds, so the default gap is finer.
+_SMALL, _SMALL_GAP = 3_000, 1e-6
+_INTERVAL = 5
+# The search aims within this share of the gap. The rest is for what the layer's tie-breaker costs.
+_AIM = 0.98
+
+
+def convex_oracle(problem: Problem) -> Recourse | str:
+    """The oracle of a convex problem's cuts, or the reason why the problem is not convex."""
+    priced = pricing(problem)
+    if priced is None or not priced.follows_cost:
+        return f"the loss {problem.loss!r} is not the dispatch cost, or its CVaR, alone"
+    for line in np.flatnonzero(growing_lines(problem)[0]).tolist():
+        return (
+            f"{problem.grid.lines.describe(line)} is free, and its susceptance grows with it; "
+            "leave lines out of expand"
+        )
+    oracle = Recourse(problem, priced)
+    if not oracle.is_convex:
+        return "a custom device adds a cone, or multiplies a variable by a capacity"
+    return oracle
+
+
+class Cuts:
+    """The level method as a planner. Its plan is evaluated by the layer, as any other is.
+
+    Args:
+        steps: The most passes to make.
+        interval: Passes between checkpoints.
+    """
+
+    name = "cuts"
+
+    def __init__(
+        self, oracle: Recourse, certificate: Certificate, steps: int | None, interval: int | None
+    ) -> None:
+        self._oracle, self._certificate, self._problem = oracle, certificate, oracle.problem
+        self.steps, self._interval = steps, interval or _INTERVAL
+        scenarios, decisions = self._problem.scenarios, self._problem.decisions
+        work = len(scenarios) * scenarios.periods * components(scenarios.grid)
+        self._small = certificate.gap is None and work <= _SMALL
+        self._gap = GAP if certificate.gap is None else certificate.gap
+        self._planes = self._from(decisions.start)
+        self.best = self._exact = Point(torch.tensor(decisions.start), Figures())
+        self.history: list[float] = []
+        self.reason: str | None = None
+        certificate.wanted = False
+
+    def _from(self, sizes: Array) -> CuttingPlanes:
+        gap = _SMALL_GAP if self._small else _AIM * self._gap
+        return CuttingPlanes(self._oracle, self._problem.decisions, gap, sizes)
+
+    def options(self) -> dict[str, Any]:
+        """All that decides its course, besides the problem and the start."""
+        return {"steps": self.steps}
+
+    def begin(self, sizes: Array) -> None:
+        """Start from these capacities, which the plan will be no worse than."""
+        self._planes = self._from(sizes)
+        self._evaluate(sizes)
+        self.best = self._exact
+        if self.steps == 0:
+            self._conclude("step limit")
+
+    def advance(self) -> bool:
+        """Make a pass, and say whether a checkpoint is due."""
+        planes, certificate = self._planes, self._certificate
+        planes.advance()
+        self._take_over()
+        if planes.reason or certificate.within(
+            planes.best.objective, _AIM * (certificate.gap or 0)
+        ):
+            self._conclude("stalled")
+        elif len(self.history) == self.steps:
+            self._conclude("step limit")
+        return self.reason is not None or len(self.history) % self._interval == 0
+
+    def _take_over(self) -> None:
+        planes, found = self._planes, self._planes.best
+        self.history = planes.history
+        self._certificate.restore((planes.bound, ()))
+        if found.objective < self.best.figures.objective:
+            self.best = Point(torch.tensor(found.sizes), Figures(found.objective, *found.figures))
+
+    def _conclude(self, reason: str) -> None:
+        self.wind_up(quickly=False)
+        objective = self.best.figures.objective
+        closed = self._planes.closed(objective) or self._certificate.within(objective, self._gap)
+        self.reason = "gap" if closed else reason
+        if self.reason == "stalled":
+            warnings.warn(
+                f"the cuts stalled at a gap of {relative_gap(objective, self._planes.bound):.2%}: "
+                "the solver is not accurate enough on this grid to prove more",
+                GridWarning,
+                stacklevel=2,
+            )
+
+    def wind_up(self, quickly: bool) -> None:
+        """Unless ``quickly``, tidy the best plan and have the layer evaluate it."""
+        planes = self._planes
+        if quickly:
+            return
+        for sizes, target in self._candidates():
+            if self._exact.figures.objective <= target:
+                break
+            self._evaluate(sizes)
+        if math.isinf(self._exact.figures.objective):
+            if planes.reason == "infeasible":
+                raise self._problem.hopeless()
+            raise DispatchError(
+                f"no feasible plan was found in {len(self.history)} passes; allow more of them"
+            )
+        self.best = self._exact
+
+    def _candidates(self) -> Iterator[tuple[Array, float]]:
+        """Plans to try in turn, each with an objective that makes it not worth trying."""
+        planes = self._planes
+        best, least = planes.best, planes.minimiser
+        if math.isinf(best.objective):
+            shares = () if planes.reason == "infeasible" else (0.01, 0.1, 1.0, 10.0)
+            yield from ((planes.rounded_up(planes.centre, s), sys.float_info.max) for s in shares)
+            return
+        good = best.objective + (1 - _AIM) * planes.gap * abs(best.objective)
+        if self._small and least is not None:  # The very optimum, once the cuts are exact there.
+            yield least, -math.inf
+        yield planes.tidied(best), good if self._small else planes.bound
+        yield best.sizes, max(good, planes.bound + planes.gap * abs(planes.bound))
+        # On the very edge of feasibility the layer may find no dispatch where the search did.
+        for share in (1e-6, 1e-5, 1e-4, 1e-3):
+            yield planes.rounded_up(best, share), best.objective + 1e-2 * abs(best.objective)
+
+    def _evaluate(self, sizes: Array) -> None:
+        problem, decisions = self._problem, self._problem.decisions
+        sizes = decisions.projected(sizes)
+        if np.array_equal(sizes, decisions.start):
+            figures = problem.baseline
+        else:
+            (figures,) = problem.evaluate([decisions.capacities(sizes)])
+        if figures.objective < self._exact.figures.objective:
+            self._exact = Point(torch.tensor(sizes), figures)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the rest of the run depends on."""
+        return {
+            "planes": self._planes.state_dict(),
+            "give": int(self._oracle.give),
+            "points": [[point.sizes, list(point.figures)] for point in (self.best, self._exact)],
+            "reason": self.reason,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from :meth:`state_dict`."""
+        self._planes.load_state_dict(state["planes"])
+        self._oracle.give = type(self._oracle.give)(state["give"])
+        self.best, self._exact = (Point(at, Figures(*figures)) for at, figures in state["points"])
+        self.history, self.reason = self._planes.history, state["reason"]
+
+    def reproduces(self) -> bool:
+        """Whether the problem still gives the objective that the loaded state holds."""
+        centre, problem = self._planes.centre, self._problem
+        if not problem.devices or centre.violation or math.isinf(centre.objective):
+            return True  # Only a device can change without the run's description changing.
+        now = problem.decisions.investment(centre.sizes) + self._oracle(centre.sizes).value
+        return math.isclose(now, centre.objective, rel_tol=1e-6, abs_tol=1e-6)

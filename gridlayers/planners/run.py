@@ -1,0 +1,144 @@
+"""What every method's run has: checkpoints, ranks, progress, a time limit and Ctrl-C."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from tqdm.auto import tqdm
+
+from gridlayers.errors import GridError
+from gridlayers.grid.table import Array
+from gridlayers.planners.certificate import Certificate
+from gridlayers.planners.checkpoint import Checkpoint
+from gridlayers.problem.landscape import Point
+from gridlayers.problem.problem import Problem
+from gridlayers.problem.result import Plan
+
+
+class Method(Protocol):
+    """A search that advances a step at a time, and whose state can be saved between steps.
+
+    Attributes:
+        best: The best plan so far; its objective is infinite if there is none.
+        reason: Why it has stopped; None while it runs.
+        steps: The most that it will take, if that is known.
+    """
+
+    name: str
+    best: Point
+    history: list[float]
+    reason: str | None
+    steps: int | None
+
+    def options(self) -> dict[str, Any]:
+        """All that decides its course, besides the problem and the start."""
+
+    def begin(self, sizes: Array) -> None:
+        """Start from these capacities."""
+
+    def advance(self) -> bool:
+        """Take a step, and say whether a checkpoint is due."""
+
+    def wind_up(self, quickly: bool) -> None:
+        """Make :attr:`best` as good as the steps so far allow, because no more will be taken."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+    def reproduces(self) -> bool:
+        """Whether the problem still gives the objective that the loaded state holds."""
+
+
+class Run:
+    """One call of ``gl.plan``, once its method is chosen."""
+
+    def __init__(
+        self, problem: Problem, method: Method, certificate: Certificate, checkpoint: Checkpoint
+    ) -> None:
+        self._problem, self._method = problem, method
+        self._certificate, self._checkpoint = certificate, checkpoint
+
+    def begin(self, start: str, first_point: Callable[[], Array]) -> None:
+        """Resume from the checkpoint, or else begin at the point that ``start`` names."""
+        problem, method, checkpoint = self._problem, self._method, self._checkpoint
+        options = {"method": method.name, "start": start, "gap": self._certificate.gap}
+        checkpoint.describe(problem, options | method.options())
+        runs = problem.ranks.gather(checkpoint.run | {"grid": problem.grid.fingerprint})
+        if differing := [key for key in runs[0] if any(r.get(key) != runs[0][key] for r in runs)]:
+            raise GridError(
+                f"the ranks called gl.plan with different {', '.join(differing)}; pass "
+                "distributed=False to make a separate plan on each"
+            )
+        problem.baseline  # noqa: B018  (cached now, so that making a plan needs no other rank)
+        if checkpoint.resume(method.load_state_dict, method.reproduces):
+            self._certificate.restore(checkpoint.bound)
+        else:
+            method.begin(first_point())
+            self._save()
+
+    def finish(self, deadline: float, progress: bool) -> Plan:
+        """Advance until a stopping rule holds, and return the best plan."""
+        method, ranks = self._method, self._problem.ranks
+        try:
+            reason = self._advance(deadline, progress and ranks.rank == 0)
+            self._certificate.complete(method.best.sizes.numpy())
+        except (KeyboardInterrupt, SystemError) as error:
+            if not is_interrupt(error):
+                raise
+            ranks.leave(KeyboardInterrupt())
+            method.wind_up(quickly=True)
+            if math.isinf(method.best.figures.objective):
+                raise
+            reason = "interrupted"
+        return self._plan(reason)
+
+    def _advance(self, deadline: float, progress: bool) -> str:
+        method, done = self._method, len(self._method.history)
+        unit = "pass" if method.name == "cuts" else "step"
+        with tqdm(
+            total=method.steps, initial=done, desc="Planning", unit=unit, disable=not progress
+        ) as bar:
+            while method.reason is None and not self._problem.ranks.past(deadline):
+                due = method.advance()
+                bar.set_postfix_str(self._standing(), refresh=False)
+                bar.update()
+                if due:
+                    self._save()
+            bar.total = bar.n
+        if method.reason is None:  # The same call goes on from here, with a new time limit.
+            self._save()
+            method.wind_up(quickly=False)
+        return method.reason or "time limit"
+
+    def _standing(self) -> str:
+        objective, bound = self._method.best.figures.objective, self._certificate.value
+        best = f"best {objective:,.1f} $/h" if math.isfinite(objective) else "none feasible yet"
+        return best if bound is None else f"{best}, bound {bound:,.1f}"
+
+    def _save(self) -> None:
+        if self._checkpoint.writes:
+            method = self._method
+            feasible = math.isfinite(method.best.figures.objective)
+            plan = self._plan(method.reason or "interrupted") if feasible else None
+            self._checkpoint.save(method.state_dict(), plan, self._certificate.own)
+
+    def _plan(self, reason: str) -> Plan:
+        method, certificate = self._method, self._certificate
+        certificate.check(method.best.figures.objective)
+        return self._problem.plan(
+            self._problem.decisions.capacities(method.best.sizes),
+            figures=method.best.figures,
+            history=method.history,
+            stop_reason=reason,
+            lower_bound=certificate.value,
+            assumptions=certificate.assumptions,
+            method=method.name,
+        )
+
+
+def is_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C inside a compiled function arrives as the cause of a SystemError."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)

@@ -1,0 +1,124 @@
+"""A plan in words, with what it builds, retires and is forced to build told apart."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+_EXPLANATIONS = {
+    "stationary": "no direction within the bounds improves the objective",
+    "stalled": "the best objective has stopped improving",
+    "step limit": "more steps may improve the plan",
+    "time limit": "more time may improve the plan",
+    "gap": "the plan is within the wanted gap of the lower bound",
+    "interrupted": "this is the best plan found until then",
+    "infeasible": "every further step left a scenario without a dispatch",
+    "nothing to expand": "no asset of the chosen kinds is extendable",
+}
+_HOURS_A_YEAR = 8760
+# A change is listed if it shows in one decimal, or if it is this share of all the money moved.
+_SHOWN_SIZE, _SHOWN_SHARE = 0.05, 1e-4
+
+
+class Capital(NamedTuple):
+    """A plan's capital cost in $/h. Its ``investment_cost`` is ``built - retired``.
+
+    Attributes:
+        forced: Of the capacity that minimums add to the grid's own, before any plan is made.
+        retirable: Of the starting capacity that a plan could retire.
+    """
+
+    built: float
+    retired: float
+    forced: float
+    retirable: float
+
+
+def _rows(plan: Any) -> pd.DataFrame:
+    """The plan's table with its columns on limits, which are zero if it was saved without them."""
+    return plan.to_pandas().assign(**{"forced": 0.0, "rate": 0.0, "retirable": 0.0} | plan._limits)
+
+
+def capital(plan: Any) -> Capital:
+    """The parts of a :class:`Plan`'s capital cost."""
+    rows = _rows(plan)
+    return Capital(
+        built=float(rows["investment"][rows["added"] > 0].sum()),
+        retired=-float(rows["investment"][rows["added"] < 0].sum()),
+        forced=float(rows["rate"] @ rows["forced"].clip(lower=0)),
+        retirable=float(rows["rate"] @ rows["retirable"]),
+    )
+
+
+def summarise(plan: Any) -> str:
+    """A :class:`Plan`'s figures beside those of building nothing, and what it changes."""
+    lines = [f"Plan for {_printable(plan.grid_name)}", "", *_figures(plan), "", *_changes(plan)]
+    if plan.lower_bound is not None:
+        lines.append(f"Lower bound: {plan.lower_bound:,.1f} $/h (gap {plan.gap:.2%})")
+        lines += [f"  {_printable(assumption)}" for assumption in plan.assumptions]
+    why, count = _EXPLANATIONS.get(plan.stop_reason), len(plan.history)
+    unit = ("pass", "passes") if plan.method == "cuts" else ("step", "steps")
+    after = f" after {count} {unit[count > 1]}" if count else ""
+    lines.append(f"Stopped{after}: {plan.stop_reason}" + (f" ({why})" if why else ""))
+    return "\n".join(lines + [f"Note: {_printable(note)}" for note in plan.notes])
+
+
+def _figures(plan: Any) -> list[str]:
+    money, before = capital(plan), plan.baseline or {}
+    rows = [("Objective ($/h)", before.get("objective"), plan.objective)]
+    rows.append(("Investment ($/h)", 0.0, money.built))
+    if round(money.retired, 1):
+        rows.append(("Retirement ($/h)", 0.0, -money.retired))
+    rows += [
+        ("Dispatch cost ($/h)", before.get("cost"), plan.cost),
+        ("Emissions (t/h)", before.get("emissions"), plan.emissions),
+        ("Unserved load (MW)", before.get("shed"), plan.shed),
+    ]
+    return [f"{'':<20}{'nothing built':>15}{'planned':>15}"] + [
+        f"{label:<20}{_number(old) if before else 'infeasible':>15}{_number(new):>15}"
+        for label, old, new in rows
+    ]
+
+
+def _changes(plan: Any) -> list[str]:
+    rows = _rows(plan)
+    added, forced, spent = rows["added"], rows["forced"], rows["investment"]
+    least = _SHOWN_SHARE * spent.abs().sum()
+    lines = _section(rows, ("Built", "added"), added, spent, least) or ["Nothing is built.", ""]
+    lines += _section(rows, ("Retired", "removed"), -added, -spent, least, "saved")
+    compelled = _section(rows, ("Forced by a minimum", "added"), forced, forced * rows["rate"], 0)
+    if compelled:
+        compelled[-1:] = [
+            f"Forced capacity costs {_number(capital(plan).forced)} $/h. Every plan has it, so it "
+            "is not in the objective.",
+            "",
+        ]
+    capped = _section(
+        rows, ("Retired by a maximum", "removed"), -forced, -forced * rows["rate"], 0, "saved"
+    )
+    return lines + compelled + capped
+
+
+def _section(
+    rows: pd.DataFrame, titles: tuple[str, str], size: Any, money: Any, least: float, how: str = ""
+) -> list[str]:
+    """A table of the assets whose ``size`` is positive, by technology; empty if there are none."""
+    shown = (size >= _SHOWN_SIZE) | ((size > 0) & (money.abs() > max(least, _SHOWN_SIZE)))
+    rows = rows.assign(size=size, money=money)[shown]
+    if rows.empty:
+        return []
+    lines = [f"{titles[0]:<28}{'assets':>7}{titles[1]:>16}{f'M$/year {how}'.strip():>16}"]
+    for (kind, carrier, unit), part in rows.groupby(["kind", "carrier", "unit"], sort=False):
+        label = kind.replace("_", " ") + (f", {_printable(carrier)}" if carrier else "")
+        total, yearly = part["size"].sum(), part["money"].sum() * _HOURS_A_YEAR / 1e6
+        amount = _number(total) if total >= 1 else f"{total:.2g}"
+        lines.append(f"{label:<28}{len(part):>7}{amount:>12} {unit:<3}{yearly:>16,.2f}")
+    return [*lines, ""]
+
+
+def _number(value: Any) -> str:
+    return f"{round(value, 1) + 0.0:,.1f}"
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)
