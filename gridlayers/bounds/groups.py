@@ -103,7 +103,8 @@ class Groups:
         self._first = self._summed(cuts)
         columns = zip(*(part for share in ranks.gather(parts) for part in share), strict=True)
         values, means, counts, duals, limits, cutoffs = columns
-        return Apart(sum(values), sum(means), sum(counts), any(duals), min(limits), min(cutoffs))
+        sizes = np.sum(means, axis=0)
+        return Apart(sum(values), sizes, sum(counts), any(duals), min(limits), min(cutoffs))
 
     def check(self, limit: DualLimit, sizes: Array) -> None:
         """Compare the duals of a plan with the limit, and agree on it among the ranks."""
