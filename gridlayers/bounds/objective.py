@@ -29,6 +29,9 @@ def elementary(loss: LossLike) -> list[tuple[float, Loss]]:
                     "That needs a weighted sum of CostLoss, EmissionsLoss, ShedLoss and "
                     "ProfitLoss, or a CVaRLoss of such a sum with a positive weight"
                 )
+            costs = getattr(part, "marginal_cost", None)
+            if costs is not None and costs.shape[:-2].numel() > 1:
+                raise GridError("a ProfitLoss with true costs for each scenario cannot be bounded")
             found.append((weight * factor, part))
     return found
 

@@ -12,7 +12,9 @@ import scipy.sparse as sp
 
 from gridlayers.bounds.formulation import Formulation
 from gridlayers.bounds.program import Affine
+from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
+from gridlayers.layer.costs import CHARGES
 from gridlayers.losses.prices import Contract, ProfitLoss
 
 
@@ -44,7 +46,9 @@ def profit(form: Formulation, loss: ProfitLoss) -> Affine:
     )
 
     total = products.mapped(market.by_scenario(-value * balance[row], column, n))
-    total -= (linear + quadratic).mapped(by_scenario)
+    rates, square_rates = _owners_costs(form, loss, asset)
+    total -= form.x.mapped(market.by_scenario(rates))
+    total -= form.squares.mapped(market.by_scenario(square_rates[form.curved], form.curved, n))
     pairs = zip(row.tolist(), column.tolist(), strict=True)
     known = {pair: number for number, pair in enumerate(pairs)}
     for contract in loss.contracts:
@@ -52,6 +56,37 @@ def profit(form: Formulation, loss: ProfitLoss) -> Affine:
     plants = model.grid.generators
     fixed = (plants.fixed_cost * plants.active)[plants.index(loss.generators)].sum()
     return total * (1 / model.periods) - float(fixed)
+
+
+def _owners_costs(form: Formulation, loss: ProfitLoss, asset: Array) -> Array:
+    """What the owner pays for each variable and for its square, ``[2, variables]``.
+
+    The market's objective differs where it holds bids, or the charges of a custom device.
+    """
+    market, model = form.setting.market, form.setting.study.canonical.model
+    rates, share, first = np.zeros((2, len(asset))), model.period_share(market.inputs).numpy(), 0
+    if "cost_excess" in model.variables:
+        steps = _places(form, model.variables["cost_excess"].item)
+        rates[0, steps] = market.q[steps]
+    for kind, names in loss._owned().items():
+        table = model.grid.assets[kind]
+        rows, shape = table.index(names), (market.scenarios, model.periods, len(table))
+        claimed = model.claimed.get(kind, ())
+        if len(claimed) and np.asarray(claimed)[rows].any():
+            raise GridError(f"a custom device has claimed one of the {kind} whose profit counts")
+        for attribute, variable, squared in CHARGES[kind]:
+            if (named := model.variables.get(variable)) is None:
+                continue
+            values = np.broadcast_to(market.inputs[table.prefix + attribute].numpy(), shape).copy()
+            if attribute == "marginal_cost" and loss.marginal_cost is not None:
+                true = loss.marginal_cost.numpy(force=True)
+                if true.shape[-2:-1] not in ((), (1,), (model.periods,)):
+                    raise GridError(f"marginal_cost does not fit {model.periods} periods")
+                values[..., rows] = true[..., first : first + len(rows)] if true.ndim else true
+            columns = slice(None) if named.columns is None else named.columns
+            rates[int(squared), _places(form, named.item)] = (share * values)[..., columns]
+        first += len(rows)
+    return rates * (asset >= 0)
 
 
 def _places(form: Formulation, item: Any) -> Array:

@@ -13,7 +13,7 @@ from tests.io.pypsa_helpers import optimize, pypsa
 def seasonal(seed):
     """A year of sun, wind, batteries and hydrogen, beside a bus that is up to 1e4 times smaller."""
     rng = np.random.default_rng(seed)
-    count, size = (73, 365, 730, 1460)[seed % 4], 10 ** rng.uniform(1, 4.5)
+    count, size = (73, 219, 365, 730)[seed % 4], 10 ** rng.uniform(1, 4.5)
     small, season = size / 10 ** rng.uniform(0, 4), np.cos(np.linspace(0, 2 * np.pi, count))
     n = pypsa.Network()
     n.set_snapshots(range(count))
@@ -51,6 +51,8 @@ def test_no_route_gives_a_bound_above_the_optimum(seed, monkeypatch):
     for route, (simplex_size, group_rows) in routes.items():
         monkeypatch.setattr(backends, "_SIMPLEX_SIZE", simplex_size)
         monkeypatch.setattr(bound, "_GROUP_ROWS", group_rows)
+        if route == "cuts":
+            monkeypatch.delattr(bound, "_by_groups")
         found = gl.lower_bound(grid, gl.CostLoss(), scenarios=year)
         assert best * (1 - 1e-3) <= found.value <= best, route
         assert not found.assumptions

@@ -114,6 +114,21 @@ def test_the_bound_closes_as_the_box_shrinks(grid, periods, loss):
     assert bound.gap(values[0]) < 1e-3
 
 
+@pytest.mark.parametrize("true_cost", [None, [10.0, 25.0, 4.0]])
+def test_a_profit_counts_the_owners_costs_and_not_the_markets(true_cost):
+    def levy(model):
+        model.add_cost(3 * model.expressions["generation"][:, 0])
+
+    grid, plan = every_device(2, quadratic=True), inside(every_device(2))
+    loss = gl.ProfitLoss(["coal", "gas"], storage_units="battery", marginal_cost=true_cost)
+    small = around(grid, plan, 1e-9)
+    options = {"scenarios": gl.ScenarioDataset(small, 3), "devices": [levy]}
+    (value,) = objectives(small, loss, [plan], **options)
+    assert (
+        value - 1e-3 * abs(value) < gl.lower_bound(small, loss, tighten=0, **options).value < value
+    )
+
+
 def test_tightening_raises_the_bound():
     grid = meshed(0, candidates=False)
     grid = around(grid, inside(grid), 0.1)
