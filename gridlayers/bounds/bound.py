@@ -14,7 +14,7 @@ from gridlayers.bounds.convex import growing_lines, pricing
 from gridlayers.bounds.cutting import CuttingPlanes
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.groups import Groups
-from gridlayers.bounds.objective import needs_prices
+from gridlayers.bounds.objective import follows_cost, needs_prices
 from gridlayers.bounds.recourse import Recourse
 from gridlayers.bounds.relaxation import Effort, Method
 from gridlayers.bounds.study import Study
@@ -32,11 +32,11 @@ from gridlayers.problem.ranks import join
 from gridlayers.problem.result import relative_gap
 
 # By default, one program holds at most this many rows of the dispatch model.
-_GROUP_ROWS = 32_000
+_GROUP_ROWS, _FEW_GROUPS = 32_000, 4
 # The relative gaps to which a relaxation is solved by cuts on scenarios, and on groups.
 _GAP, _GROUPS_GAP = 1e-4, 1e-5
 # Without a time limit, the passes over groups solve programs of about so many coefficients in all.
-_GROUPS_WORK, _LEAST_PASSES, _MOST_PASSES = 1e7, 4, 100
+_GROUPS_WORK, _LEAST_PASSES, _MOST_PASSES = 3e6, 4, 100
 
 
 @stable_name
@@ -153,13 +153,17 @@ def bound_problem(
     limit, study, count = DualLimit(dual_limit), Study(problem), len(problem.scenarios)
     with_duals = needs_prices(problem.loss) or method == "duality"
     fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (2 if with_duals else 1))
-    bound = None
-    if count > fitting and not (with_duals or group_size or tighten):
-        bound = _by_scenarios(study, known[-1] if known else study.decisions.start, deadline)
-    groups = math.ceil(count / (group_size or max(fitting, 1)))
-    if bound is None:
-        effort = Effort(tighten, deadline, passes)
-        bound = _by_groups(study, groups, method, limit, list(known), effort)
+    groups, bounds = math.ceil(count / (group_size or max(fitting, 1))), []
+    start, effort = known[-1] if known else study.decisions.start, Effort(tighten, deadline, passes)
+    large = count > fitting and not (with_duals or group_size or tighten)
+    if large and (by_cuts := _by_scenarios(study, start, deadline)):
+        bounds, effort = [by_cuts], dataclasses.replace(effort, passes=0)
+    # Envelopes and the merit order can be worth more than shared capacities, and few are quick.
+    few = count * study.canonical.pattern.rows <= _FEW_GROUPS * _GROUP_ROWS
+    relaxed = not follows_cost(problem.loss) or growing_lines(problem)[0].any()
+    if not bounds or (few and relaxed and not _late(problem, deadline)):
+        bounds.append(_by_groups(study, groups, method, limit, list(known), effort))
+    bound = max(bounds, key=lambda each: each.value)
     study.refuse_above(bound.value, study.objectives(known).min(initial=math.inf))
     return bound
 
@@ -193,7 +197,7 @@ def _by_groups(
             planes = CuttingPlanes(groups, study.decisions, _GROUPS_GAP, sizes)
             planes.evaluate(sizes)
             passes = np.clip(_GROUPS_WORK // max(apart.size, 1), _LEAST_PASSES, _MOST_PASSES)
-            for _ in range(effort.passes or int(passes)):
+            for _ in range(int(passes) if effort.passes is None else effort.passes):
                 if planes.reason or _late(study.problem, effort.deadline):
                     break
                 planes.advance()

@@ -107,7 +107,7 @@ def _reach(highs: Highs, factor: Factor, deadline: float) -> Range:
         if not waiting[side, entry]:
             continue
         solution = highs.minimise(value[np.array([entry])] * (1.0 - 2 * side), deadline, rounds=1)
-        if solution.outcome == "solved" and solution.point is not None:
+        if math.isfinite(solution.bound) and solution.point is not None:
             reached = value.at(solution.point)
             waiting &= np.stack([reached, -reached]) > floor + 1e-9
             proved = solution.bound - _MARGIN * (1 + abs(solution.bound))

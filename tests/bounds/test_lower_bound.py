@@ -230,7 +230,7 @@ def test_a_linear_custom_device_counts_and_a_conic_one_is_refused():
         gl.lower_bound(grid, gl.CostLoss(), devices=[conic])
 
 
-def test_a_cost_that_changes_with_a_capacity_is_refused():
+def test_a_marginal_cost_that_changes_with_a_capacity_is_refused():
     def toll(model):
         model.add_cost(-2 * model.expressions["flow"][:, 0])
 

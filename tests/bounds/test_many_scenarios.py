@@ -83,6 +83,17 @@ def test_a_device_that_reads_flows_keeps_the_lines(large):
     assert bound.value == pytest.approx(whole.value, rel=3e-5)
 
 
+def test_a_few_groups_keep_the_merit_order(monkeypatch):
+    grid = one_bus(max_capacity=30, capital_cost=200).replace(snapshots=gl.Snapshots(range(2)))
+    whole = gl.lower_bound(grid, AWARE, method="primal", tighten=0)
+    monkeypatch.setattr(module, "_GROUP_ROWS", 1)
+    monkeypatch.setattr(module, "_FEW_GROUPS", 1000)
+    assert gl.lower_bound(grid, AWARE, method="primal").value == pytest.approx(whole.value)
+    monkeypatch.setattr(module, "_FEW_GROUPS", 1)
+    # Without it the planner runs gas alone beside the wind.
+    assert gl.lower_bound(grid, AWARE).value == pytest.approx(30 * 100 + 70 * 190, rel=2e-4)
+
+
 def test_a_subclass_is_not_taken_for_its_parent(large):
     with pytest.raises(gl.GridError, match="cannot be bounded"):
         gl.lower_bound(peaky(), Doubled())

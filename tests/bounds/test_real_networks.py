@@ -5,6 +5,8 @@ import pytest
 
 import gridlayers as gl
 
+SLOW = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def solved(rts):
@@ -19,7 +21,7 @@ def solved(rts):
     return both
 
 
-@pytest.mark.parametrize(("price", "most"), [(0, 0.005), (400, 0.25)])
+@pytest.mark.parametrize(("price", "most"), [(0, 0.005), pytest.param(400, 0.25, marks=SLOW)])
 def test_the_default_plan_is_near_the_default_bound(solved, price, most):
     bound, plan = solved(price)
     assert 0 < bound.gap(plan.objective) <= most
@@ -29,7 +31,9 @@ def test_the_default_plan_is_near_the_default_bound(solved, price, most):
 MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="see docs/bounds.md")
 
 
-@pytest.mark.parametrize(("price", "most"), [(0, 0.005), pytest.param(400, 0.25, marks=MISSED)])
+@pytest.mark.parametrize(
+    ("price", "most"), [(0, 0.005), pytest.param(400, 0.25, marks=[MISSED, SLOW])]
+)
 def test_it_is_also_near_by_the_papers_measure(solved, price, most):
     bound, plan = solved(price)
     assert plan.objective / bound.value - 1 <= most
@@ -49,7 +53,7 @@ def test_with_lines_fixed_the_cost_bound_is_pypsas_optimum(rts, reference):
         "electric-vehicle.nc",
         "power-to-gas.nc",
         *(
-            pytest.param(name, marks=pytest.mark.slow)
+            pytest.param(name, marks=SLOW)
             for name in ("model-energy.nc", "europe-6.nc", "europe-20.nc")
         ),
     ],
