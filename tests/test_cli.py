@@ -278,9 +278,9 @@ def test_warnings_about_the_plan_name_flags(run):
 
 def test_a_code_page_and_a_part_to_ignore_can_be_given(run):
     Path("net").mkdir()
-    Path("net/buses.csv").write_text("name\nСевер\n", encoding="cp1251")
-    Path("net/loads.csv").write_text("name,bus,p_set\nd,Север,5\n", encoding="cp1251")
-    Path("net/generators.csv").write_text("name,bus,p_nom\ng,Север,9\n", encoding="cp1251")
+    bus = "Южная"
+    for name, text in (("buses", f"name\n{bus}"), ("loads", f"name,bus,p_set\nd,{bus},5")):
+        Path(f"net/{name}.csv").write_text(text, encoding="cp1251")
     Path("net/global_constraints.csv").write_text("name,type,constant\nodd,my_own_kind,1\n")
     said = run("inspect net --encoding cp1251", 1).err
     [remedy] = re.findall(r"--ignore '[^']+'", said)
