@@ -13,6 +13,7 @@ from gridlayers.grid.components import (
     Stores,
 )
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.limits import CapacityLimit
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.read import read
@@ -41,6 +42,7 @@ __all__ = [
     "Buses",
     "CVaRLoss",
     "Capacities",
+    "CapacityLimit",
     "Contract",
     "CostLoss",
     "Dispatch",

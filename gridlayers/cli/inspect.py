@@ -50,7 +50,7 @@ def _assets(grid: Grid) -> pd.DataFrame:
                 "min_capacity": table.lower,
                 "max_capacity": table.upper,
                 "unit_size": table.unit_size,
-                "annual_cost": table.capital_cost / grid.hours * report.HOURS_A_YEAR,
+                "annual_cost": grid._hourly_capital_cost(kind) * report.HOURS_A_YEAR,
             }
         )
         for kind, table in grid.assets.items()

@@ -213,6 +213,10 @@ class Lines(Assets):
         phase_shift: Radians, *series*.
         min_angle, max_angle: Limits on the angle difference while the line is built.
         transformer: Whether the branch is a transformer. Transformers come last.
+        contingency: Whether the dispatch must survive this line's outage.
+        emergency_rating: The flow limit after another's outage, as a share of capacity;
+            ``availability`` where NaN.
+        outage_size: The MW of capacity that its outage takes away; at most the whole line.
     """
 
     kind, noun, prefix = "lines", "line", "line_"
@@ -226,6 +230,9 @@ class Lines(Assets):
     min_angle: Column = Column(-np.inf, infinite=True)
     max_angle: Column = Column(np.inf, infinite=True)
     transformer: Column = Column(False, dtype=bool)
+    contingency: Column = Column(False, dtype=bool)
+    emergency_rating: Column = Column(np.nan, low=0, infinite=True, unset=True)
+    outage_size: Column = Column(np.inf, low=0, strict=True, infinite=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

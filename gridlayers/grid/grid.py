@@ -25,6 +25,7 @@ from gridlayers.grid.components import (
     Stores,
 )
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
+from gridlayers.grid.limits import CapacityLimit
 from gridlayers.grid.profiles import blocks
 from gridlayers.grid.table import Array, Column, Table
 from gridlayers.names import stable_name
@@ -62,6 +63,7 @@ class Grid:
         snapshots: By default, one hour for each row of the time series.
         shed_cost: $/MWh of unserved load; ``None`` forbids shedding.
         emissions_cap: Tonnes over all snapshots, shared among scenarios by their weight.
+        limits: Each :class:`CapacityLimit` that plans must keep to.
         name: A label for summaries.
     """
 
@@ -75,6 +77,7 @@ class Grid:
     snapshots: Snapshots
     shed_cost: float | None
     emissions_cap: float | None
+    limits: tuple[CapacityLimit, ...]
     name: str
 
     # What a reader kept of its input for the export. It is no part of the model or the fingerprint.
@@ -95,6 +98,7 @@ class Grid:
         snapshots: Snapshots | None = None,
         shed_cost: float | None = DEFAULT_SHED_COST,
         emissions_cap: float | None = None,
+        limits: Iterable[CapacityLimit] = (),
         name: str = "grid",
     ) -> None:
         state = self.__dict__
@@ -110,6 +114,7 @@ class Grid:
         state["emissions_cap"] = _optional_number("emissions_cap", emissions_cap)
         state["name"] = name
         self._check()
+        state["limits"] = _checked_limits(limits, self.assets)
 
     def _check(self) -> None:
         if not len(self.buses) or not len(self.snapshots):
@@ -162,6 +167,10 @@ class Grid:
         """The hours that the snapshots stand for; capital costs are spread over them."""
         return float(self.snapshots.weight.sum())
 
+    def _hourly_capital_cost(self, kind: str) -> Array:
+        """What a MW of each asset of a kind adds to a plan's objective, in $/h."""
+        return self.assets[kind].capital_cost / self.hours
+
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the names and of every value that differs from its default.
@@ -183,6 +192,8 @@ class Grid:
                     for part in blocks(values):
                         rounded = np.where(np.isnan(part), np.nan, part + 0.0).astype("<f4")
                         digest.update(rounded.tobytes())
+        for limit in self.limits:
+            digest.update(limit._identity().encode())
         return digest.hexdigest()
 
     def replace(self, **changes: Any) -> Self:
@@ -201,24 +212,26 @@ class Grid:
         self.__dict__.update(state)
         return self
 
-    def add(self, *tables: Table) -> Self:
-        """A copy with more components, which come after those of their kind.
+    def add(self, *tables: Table | CapacityLimit) -> Self:
+        """A copy with more components, which come after those of their kind, or more limits.
 
         ``grid.add(gl.Generators("wind", bus="5", extendable=True, capital_cost=12))``. Time series
         lengthen a grid of one snapshot, as in :meth:`update`.
         """
-        for table in tables:
+        limits = [each for each in tables if isinstance(each, CapacityLimit)]
+        parts = [each for each in tables if not isinstance(each, CapacityLimit)]
+        for table in parts:
             if not isinstance(table, (Buses, *_TABLES)):
                 raise GridError(
                     f"add takes tables of components, such as gl.Generators, "
                     f"not {type(table).__name__}"
                 )
-        grid = self._lengthened(max(map(editing.series_length, tables), default=1))
+        grid = self._lengthened(max(map(editing.series_length, parts), default=1))
         changes: dict[str, Table] = {}
-        for table in tables:
+        for table in parts:
             current = changes.get(table.kind, getattr(grid, table.kind))
             changes[table.kind] = editing.joined(current, table)
-        return grid.replace(**changes)
+        return grid.replace(**changes, limits=(*grid.limits, *limits))
 
     def update(
         self,
@@ -266,6 +279,7 @@ class Grid:
         return self.replace(
             snapshots=Snapshots(range(length), **weights) if length > 1 else self.snapshots,
             emissions_cap=None if self.emissions_cap is None else self.emissions_cap * length,
+            limits=[limit._lengthened(length) for limit in self.limits],
             **{table.kind: editing.repeated(table, length) for table in self._components()},
         )._inherit(_steady=steady)
 
@@ -305,6 +319,16 @@ def _expect(kind: type[Table], table: object) -> Table:
     if not isinstance(table, kind):
         raise GridError(f"{kind.kind} must be a gl.{kind.__name__}, not {type(table).__name__}")
     return table
+
+
+def _checked_limits(limits: Any, assets: dict[str, Assets]) -> tuple[CapacityLimit, ...]:
+    given = tuple(limits) if isinstance(limits, Iterable) else (limits,)
+    if not all(isinstance(limit, CapacityLimit) for limit in given):
+        raise GridError("limits must be a list of gl.CapacityLimit")
+    names = [limit.name for limit in given]
+    if len(set(names)) < len(names):
+        raise GridError(f"the limit {max(names, key=names.count)!r} appears more than once")
+    return tuple(limit._named(assets) for limit in given)
 
 
 def _is_finite(value: object) -> bool:

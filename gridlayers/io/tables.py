@@ -100,7 +100,7 @@ def capacity_table(grid: Grid, capacities: Mapping[str, Any]) -> pd.DataFrame:
                 "start": start,
                 "planned": planned,
                 "added": added,
-                "investment": assets.capital_cost * added / grid.hours,
+                "investment": grid._hourly_capital_cost(kind) * added,
             }
         )
     return pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})

@@ -83,11 +83,11 @@ class Decisions:
         self.free, self._tables = dict(free), {kind: grid.assets[kind] for kind in free}
         self.everything = np.concatenate([table.start for table in self._tables.values()])
         self.rows = np.flatnonzero(np.concatenate(list(free.values())))
-        self.start, self.lower, self.upper, cost, self.unit = (
+        self.start, self.lower, self.upper, self.unit = (
             self.flat({kind: getattr(table, name) for kind, table in self._tables.items()})
-            for name in ("start", "lower", "upper", "capital_cost", "unit_size")
+            for name in ("start", "lower", "upper", "unit_size")
         )
-        self.cost = cost / grid.hours
+        self.cost = self.flat({kind: grid._hourly_capital_cost(kind) for kind in free})
         self.scale = self.flat({kind: _scales(grid, t) for kind, t in self._tables.items()})
         self.kinds = self.flat({kind: np.full(len(mask), kind) for kind, mask in free.items()})
         self.removable = (self.kinds == "lines") & (self.lower == 0)

@@ -298,12 +298,12 @@ class Problem:
 def _limits(grid: Grid) -> dict[str, list[float]]:
     """For each asset, what its limits force on it, what it could retire, and its $/h per MW."""
     columns: dict[str, list[float]] = {"forced": [], "retirable": [], "rate": []}
-    for table in grid.assets.values():
+    for kind, table in grid.assets.items():
         counted = table.expandable & np.isfinite(table.capacity)
         given, start, least = np.where(counted, [table.capacity, table.start, table.lower], 0.0)
         columns["forced"] += (start - given).tolist()
         columns["retirable"] += (start - least).tolist()
-        columns["rate"] += (table.capital_cost / grid.hours).tolist()
+        columns["rate"] += grid._hourly_capital_cost(kind).tolist()
     return columns
 
 
