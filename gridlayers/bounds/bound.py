@@ -30,6 +30,7 @@ from gridlayers.problem.options import check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.ranks import join
 from gridlayers.problem.result import relative_gap
+from gridlayers.problem.windows import CutHorizon
 
 # By default, one program holds at most this many rows of the dispatch model.
 _GROUP_ROWS, _FEW_GROUPS = 32_000, 4
@@ -120,7 +121,7 @@ def lower_bound(
     deadline = time.monotonic() + positive("time_limit", time_limit)
     with join(distributed) as ranks:
         problem = Problem(grid, loss, scenarios, expand, devices=devices, ranks=ranks)
-        return bound_problem(
+        bound = bound_problem(
             problem,
             known=[] if known is None else [problem.decisions.checked(known)],
             deadline=deadline,
@@ -130,6 +131,13 @@ def lower_bound(
             group_size=group_size,
             passes=None if time_limit is None else _MOST_PASSES,
         )
+    if isinstance(problem.scenarios, CutHorizon):
+        windows = (
+            f"The horizon is cut into {len(problem.scenarios)} independent windows. A plan "
+            "dispatched over all of it at once may do better."
+        )
+        return dataclasses.replace(bound, assumptions=(*bound.assumptions, windows))
+    return bound
 
 
 def bound_problem(
@@ -161,7 +169,7 @@ def bound_problem(
     # Envelopes and the merit order can be worth more than shared capacities, and few are quick.
     few = count * study.canonical.pattern.rows <= _FEW_GROUPS * _GROUP_ROWS
     relaxed = not follows_cost(problem.loss) or growing_lines(problem)[0].any()
-    if not bounds or (few and relaxed and not _late(problem, deadline)):
+    if not bounds or (few and relaxed and not problem.ranks.past(deadline)):
         bounds.append(_by_groups(study, groups, method, limit, list(known), effort))
     bound = max(bounds, key=lambda each: each.value)
     study.refuse_above(bound.value, study.objectives(known).min(initial=math.inf))
@@ -176,7 +184,7 @@ def _by_scenarios(study: Study, start: Array, deadline: float) -> Bound | None:
     if (priced := pricing(problem)) is None or not (oracle := Recourse(problem, priced)).is_convex:
         return None
     planes = CuttingPlanes(oracle, decisions, _GAP, start)
-    while not planes.reason and not (_late(problem, deadline) and math.isfinite(planes.bound)):
+    while not planes.reason and not (problem.ranks.past(deadline) and math.isfinite(planes.bound)):
         planes.advance()
     if planes.reason == "infeasible" or math.isinf(planes.bound):
         return None
@@ -198,7 +206,7 @@ def _by_groups(
             planes.evaluate(sizes)
             passes = np.clip(_GROUPS_WORK // max(apart.size, 1), _LEAST_PASSES, _MOST_PASSES)
             for _ in range(int(passes) if effort.passes is None else effort.passes):
-                if planes.reason or _late(study.problem, effort.deadline):
+                if planes.reason or study.problem.ranks.past(effort.deadline):
                     break
                 planes.advance()
             value, sizes = max(value, planes.bound), planes.centre.sizes
@@ -215,11 +223,6 @@ def _by_groups(
             bound, assumptions=limit.assumptions, dual_limit=limit.value, largest_dual=limit.largest
         )
     return dataclasses.replace(bound, method="duality") if apart.with_duals else bound
-
-
-def _late(problem: Problem, deadline: float) -> bool:
-    """Whether the deadline has passed for any rank, so that all stop after the same pass."""
-    return any(problem.ranks.gather(time.monotonic() > deadline))
 
 
 def _bound(study: Study, value: float, sizes: Array, groups: int) -> Bound:

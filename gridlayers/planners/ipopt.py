@@ -21,6 +21,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
+from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import positive
 from gridlayers.problem.problem import Problem
@@ -118,7 +119,9 @@ def plan_ipopt(
     plans = list(map(study.decisions.capacities, candidates))
     best, figures = min(zip(plans, problem.evaluate(plans), strict=True), key=lambda pair: pair[1])
     history = [each.value for each in iterates]
-    return problem.plan(best, figures=figures, stop_reason=reason, history=history)
+    return advised(
+        problem, problem.plan(best, figures=figures, stop_reason=reason, history=history)
+    )
 
 
 def _first_point(form: Formulation, program: _Bilinear, sizes: Array) -> Array:

@@ -4,6 +4,7 @@ A result is the solver's word and no more: ``certificate.py`` turns it into a pr
 each solver's own names, and a deadline is a value of ``time.monotonic()``.
 """
 
+import atexit
 import math
 import os
 import pickle
@@ -26,8 +27,9 @@ from gridlayers.solvers.interface import Array
 
 # With fewer coefficients a solve is over too soon to be worth a thread, or for PIQP a process.
 _THREAD_SIZE, _PROCESS_SIZE = 5_000, 100_000
-# Seconds for which a solver that has been told to stop is waited for.
-_GRACE = 1.0
+# Seconds for which a solver that has been told to stop is waited for: at once, and at exit.
+_GRACE, _GRACE_AT_EXIT = 1.0, 5.0
+_RUNNING = set[Future[Any]]()
 
 Outcome = Literal["solved", "inaccurate", "stopped", "infeasible", "unbounded", "failed"]
 Settings = Mapping[str, Any] | None
@@ -102,6 +104,8 @@ def _curvature(qp: QP) -> sp.csc_matrix:
 def in_thread(solve: Callable[[], Any]) -> Future[Any]:
     """Start a solver that releases the GIL in a thread, so that this one still sees Ctrl-C."""
     future = Future[Any]()
+    _RUNNING.add(future)
+    future.add_done_callback(_RUNNING.discard)
 
     def run() -> None:
         try:
@@ -112,6 +116,12 @@ def in_thread(solve: Callable[[], Any]) -> Future[Any]:
     # A solver left in the background must not keep the program from exiting.
     threading.Thread(target=run, daemon=True).start()
     return future
+
+
+@atexit.register
+def _let_solvers_end() -> None:
+    """A solver that returns to Python while it shuts down would abort the process."""
+    wait(_RUNNING.copy(), _GRACE_AT_EXIT)
 
 
 def wait_for(future: Future[Any], stop: threading.Event, deadline: float) -> bool:

@@ -94,6 +94,15 @@ def test_a_few_groups_keep_the_merit_order(monkeypatch):
     assert gl.lower_bound(grid, AWARE).value == pytest.approx(30 * 100 + 70 * 190, rel=2e-4)
 
 
+def test_a_horizon_that_was_cut_is_an_assumption(monkeypatch):
+    monkeypatch.setattr("gridlayers.problem.windows._DAILY_WORK", 0)
+    grid = one_bus(capital_cost=25 * 48).replace(snapshots=gl.Snapshots(range(48)))
+    grid = grid.add(gl.StorageUnits("battery", bus="bus", capacity=10))
+    with pytest.warns(gl.GridWarning, match="independent windows"):
+        (assumption,) = gl.lower_bound(grid, gl.CostLoss()).assumptions
+    assert "2 independent windows" in assumption
+
+
 def test_a_subclass_is_not_taken_for_its_parent(large):
     with pytest.raises(gl.GridError, match="cannot be bounded"):
         gl.lower_bound(peaky(), Doubled())

@@ -75,6 +75,12 @@ def test_divisible_assets_fit_around_unlimited_units(method):
     assert plan.objective == pytest.approx(30 * 24 + 10 * 26 + 60 * 20, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_plan_that_is_rounded_gives_no_warning():
+    plan = gl.plan_integer(one_bus(unit_size=30, capital_cost=24), gl.CostLoss())
+    assert plan.capacities["generators"][2] == 30
+
+
 def test_round_takes_any_loss_and_then_has_no_bound():
     grid = one_bus(unit_size=25, max_capacity=100, capital_cost=1)
     plan = gl.plan_integer(grid, lambda dispatch: (dispatch.emissions - 48) ** 2)

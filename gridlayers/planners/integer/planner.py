@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from numbers import Real
@@ -14,7 +15,7 @@ from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.objective import elementary, needs_prices
 from gridlayers.bounds.relaxation import Method
 from gridlayers.bounds.study import Study
-from gridlayers.errors import GridError
+from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
@@ -24,10 +25,12 @@ from gridlayers.planners.choice import plan
 from gridlayers.planners.integer.exact import Prover
 from gridlayers.planners.integer.search import Search
 from gridlayers.planners.integer.units import Units
+from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.problem.windows import same_windows
 
 Descend = Callable[[Array, Array], Array]
 
@@ -62,7 +65,7 @@ def plan_integer(
         steps: Of each gradient descent: the one that is rounded, and those that fit the divisible
             assets to the units. None lets ``gl.plan`` choose.
         time_limit: Seconds after which the search or the branching stops, with the best plan so
-            far; None for no limit. A continuous plan or relaxation under way is finished first.
+            far; None for no limit. A step or a relaxation's solve under way is finished first.
         gap: The relative gap to the lower bound at which ``"exact"`` stops.
         dual_limit: As for ``gl.lower_bound``.
     """
@@ -80,7 +83,7 @@ def plan_integer(
     study = Study(problem)
     search = Search(Units(study), seed, deadline)
 
-    descend = partial(_descended, study, seed=seed, steps=steps)
+    descend = partial(_descended, study, seed=seed, steps=steps, deadline=deadline)
     prover = Prover(search, gap, limit, lambda: _polish(search, descend))
     # Dispatched now, so that Ctrl-C finds a plan and has nothing left to wait for.
     relaxed, _ = None, problem.baseline
@@ -102,7 +105,7 @@ def plan_integer(
         bound, assumptions = relaxed.value, relaxed.assumptions
     if math.isfinite(bound):
         study.refuse_above(bound, search.value)
-    return problem.plan(
+    found = problem.plan(
         study.decisions.capacities(search.best),
         figures=search.figures,
         stop_reason=reason,
@@ -110,6 +113,7 @@ def plan_integer(
         lower_bound=bound if math.isfinite(bound) else None,
         assumptions=assumptions,
     )
+    return advised(problem, found)
 
 
 def _round(search: Search, fractional: list[Array], descend: Descend) -> str:
@@ -133,7 +137,9 @@ def _relaxed(study: Study, dual_limit: float | None, deadline: float) -> Bound |
     return bound_problem(problem, (), deadline, method=method, dual_limit=dual_limit, tighten=0)
 
 
-def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | None) -> Array:
+def _descended(
+    study: Study, free: Array, start: Array, seed: int, steps: int | None, deadline: float
+) -> Array:
     """The capacities that ``gl.plan`` reaches from ``start`` by changing the ``free`` ones."""
     problem, grid = study.problem, study.problem.grid
     sizes, held = study.decisions.capacities(start), study.decisions.capacities(1.0 * ~free)
@@ -142,18 +148,22 @@ def _descended(study: Study, free: Array, start: Array, seed: int, steps: int | 
         if pinned.any():
             size = sizes[kind].numpy()[pinned]
             grid = grid.update(kind, pinned, **_pinned(grid, kind, pinned, size))  # type: ignore[arg-type]
-    scenarios = ScenarioDataset(grid, problem.scenarios.periods).select(problem.scenarios.indices)
-    found = plan(
-        grid,
-        problem.loss,
-        scenarios=scenarios,
-        expand=problem.expand,
-        start=sizes,
-        seed=seed,
-        steps=steps,
-        distributed=False,
-        devices=problem.devices,
-    )
+    # Half of the time left, since the plan is still to be rounded or proved.
+    seconds = max(deadline - time.monotonic(), 1e-9) / 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GridWarning)  # They are about a plan that no user sees.
+        found = plan(
+            grid,
+            problem.loss,
+            scenarios=same_windows(problem.scenarios, grid),
+            expand=problem.expand,
+            time_limit=seconds if math.isfinite(seconds) else None,
+            start=sizes,
+            seed=seed,
+            steps=steps,
+            distributed=False,
+            devices=problem.devices,
+        )
     if found.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return np.where(free, study.decisions.flat(found.capacities), start)
