@@ -86,7 +86,9 @@ class CuttingPlanes:
     def __init__(self, oracle: Oracle, decisions: Decisions, gap: float, start: Array) -> None:
         self.oracle, self.decisions, self.gap = oracle, decisions, gap
         box = decisions.lower, decisions.upper, decisions.scale
-        self._model = CutModel(decisions.cost, *box, oracle.groups)
+        rows = decisions.limits.normals, decisions.limits.most
+        self._model = CutModel(decisions.cost, *box, oracle.groups, rows)
+        self._most_floor = decisions.allowed(_MOST_INTERIOR * decisions.scale)
         self.best = self.centre = Trial(start, math.inf, 0.0, np.zeros(len(start)), ())
         self.bound, self.history = -math.inf, list[float]()
         self.minimiser: Array | None = None
@@ -112,7 +114,8 @@ class CuttingPlanes:
 
     def evaluate(self, sizes: Array) -> Trial:
         """Add a point's cuts, and keep it if it is the best."""
-        decisions, response = self.decisions, self.oracle(sizes)
+        decisions = self.decisions
+        response = self.oracle(sizes := decisions.allowed(sizes))
         objective = decisions.investment(sizes) + response.value
         slope = response.cuts.slopes.sum(axis=0)
         trial = Trial(sizes, objective, response.violation, slope, response.figures)
@@ -195,7 +198,7 @@ class CuttingPlanes:
         decisions = self.decisions
         spent = float(np.abs(decisions.cost) @ decisions.scale) or 1.0
         share = min(_INTERIOR * drop / spent, _MOST_INTERIOR)
-        return (share * decisions.scale).clip(decisions.lower, decisions.upper)
+        return (share * decisions.scale).clip(decisions.lower, self._most_floor)
 
     def tidied(self, trial: Trial) -> Array:
         """A point without what is left of the least sizes, where the cuts would not build them."""

@@ -212,7 +212,7 @@ def _start(
     def best_random() -> Array:
         reach = np.minimum(decisions.upper - decisions.lower, _RANDOM_REACH * decisions.scale)
         shares = np.random.default_rng(int(seed)).random((samples, len(reach)))
-        points = decisions.projected(decisions.lower + reach * shares)
+        points = [decisions.allowed(decisions.lower + reach * share) for share in shares]
         return points[problem.objectives([decisions.capacities(at) for at in points]).argmin()]
 
     return f"{samples} random", best_random
@@ -236,6 +236,6 @@ def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Arra
     while planes.reason is None and not problem.ranks.past(halfway):
         planes.advance()
     certificate.restore((planes.bound, ()))
-    sizes = planes.tidied(planes.centre)
+    sizes = decisions.allowed(planes.tidied(planes.centre))
     (objective,) = problem.objectives([decisions.capacities(sizes)])
     return decisions.start if problem.baseline.objective < objective else sizes

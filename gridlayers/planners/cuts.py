@@ -129,7 +129,7 @@ class Cuts:
             self._evaluate(sizes)
         if math.isinf(self._exact.figures.objective):
             if planes.reason == "infeasible":
-                raise self._problem.hopeless()
+                raise self._problem.hopeless(planes.centre.sizes)
             raise DispatchError(
                 f"no feasible plan was found in {len(self.history)} passes; allow more of them"
             )
@@ -154,7 +154,7 @@ class Cuts:
 
     def _evaluate(self, sizes: Array) -> None:
         problem, decisions = self._problem, self._problem.decisions
-        sizes = decisions.projected(sizes)
+        sizes = decisions.allowed(sizes)
         if np.array_equal(sizes, decisions.start):
             figures = problem.baseline
         else:

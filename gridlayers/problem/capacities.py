@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import ASSET_KINDS
+from gridlayers.grid.table import Array
 from gridlayers.names import stable_name
 from gridlayers.problem.decisions import Decisions, Expand, by_kind, free_assets, within_limits
+from gridlayers.problem.limits import Limits
 
 
 @stable_name
@@ -53,6 +56,17 @@ class Box(nn.Module):
         """Set the parameters to the projection of ``change`` onto their bounds."""
         self.change.copy_(change.clamp(self.scaled(self.lower), self.scaled(self.upper)))
 
+    def unclamped(self) -> Array:
+        """The capacities that the parameters ask for, whatever their bounds."""
+        return (self.origin + self.scale * self.change).double().numpy(force=True)
+
+    def mean_squares(self, optimizer: torch.optim.Optimizer | None) -> Array:
+        """The mean squared gradients by whose roots Adam and its kin divide steps; or ones."""
+        state = {} if optimizer is None else optimizer.state.get(self.change, {})
+        for key in state.keys() & {"exp_avg_sq", "square_avg", "sum"}:
+            return state[key].double().numpy(force=True)
+        return np.ones(len(self.rows))
+
     def forward(self) -> Tensor:
         return self.start.index_copy(0, self.rows, self.free())
 
@@ -63,6 +77,14 @@ class Box(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self.rows)} of {len(self.start)} free"
+
+
+def freedom(mean_squares: Array) -> Array:
+    """How freely an optimiser moves each parameter.
+
+    A projection must measure distance the same way, or the two settle beside the optimum.
+    """
+    return (mean_squares / (mean_squares.max() or 1.0)).clip(min=1e-12) ** -0.25
 
 
 @stable_name
@@ -78,12 +100,17 @@ class Capacities(nn.Module):
             ``"stores"`` (all by default), or ``{kind: names}`` to pick single assets.
     """
 
+    # The fields of a Limits, as a plain tuple so that pickles name no class; empty without limits.
+    _limits: tuple[Any, ...] = ()
+
     def __init__(self, grid: Grid, expand: Expand = None) -> None:
         super().__init__()
         free = free_assets(grid, expand)
         self._names = {kind: (table.noun, table.name) for kind, table in grid.assets.items()}
         for kind in ASSET_KINDS:
             self.add_module(kind, Box(Decisions(grid, {kind: free[kind]})))
+        if grid.limits and (limits := Decisions(grid, free).limits).names:
+            self._limits = tuple(limits)
 
     def _kinds(self) -> dict[str, Box]:
         # Not every kind: a pickled module may be older than some.
@@ -99,11 +126,29 @@ class Capacities(nn.Module):
         costs = [p.cost @ (p.free() - p.start[p.rows]) for p in parts if p.change is not None]
         return sum(costs, self._kinds()["lines"].cost.new_zeros(()))
 
-    def clamp_(self) -> Self:
-        """Project the parameters onto their bounds; call it after each optimiser step."""
-        for part in self._kinds().values():
-            if part.change is not None:
+    def clamp_(self, optimizer: torch.optim.Optimizer | None = None) -> Self:
+        """Project the parameters onto their bounds and the grid's limits; call it after each step.
+
+        Args:
+            optimizer: Give it if the grid has limits and it scales each parameter's steps, as Adam
+                does. The projection then measures distance as it does, and both reach the optimum.
+        """
+        parts = [part for part in self._kinds().values() if part.change is not None]
+        if not self._limits:
+            for part in parts:
                 part.move_to(part.change)
+            return self
+        lower, upper = (
+            torch.cat([getattr(part, end) for part in parts]).double().numpy(force=True)
+            for end in ("lower", "upper")
+        )
+        wanted = np.concatenate([part.unclamped() for part in parts])
+        squares = np.concatenate([part.mean_squares(optimizer) for part in parts])
+        sizes = Limits(*self._limits).nearest(wanted, lower, upper, freedom(squares))
+        for part, own in zip(
+            parts, torch.tensor(sizes).split([len(p.rows) for p in parts]), strict=True
+        ):
+            part.move_to(part.scaled(own.to(part.scale)))
         return self
 
     @torch.no_grad()

@@ -1,6 +1,7 @@
 """The decision vector: the capacities that a plan may change, kind after kind."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
 from gridlayers.grid.table import Array
+from gridlayers.problem.limits import Limits, limits_of
 
 Expand = str | Iterable[str] | Mapping[str, str | Iterable[str] | None] | None
 
@@ -80,6 +82,7 @@ class Decisions:
     """
 
     def __init__(self, grid: Grid, free: Mapping[str, Array]) -> None:
+        self._grid = grid
         self.free, self._tables = dict(free), {kind: grid.assets[kind] for kind in free}
         self.everything = np.concatenate([table.start for table in self._tables.values()])
         self.rows = np.flatnonzero(np.concatenate(list(free.values())))
@@ -94,6 +97,15 @@ class Decisions:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @cached_property
+    def limits(self) -> Limits:
+        """The grid's linear limits on these assets."""
+        return limits_of(self._grid, self.flat, self.scale)
+
+    def allowed(self, sizes: Array) -> Array:
+        """The sizes nearest to these that keep to their bounds and to the limits."""
+        return self.projected(self.limits.nearest(sizes, self.lower, self.upper))
 
     def flat(self, by_kind: Mapping[str, Any]) -> Array:
         """The free assets' entries of ``{kind: [n]}``."""

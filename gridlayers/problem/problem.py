@@ -31,7 +31,7 @@ _REPORTED = (losses.CostLoss(), losses.EmissionsLoss(), losses.ShedLoss())
 
 
 class Figures(NamedTuple):
-    """What a set of capacities achieves; all infinite if a scenario has no dispatch."""
+    """What a set of capacities achieves; all infinite if it is infeasible."""
 
     objective: float = math.inf
     cost: float = math.inf
@@ -185,9 +185,10 @@ class Problem:
 
     def figures(self, capacities: Mapping[str, Any], values: Tensor) -> Figures:
         """What ``capacities`` achieve, from their :meth:`values` on all scenarios."""
-        if values.isnan().any():
+        sizes = self.decisions.flat(self._complete(capacities))
+        if values.isnan().any() or self.decisions.limits.broken(sizes):
             return Figures()
-        objective = self.investment(capacities) + float(self.reduce(values, self.weight))
+        objective = self.decisions.investment(sizes) + float(self.reduce(values, self.weight))
         return Figures(objective, *(self.weight @ values[:, -3:] / len(values)).tolist())
 
     def investment(self, capacities: Mapping[str, Any]) -> float:
@@ -229,6 +230,8 @@ class Problem:
 
     def failure(self, capacities: Mapping[str, Any]) -> DispatchError:
         """The error that says which scenario ``capacities`` leave without a dispatch, and why."""
+        for name in self.decisions.limits.broken(self.decisions.flat(self._complete(capacities))):
+            return DispatchError(f"the capacities break the limit {name!r}")
         unsolved = next(self.tabulate([capacities])).isnan().any(dim=1)
         self.layer.on_failure = "raise"
         try:
@@ -241,13 +244,11 @@ class Problem:
             self.layer.on_failure = "mask"
         return DispatchError("a scenario is too near the edge of feasibility to be solved reliably")
 
-    def hopeless(self) -> DispatchError:
-        """The error that says why no plan is feasible, judged by one that builds a great deal."""
-        decisions = self.decisions
-        far = decisions.projected(decisions.start + 1000 * decisions.scale)
+    def hopeless(self, nearest: Array) -> DispatchError:
+        """The error that says why no plan is feasible, judged by the sizes that came nearest."""
         return DispatchError(
-            "no capacities were found that make every scenario feasible. With the free assets "
-            f"built far out, {self.failure(decisions.capacities(far))}"
+            "no capacities were found that make every scenario feasible. With those that come "
+            f"nearest, {self.failure(self.decisions.capacities(nearest))}"
         )
 
     def plan(

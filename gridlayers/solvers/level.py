@@ -1,10 +1,10 @@
 """The cutting-plane model of a convex function, and the two questions a level method asks of it.
 
-The function is ``cost'x + sum_g f_g(x)`` on a box. A *cut* is an affine function that lies below
-one *group* ``f_g`` everywhere, and the model takes each group as the greatest of its cuts. The
-model's minimum is therefore a lower bound. The level method (Lemarechal, Nemirovskii and Nesterov)
-next tries the point nearest to the best one so far at which the model reaches a *level* between
-that bound and the best value.
+The function is ``cost'x + sum_g f_g(x)`` on a polytope. A *cut* is an affine function that lies
+below one *group* ``f_g`` everywhere, and the model takes each group as the greatest of its cuts.
+The model's minimum is therefore a lower bound. The level method (Lemarechal, Nemirovskii and
+Nesterov) next tries the point nearest to the best one so far at which the model reaches a
+*level* between that bound and the best value.
 """
 
 import math
@@ -47,16 +47,26 @@ class CutModel:
     Args:
         lower, upper: The box. Upper limits may be infinite.
         scale: A typical size of each variable.
+        limits: ``(G, h)``, for the further constraints ``G x <= h``.
 
     Attributes:
         group, offsets, slopes: Of each cut.
     """
 
-    def __init__(self, cost: Array, lower: Array, upper: Array, scale: Array, groups: int) -> None:
+    def __init__(
+        self,
+        cost: Array,
+        lower: Array,
+        upper: Array,
+        scale: Array,
+        groups: int,
+        limits: tuple[Array, Array],
+    ) -> None:
         self.cost, self.lower, self.upper, self.scale = cost, lower, upper, scale
         self.groups, self.group = groups, np.zeros(0, dtype=np.int64)
         self.offsets, self.slopes = np.zeros(0), np.zeros((0, len(cost)))
         self._unit = float(np.abs(cost * scale).sum()) / max(len(cost), 1) or 1.0
+        self._G, self._h = limits
         self._simplex: Highs | None = None
 
     def add(self, cuts: Cuts, group: Array | None = None) -> None:
@@ -90,7 +100,9 @@ class CutModel:
             cost = self.cost - _MARGIN * np.abs(self.cost) * np.isinf(self._reach())
             c = np.append(cost * self.scale / self._unit, np.ones(self.groups))
             box = np.append(self.lower / self.scale, -free), np.append(self._reach(), free)
-            self._simplex = Highs(QP(c, *self._rows(0), *box), _SIMPLEX)
+            G = sp.csr_array(np.pad(-self._G * self.scale, ((0, 0), (0, self.groups))))
+            self._simplex = Highs(QP(c, G, -self._h, np.full(len(self._h), np.inf), *box), _SIMPLEX)
+            self._simplex.add_rows(*self._rows(0))
         result = self._simplex.solve()
         if result.outcome not in ("solved", "inaccurate") or not np.isfinite(result.x).all():
             return Minimum()
@@ -104,16 +116,20 @@ class CutModel:
     def _checked(self, multipliers: Array, point: Array) -> Minimum:
         """The bound that a solver's multipliers prove, whether or not they are optimal.
 
-        Any mean of a group's cuts is a cut, and a sum of cuts is least at a corner of the box.
+        Any mean of a group's cuts is a cut. Their sum, with the limits priced in, is least at a
+        corner of the box.
         """
+        prices, multipliers = self._unit * multipliers[: len(self._h)], multipliers[len(self._h) :]
         total = np.bincount(self.group, multipliers, self.groups)
         if not (total > 0).all():
             return Minimum()
         share = multipliers / total[self.group]
-        slopes = self.cost + share @ self.slopes
-        flat = np.abs(slopes) <= ROUNDING * (np.abs(self.cost) + share @ np.abs(self.slopes))
+        slopes = self.cost + share @ self.slopes + prices @ self._G
+        terms = np.abs(self.cost) + share @ np.abs(self.slopes) + prices @ np.abs(self._G)
+        flat = np.abs(slopes) <= ROUNDING * terms
         far = np.where(flat, np.minimum(self.upper, 2 * point + self.scale), self.upper)
-        bound = float(share @ self.offsets + slopes @ np.where(slopes < 0, far, self.lower))
+        corner = np.where(slopes < 0, far, self.lower)
+        bound = float(share @ self.offsets - prices @ self._h + slopes @ corner)
         return Minimum(bound, point) if math.isfinite(bound) else Minimum()
 
     def nearest(
@@ -133,5 +149,7 @@ class CutModel:
         A = np.hstack([self.slopes * scale / drop, -np.eye(self.groups)[self.group]])
         A = np.vstack([A, np.append(self.cost * scale / drop, np.ones(self.groups))])
         b = np.append((tops[self.group] - heights) / drop, -1.0)
+        A = np.vstack([A, np.pad(self._G * scale, ((0, 0), (0, self.groups)))])
+        b = np.append(b, self._h - self._G @ centre)
         step = nearest(A, b, (low - centre) / scale, (high - centre) / scale)
         return None if step is None else (centre + scale * step).clip(self.lower, self.upper)

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from gridlayers.solvers.external import QP, solve_piqp
 from gridlayers.solvers.interface import Array
 
-_FAR = 1e9
-_SETTINGS = {"max_iter": 100}
+_FAR, _NEAR = 1e9, 1e-8
+_SETTINGS = {"max_iter": 100, "eps_abs": 1e-10, "eps_duality_gap_abs": 1e-10}
 
 
 def nearest(A: Array, b: Array, lower: Array, upper: Array) -> Array | None:
@@ -27,7 +27,10 @@ def nearest(A: Array, b: Array, lower: Array, upper: Array) -> Array | None:
     P = sp.diags_array(1.0 * (np.arange(len(low)) < count), format="csr")
     box = np.where(low > -_FAR, low, -np.inf), np.where(high < _FAR, high, np.inf)
     rows = sp.csr_array(A / norms[:, None]), np.full(len(b), -np.inf), b / norms
-    found = solve_piqp(QP(np.zeros(len(low)), *rows, *box, P), _SETTINGS, dense=True).x
-    found = found.clip(low, high)
-    inside = (A @ found - b <= 1e-5 * norms * (1 + np.abs(found).max())).all()
-    return size * found[:count] if inside else None
+    result = solve_piqp(QP(np.zeros(len(low)), *rows, *box, P), _SETTINGS, dense=True)
+    found = result.x.clip(low, high)
+    if not (A @ found - b <= 1e-5 * norms * (1 + np.abs(found).max())).all():
+        return None
+    # An interior-point method stops just short of the bounds that hold.
+    at_lower, at_upper = (found - low < _NEAR)[:count], (high - found < _NEAR)[:count]
+    return np.select([at_lower, at_upper], [lower, upper], size * found[:count])

@@ -57,14 +57,14 @@ class Bundle:
         ):
             return None
         # The variables are the step in scales, and the model's rise in units of the error.
-        top, count = heights.max(), len(centre)
+        top, count, (normals, most) = heights.max(), len(centre), edge.rows(1e-7)
         A = np.block(
             [
                 [gradients * scale / error, -np.ones((len(values), 1))],
-                [edge.normals * scale, np.zeros((len(edge.limits), 1))],
+                [normals * scale, np.zeros((len(most), 1))],
             ]
         )
-        b = np.append((top - heights) / error, edge.limits - edge.normals @ centre - 1e-7)
+        b = np.append((top - heights) / error, most - normals @ centre)
         low = np.append(((decisions.lower - centre) / scale).clip(min=-1), -np.inf)
         high = np.append(((decisions.upper - centre) / scale).clip(max=1), np.inf)
         cost = 1.0 * (np.arange(count + 1) == count)

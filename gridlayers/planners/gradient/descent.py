@@ -167,10 +167,10 @@ class Descent:
             return self.rule.offer(objective, gradient, landscape.inward(at, gradient))
 
         self.rule.optimizer.step(closure)
-        if len(self._edge.limits):
-            wanted = self._box.origin + self._box.scale * self._box.change.detach()
+        if len(self._edge.rows(0.0)[1]):
+            wanted = torch.from_numpy(self._box.unclamped())
             moved = float(((self._sizes() - sizes) / self._box.scale).abs().max())
-            self._move_to(self._edge.projected(wanted, moved, self.rule.metric()))
+            self._move_to(self._edge.projected(wanted, moved, self.rule.freedom()))
         self._box.move_to(self._box.change)
         return False
 
@@ -193,7 +193,7 @@ class Descent:
     def _turn_back(self, sizes: Tensor, unsolved: Array) -> None:
         """Move inside the edge that a point lies beyond, or else back towards the last good one."""
         depth = self._edge.learn(sizes, unsolved) if len(unsolved) else 0.0
-        inside = self._edge.projected(sizes, depth, self.rule.metric()) if depth else sizes
+        inside = self._edge.projected(sizes, depth, self.rule.freedom()) if depth else sizes
         self._lost = self._lost + 1 if torch.equal(inside, sizes) else 0
         self._move_to((sizes + self._last_good) / 2 if self._lost else inside)
 
@@ -214,7 +214,7 @@ class Descent:
         gain = (-slope.gradient * self._box.scale)[nudged != sizes].max()
         if math.isinf(slope.objective) or gain <= _STATIONARY * abs(slope.objective):
             return True
-        self._move_to(nudged)
+        self._move_to(self._edge.projected(nudged, 0.0))
         return False
 
     def _converged(self) -> bool:

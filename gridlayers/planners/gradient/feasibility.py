@@ -5,6 +5,7 @@ while susceptances are fixed. So each infeasible point gives a *feasibility cut*
 ``V + gradient @ step <= 0``, that every feasible point obeys. Steps are projected onto these cuts.
 """
 
+import contextlib
 import math
 from functools import cached_property
 from typing import Any
@@ -15,10 +16,11 @@ from torch import Tensor
 
 from gridlayers.bounds.convex import Pricing, growing_lines
 from gridlayers.bounds.recourse import Recourse
+from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.problem.landscape import Landscape, Point
+from gridlayers.problem.limits import Limits
 from gridlayers.solvers.elastic import Give
-from gridlayers.solvers.polytope import nearest
 
 # Cuts taken from one point, and kept in all.
 _NEW_CUTS, _MOST_CUTS = 8, 200
@@ -78,48 +80,52 @@ class Feasibility:
         """Drop the cuts that held only near where they were found."""
         self._keep(~self.tangent)
 
-    def projected(self, sizes: Tensor, moved: float, metric: Array | float = 1.0) -> Tensor:
-        """The nearest point inside the bounds and the cuts.
+    def rows(self, inside: float) -> tuple[Array, Array]:
+        """The grid's own limits, then the cuts moved so many scales inwards."""
+        own = self._decisions.limits
+        return np.vstack([own.normals, self.normals]), np.append(own.most, self.limits - inside)
+
+    def projected(self, sizes: Tensor, moved: float, freedom: Array | float = 1.0) -> Tensor:
+        """The nearest point inside the bounds, the grid's limits and the cuts.
 
         Args:
             moved: The length of the step that led here, in scales.
-            metric: How freely each asset moves, relative to its scale.
+            freedom: How freely each asset moves, relative to its scale.
         """
         decisions, at = self._decisions, sizes.numpy(force=True)
-        unit, boxed = decisions.scale * metric, at.clip(decisions.lower, decisions.upper)
         for inside in (_INSIDE * moved + _LEAST_INSIDE, _LEAST_INSIDE, 0.0):
-            if (self.normals @ boxed <= self.limits - inside).all():
-                break
-            room = self.limits - inside - self.normals @ at
-            box = (decisions.lower - at) / unit, (decisions.upper - at) / unit
-            if (step := nearest(self.normals * unit, room, *box)) is not None:
-                boxed = decisions.snapped(at + unit * step, 1e-8 * decisions.scale)
-                break
-        else:
-            self.forget_tangents()
-        return torch.from_numpy(decisions.projected(boxed))
+            normals, most = self.rows(inside)
+            edge = Limits(("",) * len(most), normals, most, decisions.scale)
+            with contextlib.suppress(GridError):
+                found = edge.nearest(at, decisions.lower, decisions.upper, freedom)
+                return torch.from_numpy(decisions.projected(found))
+        self.forget_tangents()
+        return torch.from_numpy(decisions.allowed(at))
 
     def restore(self, sizes: Tensor) -> Point:
         """Evaluate ``sizes``, or if they are infeasible a point near them that may not be."""
-        landscape = self._landscape
+        landscape, depth = self._landscape, 0.0
         for attempt in range(_ATTEMPTS):
             point = landscape.survey(sizes)
-            feasible = math.isfinite(point.figures.objective)
-            if feasible or not (depth := self.learn(sizes, landscape.unsolved)):
+            if math.isfinite(point.figures.objective) or not len(landscape.unsolved):
                 break
+            # No cut is found so near the edge that only the solver fails. Keep the last depth then.
+            depth = self.learn(sizes, landscape.unsolved) or depth
             # The cuts lie outside the true edge, so go beyond them, further each time.
-            sizes = self.projected(sizes, depth * 0.2 * 1.5**attempt)
+            before, sizes = sizes, self.projected(sizes, depth * 0.2 * 1.5**attempt)
+            if torch.equal(before, sizes) and not depth:
+                break
         return point
 
     def start_from(self, sizes: Tensor) -> Point:
         """A feasible point, near ``sizes`` if possible, or an error that says why none is."""
-        landscape, point = self._landscape, self.restore(sizes)
+        landscape, decisions = self._landscape, self._decisions
+        point = nearest = self.restore(torch.from_numpy(decisions.allowed(sizes.numpy())))
         if math.isinf(point.figures.objective):
-            steps = 4.0 ** torch.arange(-1, 6)
-            larger = [landscape.projected(sizes + step * landscape.box.scale) for step in steps]
-            point = landscape.best_of(larger)
+            larger = [sizes.numpy() + 4.0**step * decisions.scale for step in range(-1, 6)]
+            point = landscape.best_of([torch.from_numpy(decisions.allowed(at)) for at in larger])
             if math.isinf(point.figures.objective):
-                raise landscape.problem.hopeless()
+                raise landscape.problem.hopeless(nearest.sizes.numpy())
         return point
 
     def state_dict(self) -> dict[str, Any]:

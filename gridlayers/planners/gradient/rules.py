@@ -11,7 +11,7 @@ from torch.optim import LBFGS, SGD, Adam, Optimizer
 from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.planners.gradient.settings import Settings
-from gridlayers.problem.capacities import Box
+from gridlayers.problem.capacities import Box, freedom
 
 OptimizerLike = str | type[Optimizer] | Callable[[Iterable[Tensor]], Optimizer] | None
 
@@ -59,16 +59,9 @@ class Rule:
         self.box.change.grad = self._direction(used * self.box.scale, inward * self.box.scale)
         return gradient.new_tensor(objective / (self.unit or 1.0))
 
-    def metric(self) -> Array | float:
-        """How freely the optimiser moves each parameter; a projection must use the same measure.
-
-        Adam and its kin divide each step by the root of a mean of squared gradients.
-        """
-        state = self.optimizer.state.get(self.box.change, {})
-        for squares in (state[key] for key in ("exp_avg_sq", "square_avg", "sum") if key in state):
-            if largest := float(squares.max()):
-                return (squares.numpy() / largest).clip(min=1e-12) ** -0.25
-        return 1.0
+    def freedom(self) -> Array:
+        """How freely the optimiser moves each asset, relative to its scale."""
+        return freedom(self.box.mean_squares(self.optimizer))
 
     def _unit(self, inward: Tensor) -> float:
         return 1.0
@@ -139,7 +132,7 @@ class _Plain(Rule):
     def _direction(self, gradient: Tensor, inward: Tensor) -> Tensor:
         return gradient / self.box.scale**2 / (self.unit or 1.0)
 
-    def metric(self) -> Array:
+    def freedom(self) -> Array:
         return 1 / self.box.scale.numpy()
 
 
