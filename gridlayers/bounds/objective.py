@@ -52,6 +52,10 @@ def formulate(setting: Setting, sizes: Sizes | None = None) -> Formulation:
     form = Formulation(setting, sizes or Sizes(Program(), setting.box))
     program, share = form.program, market.inputs.weight.numpy() / market.scenarios
     program.objective = (form.capacity - study.decisions.start).dot(study.decisions.cost)
+    limits = study.decisions.limits
+    # In MW, to which the solvers' absolute tolerances are suited.
+    per_mw = 1 / np.abs(limits.normals).max(axis=1, initial=0.0)
+    program.nonnegative.append((limits.most - form.capacity.mapped(limits.normals)) * per_mw)
     charged = Affine.constant(np.zeros(market.scenarios))
     for weight, term in study.problem.terms:
         if isinstance(term, CVaRLoss):

@@ -26,7 +26,7 @@ from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
-from gridlayers.solvers.external import in_thread, wait_for
+from gridlayers.solvers.background import in_thread, wait_for
 
 # An interior-point method needs a wider interior than the relaxations do.
 _ALLOWED_GAP = 1e-4
@@ -94,7 +94,11 @@ def plan_ipopt(
     elementary(loss)
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
     study = Study(problem)
-    first = study.decisions.start if start is None else study.decisions.checked(start)
+    first = (
+        study.decisions.allowed(study.decisions.start)
+        if start is None
+        else study.decisions.checked(start)
+    )
     if (study.box.low == study.box.high).all():
         return problem.plan(study.decisions.capacities(first), stop_reason="nothing to expand")
     market, program = study.market(problem.scenarios), _Bilinear()
@@ -116,7 +120,7 @@ def plan_ipopt(
     chosen = np.unique(np.linspace(0, len(iterates) - 1, count).round().astype(int))
     candidates = [study.decisions.snapped(iterates[i].sizes, _SLIVER) for i in chosen]
     candidates.append(study.decisions.snapped(iterates[-1].sizes))
-    plans = list(map(study.decisions.capacities, candidates))
+    plans = [study.decisions.capacities(study.decisions.allowed(sizes)) for sizes in candidates]
     best, figures = min(zip(plans, problem.evaluate(plans), strict=True), key=lambda pair: pair[1])
     history = [each.value for each in iterates]
     return advised(

@@ -4,7 +4,6 @@ A result is the solver's word and no more: ``certificate.py`` turns it into a pr
 each solver's own names, and a deadline is a value of ``time.monotonic()``.
 """
 
-import atexit
 import math
 import os
 import pickle
@@ -12,7 +11,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -23,13 +22,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers import piqp_process
+from gridlayers.solvers.background import in_thread, wait_for
 from gridlayers.solvers.interface import Array
 
 # With fewer coefficients a solve is over too soon to be worth a thread, or for PIQP a process.
 _THREAD_SIZE, _PROCESS_SIZE = 5_000, 100_000
-# Seconds for which a solver that has been told to stop is waited for: at once, and at exit.
-_GRACE, _GRACE_AT_EXIT = 1.0, 5.0
-_RUNNING = set[Future[Any]]()
 
 Outcome = Literal["solved", "inaccurate", "stopped", "infeasible", "unbounded", "failed"]
 Settings = Mapping[str, Any] | None
@@ -99,43 +96,6 @@ def _parts(signed: Any) -> tuple[Array, Array]:
 def _curvature(qp: QP) -> sp.csc_matrix:
     count = len(qp.c)
     return sp.csc_matrix((count, count) if qp.P is None else sp.triu(qp.P))
-
-
-def in_thread(solve: Callable[[], Any]) -> Future[Any]:
-    """Start a solver that releases the GIL in a thread, so that this one still sees Ctrl-C."""
-    future = Future[Any]()
-    _RUNNING.add(future)
-    future.add_done_callback(_RUNNING.discard)
-
-    def run() -> None:
-        try:
-            future.set_result(solve())
-        except BaseException as error:
-            future.set_exception(error)
-
-    # A solver left in the background must not keep the program from exiting.
-    threading.Thread(target=run, daemon=True).start()
-    return future
-
-
-@atexit.register
-def _let_solvers_end() -> None:
-    """A solver that returns to Python while it shuts down would abort the process."""
-    wait(_RUNNING.copy(), _GRACE_AT_EXIT)
-
-
-def wait_for(future: Future[Any], stop: threading.Event, deadline: float) -> bool:
-    """Wait for a solver, and say whether it has ended. Ctrl-C and the deadline set ``stop``.
-
-    A solver that is slow to notice is left to end in the background.
-    """
-    try:
-        while not future.done() and time.monotonic() < deadline + _GRACE:
-            wait([future], 0.2)
-    finally:
-        stop.set()
-        wait([future], _GRACE)
-    return future.done()
 
 
 _PIQP: dict[str, Outcome] = {

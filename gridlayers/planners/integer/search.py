@@ -77,6 +77,8 @@ class Search:
         for sizes in fractional:
             draws = self._random.random((min(_ROUNDINGS, self._batch), len(sizes)))
             plans += [units.rounded(sizes, shift) for shift in (0.5, 1 - 1e-6, *draws)]
+            if units.study.decisions.limits.names:  # A budget may leave no room to round up.
+                plans.append(units.rounded(sizes, 1e-6))
         if np.isinf(self.evaluate(plans)).all():
             plans += [units.moved(plans[2], np.array(steps)) for steps in (1, 2, 4, 16, 256)]
         plans = list(np.unique(plans, axis=0))

@@ -1,5 +1,7 @@
 """The capacities that whole units allow."""
 
+import contextlib
+
 import numpy as np
 
 from gridlayers.bounds.ranges import Range
@@ -44,7 +46,17 @@ class Units:
     def rounded(self, sizes: Array, shift: Array | float = 0.5) -> Array:
         """Whole units, rounding up where the fraction is at least ``1 - shift``."""
         whole = np.floor(sizes / self.size + shift) * self.size
-        return np.clip(np.where(self.whole, whole, sizes), *self.box)
+        return self.fitted(np.clip(np.where(self.whole, whole, sizes), *self.box))
+
+    def fitted(self, sizes: Array) -> Array:
+        """The same units, with the divisible assets moved to keep the grid's limits if they can."""
+        limits = self.study.decisions.limits
+        if limits.broken(sizes) and not self.whole.all():
+            with contextlib.suppress(GridError):
+                return limits.nearest(
+                    sizes, *(np.where(self.whole, sizes, end) for end in self.box)
+                )
+        return sizes
 
     def moved(self, sizes: Array, steps: Array) -> Array:
         """The capacities with ``steps`` more units, as far as the box allows."""
