@@ -181,9 +181,7 @@ class CuttingPlanes:
             room = np.minimum(decisions.upper - centre.sizes, size)
             drop = max(float((-decisions.cost - centre.slope).clip(0) @ room), abs(height) / 10)
         # A step is long if it moves much money, and changes an asset by much of its size.
-        money = np.abs(decisions.cost) * decisions.scale
-        money = np.maximum(money / (money.mean() or 1.0), 1e-3)
-        metric = np.sqrt(size * decisions.scale / money)
+        metric = np.sqrt(size * decisions.scale) * decisions.cheapness
         ceiling = np.minimum(decisions.upper, centre.sizes + _REACH * size)
         for _ in range(_SHORTENINGS):
             level = height - drop + float(decisions.cost @ decisions.start)
@@ -200,15 +198,15 @@ class CuttingPlanes:
         share = min(_INTERIOR * drop / spent, _MOST_INTERIOR)
         return (share * decisions.scale).clip(decisions.lower, self._most_floor)
 
-    def tidied(self, trial: Trial) -> Array:
-        """A point without what is left of the least sizes, where the cuts would not build them."""
+    def tidied(self, trial: Trial, surely: bool = False) -> Array:
+        """A point without what is left of the least sizes; if ``surely``, of idle ones only."""
         decisions = self.decisions
-        if self.minimiser is None:
-            return trial.sizes
-        leftover = trial.sizes < decisions.lower + 2 * _MOST_INTERIOR * decisions.scale
-        return np.where(
-            leftover & (self.minimiser <= decisions.lower), decisions.lower, trial.sizes
-        )
+        extra = trial.sizes - decisions.lower
+        leftover = extra < 2 * _MOST_INTERIOR * decisions.scale
+        leftover &= np.abs(decisions.cost) * extra < self.gap * abs(trial.objective) / 10
+        if surely:
+            leftover &= decisions.cost + trial.slope > 0
+        return np.where(leftover, decisions.lower, trial.sizes)
 
     def rounded_up(self, trial: Trial, share: float) -> Array:
         """A point near one on the edge of feasibility, at about ``share`` of its objective more.

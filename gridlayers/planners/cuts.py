@@ -147,7 +147,9 @@ class Cuts:
         if self._small and least is not None:  # The very optimum, once the cuts are exact there.
             yield least, -math.inf
         yield planes.tidied(best), good if self._small else planes.bound
-        yield best.sizes, max(good, planes.bound + planes.gap * abs(planes.bound))
+        good = max(good, planes.bound + planes.gap * abs(planes.bound))
+        yield planes.tidied(best, surely=True), good
+        yield best.sizes, good
         # On the very edge of feasibility the layer may find no dispatch where the search did.
         for share in (1e-6, 1e-5, 1e-4, 1e-3):
             yield planes.rounded_up(best, share), best.objective + 1e-2 * abs(best.objective)

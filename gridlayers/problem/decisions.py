@@ -103,6 +103,12 @@ class Decisions:
         """The grid's linear limits on these assets."""
         return limits_of(self._grid, self.flat, self.scale)
 
+    @cached_property
+    def cheapness(self) -> Array:
+        """How freely each asset should move, relative to its scale, for a step to cost little."""
+        money = np.abs(self.cost) * self.scale
+        return (money / (money.mean() or 1.0)).clip(min=1e-3) ** -0.5
+
     def allowed(self, sizes: Array) -> Array:
         """The sizes nearest to these that keep to their bounds and to the limits."""
         return self.projected(self.limits.nearest(sizes, self.lower, self.upper))

@@ -104,7 +104,7 @@ class Feasibility:
 
     def restore(self, sizes: Tensor) -> Point:
         """Evaluate ``sizes``, or if they are infeasible a point near them that may not be."""
-        landscape, depth = self._landscape, 0.0
+        landscape, freedom, depth = self._landscape, self._decisions.cheapness, 0.0
         for attempt in range(_ATTEMPTS):
             point = landscape.survey(sizes)
             if math.isfinite(point.figures.objective) or not len(landscape.unsolved):
@@ -112,7 +112,7 @@ class Feasibility:
             # No cut is found so near the edge that only the solver fails. Keep the last depth then.
             depth = self.learn(sizes, landscape.unsolved) or depth
             # The cuts lie outside the true edge, so go beyond them, further each time.
-            before, sizes = sizes, self.projected(sizes, depth * 0.2 * 1.5**attempt)
+            before, sizes = sizes, self.projected(sizes, depth * 0.2 * 1.5**attempt, freedom)
             if torch.equal(before, sizes) and not depth:
                 break
         return point
