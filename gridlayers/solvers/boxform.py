@@ -79,13 +79,13 @@ class BoxForm:
         row, column, value = pattern.a_row[entry], pattern.a_column[entry], -pattern.sample[entry]
 
         bound = _bounds(pattern, entry, value)
-        general = np.setdiff1d(np.arange(equalities, pattern.rows), row[bound])
+        general = _others(row[bound], pattern.rows)[equalities:]
         row_stage = np.zeros(pattern.rows, dtype=np.int64)
         np.maximum.at(row_stage, row, pattern.stage[column])
         kept, mirror = mirrored_rows(pattern, _by_stage(general, row_stage))
 
-        bounded = _by_stage(np.unique(column[bound]), pattern.stage)
-        free = _by_stage(np.setdiff1d(np.arange(pattern.variables), bounded), pattern.stage)
+        free = _by_stage(_others(column[bound], pattern.variables), pattern.stage)
+        bounded = _by_stage(_others(free, pattern.variables), pattern.stage)
         self.boxes, self.rows = len(bounded) + len(kept), equalities + len(kept)
         self.variables = self.boxes + len(free)
         self.slack = np.arange(len(bounded), self.boxes)
@@ -98,7 +98,7 @@ class BoxForm:
         stays = new_row[row] >= 0
         a_row = np.concatenate([new_row[row[stays]], np.arange(equalities, self.rows)])
         a_column = np.concatenate([self.primal_index[column[stays]], self.slack])
-        order = np.lexsort((a_row, a_column))
+        order = np.argsort(a_column * self.rows + a_row, kind="stable")
         self.a_row, self.a_column = a_row[order], a_column[order]
         self.a_start = np.searchsorted(self.a_column, np.arange(self.variables + 1))
         a_source = np.concatenate([entry[stays], np.full(len(kept), -1)])[order]
@@ -187,6 +187,11 @@ class BoxForm:
             vector[gather.source, scenario] = gather.scale * flat[gather.target]
 
 
+def _others(indices: Array, count: int) -> Array:
+    """The numbers below ``count`` that are not among ``indices``."""
+    return np.flatnonzero(np.bincount(indices, minlength=count) == 0)
+
+
 def _by_stage(indices: Array, stage: Array) -> Array:
     """Sorted by time step, so that a pass over them stays in one period's memory at a time."""
     return indices[np.argsort(stage[indices], kind="stable")]
@@ -210,12 +215,15 @@ def mirrored_rows(pattern: Pattern, rows: Array) -> tuple[Array, Array]:
     key = np.random.default_rng(0).uniform(1, 2, pattern.variables)
     terms = pattern.sample[: len(pattern.a_row)] * key[pattern.a_column]
     signature = np.bincount(pattern.a_row, terms, pattern.rows)[rows]
-    waiting: dict[float, list[int]] = {}
-    mirror: dict[int, int] = {}
-    for row, value in zip(rows.tolist(), signature.tolist(), strict=True):
-        if value and waiting.get(-value):
-            mirror[waiting[-value].pop(0)] = row
-        else:
-            waiting.setdefault(value, []).append(row)
-            mirror[row] = -1
-    return np.array(list(mirror), dtype=np.int64), np.array(list(mirror.values()), dtype=np.int64)
+    # Among rows of one magnitude, the k-th of each sign are a pair.
+    order = np.argsort(signature, kind="stable")
+    ranked = signature[order]
+    negative = np.flatnonzero(ranked < 0)
+    value = ranked[negative]
+    opposite = np.searchsorted(ranked, -value) + negative - np.searchsorted(ranked, value)
+    found = opposite < np.searchsorted(ranked, -value, side="right")
+    first, second = np.sort(order[np.stack([negative, opposite])[:, found]], axis=0)
+    mirror = np.full(len(rows), -1)
+    mirror[first] = rows[second]
+    kept = _others(second, len(rows))
+    return rows[kept], mirror[kept]

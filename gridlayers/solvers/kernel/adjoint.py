@@ -5,7 +5,15 @@ true system until its residual is small.
 """
 
 from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, factor_system, solve_system
-from gridlayers.solvers.kernel.lanes import Vector, any_lane, compiled, full, maximum, where
+from gridlayers.solvers.kernel.lanes import (
+    Vector,
+    any_lane,
+    compiled,
+    full,
+    maximum,
+    short_range,
+    where,
+)
 from gridlayers.solvers.kernel.layout import FAILED, PRICE, SIZE, SOLVED, STATUS, Structure, Work
 from gridlayers.solvers.kernel.scaling import measure
 from gridlayers.solvers.kernel.settings import (
@@ -50,13 +58,13 @@ def _gradients(s: Structure, w: Work) -> None:
     for i in range(s.slots):
         w.d_offset[i], w.d_diagonal[i] = -w.adjoint[i], -w.adjoint[i] * w.u[i]
     for group in range(s.groups):
-        for e in range(s.group_start[group], s.group_start[group + 1]):
+        for e in short_range(s.group_start[group], s.group_start[group + 1]):
             i, k = s.group_slot[group], s.entry_slot[e]
             w.d_a[s.entry_value[e]] = -(w.u[i] * w.adjoint[k] + w.adjoint[i] * w.u[k])
     for j in range(s.boxes):
         alpha, x = w.dx[j], w.x[j]
         w.d_q[j], w.d_p[j] = -alpha, -alpha * x
-        for e in range(s.box_start[j], s.box_start[j + 1]):
+        for e in short_range(s.box_start[j], s.box_start[j + 1]):
             i = s.entry_slot[e]
             w.d_a[s.entry_value[e]] = -(w.u[i] * alpha + w.adjoint[i] * x)
         below, above = w.zl[j] / w.sl[j], w.zu[j] / w.su[j]

@@ -158,7 +158,8 @@ def _grounded(terms: _Terms, chain: Array) -> _Terms:
     mirrored = _pick(terms._replace(row=terms.column, column=terms.row), terms.row != terms.column)
     both = _Terms(*np.hstack([terms, mirrored]))
     both = _pick(both, chain[both.row])
-    joins = np.isin(both.pivot, mirrored.pivot[chain[mirrored.row] & chain[mirrored.column]])
+    joining = mirrored.pivot[chain[mirrored.row] & chain[mirrored.column]]
+    joins = np.isin(both.pivot, joining, kind="table")
     both = _pick(both, np.lexsort((both.pivot, ~joins)))
     return both._replace(row=np.full(len(both.row), len(chain)))
 

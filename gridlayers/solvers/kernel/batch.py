@@ -11,6 +11,7 @@ import torch
 from gridlayers.solvers.boxform import BoxForm, Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.analysis import analyse
+from gridlayers.solvers.kernel.blocks import TILE
 from gridlayers.solvers.kernel.entry import Routes, differentiate_groups, solve_groups
 from gridlayers.solvers.kernel.lanes import native_width
 from gridlayers.solvers.kernel.layout import FAILED, SCALARS, SOLVED, Work
@@ -35,6 +36,9 @@ class Kernel:
         sizes |= dict.fromkeys(by_slot.split(), s.slots)
         sizes |= {"a": values, "d_a": values, "scalar": SCALARS}
         sizes |= {"inverse": boxes + len(s.leaf_box) + 1, "factor": 4 * len(s.block_row)}
+        sizes["scratch"] = 4 * (TILE + int(s.row_run.max(initial=0)))
+        # Whole cache lines, so that no block of the factor straddles two even with one lane.
+        sizes = {name: size + -size % (_CACHE_LINE // 8) for name, size in sizes.items()}
         ends = np.cumsum(list(sizes.values()))
         self._rows = {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
@@ -114,7 +118,10 @@ class Kernel:
     def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
         width = lane_width(len(rows))
         count = math.ceil(len(rows) / width)
-        groups = rows[np.minimum(np.arange(count * width), len(rows) - 1)].reshape(count, width)
+        # Unsigned, so that compiled code need not test for negative indices.
+        groups = (
+            rows.take(np.arange(count * width), mode="clip").astype(np.uint32).reshape(-1, width)
+        )
         worthwhile = len(rows) * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
         threads = max(1, min(torch.get_num_threads(), count, worthwhile))
         idle, stop = self._idle.setdefault(width, []), np.zeros(1, dtype=np.int32)

@@ -12,7 +12,7 @@ from gridlayers.solvers.boxform import Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.adjoint import differentiate_group
 from gridlayers.solvers.kernel.ipm import solve_group
-from gridlayers.solvers.kernel.lanes import cached, compiled, pointers
+from gridlayers.solvers.kernel.lanes import any_lane, cached, compiled, pointers
 from gridlayers.solvers.kernel.layout import ITERATIONS, STATUS, WARM, Structure, Work
 
 
@@ -71,10 +71,10 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                 return
             for part in range(3):
                 _load(pool, routes.data[part], vectors[part], group, lanes)
-            if warm[group].any():
-                _load_point(pool, routes.point, points, group, lanes)
             for lane in range(len(lanes)):
                 work.scalar[WARM, lane] = warm[group[lane]]
+            if any_lane(w.scalar[WARM] > 0.0):
+                _load_point(pool, routes.point, points, group, lanes)
             solve_group(s, w, barrier, relative_gap)
             for k in range(len(routes.point)):
                 for lane in range(len(lanes)):

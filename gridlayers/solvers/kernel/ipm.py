@@ -60,6 +60,7 @@ from gridlayers.solvers.kernel.settings import (
     RESTORING_SHIFT,
     ROW_SHIFT,
     ROW_SHIFT_PER_MU,
+    SECOND_ORDER,
 )
 from gridlayers.solvers.kernel.start import start
 
@@ -134,7 +135,7 @@ def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> N
         left, affine = predict(s, w, gap)
         target = left * left * left * mu
         # The second-order term of a short affine step says little, and has no place at a barrier.
-        gamma = where(target > barrier, minimum(1.0, 2.0 * affine), 0.0)
+        gamma = where(target > barrier, minimum(1.0, SECOND_ORDER * affine), 0.0)
         target = maximum(target, maximum(barrier, LEAST_TARGET * tolerance))
         set_up_corrector(s, w, target, gamma, smooth)
         solve_system(s, w, w.residual)

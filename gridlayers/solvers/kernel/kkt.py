@@ -10,7 +10,7 @@ A leaf's row touches no other row, so it is eliminated by hand, adding ``g g' / 
 diagonal block, where ``g`` is its row of ``F`` and ``-c`` its diagonal.
 """
 
-from gridlayers.solvers.kernel.lanes import Vector, compiled, full, inlined, minimum
+from gridlayers.solvers.kernel.lanes import Vector, compiled, full, inlined, minimum, short_range
 from gridlayers.solvers.kernel.layout import PRICE, Structure, Table, Work
 from gridlayers.solvers.kernel.ldl import factorise, substitute
 from gridlayers.solvers.kernel.settings import LEAF_SHIFT
@@ -20,7 +20,7 @@ from gridlayers.solvers.kernel.settings import LEAF_SHIFT
 def dot(s: Structure, w: Work, start: Table, j: int, slots: Vector) -> Vector:
     """The entries of box, group or leaf ``j`` times a vector over the slots."""
     total = full(w.a, 0.0)
-    for e in range(start[j], start[j + 1]):
+    for e in short_range(start[j], start[j + 1]):
         total += w.a[s.entry_value[e]] * slots[s.entry_slot[e]]
     return total
 
@@ -28,7 +28,7 @@ def dot(s: Structure, w: Work, start: Table, j: int, slots: Vector) -> Vector:
 @inlined
 def add(s: Structure, w: Work, start: Table, j: int, amount: Vector, slots: Vector) -> None:
     """Add ``amount`` times the entries of box, group or leaf ``j`` to a vector over the slots."""
-    for e in range(start[j], start[j + 1]):
+    for e in short_range(start[j], start[j + 1]):
         slots[s.entry_slot[e]] += w.a[s.entry_value[e]] * amount
 
 
@@ -38,7 +38,7 @@ def add_free_terms(s: Structure, w: Work, slots: Vector, result: Vector) -> None
     for group in range(s.groups):
         i = s.group_slot[group]
         own, total = slots[i], result[i]
-        for e in range(s.group_start[group], s.group_start[group + 1]):
+        for e in short_range(s.group_start[group], s.group_start[group + 1]):
             a, other = w.a[s.entry_value[e]], s.entry_slot[e]
             total += a * slots[other]
             result[other] += a * own

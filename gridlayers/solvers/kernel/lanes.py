@@ -14,6 +14,7 @@ import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Vector = Any  # A Lanes or Mask value inside compiled code.
@@ -191,6 +192,46 @@ _exact(operator.getitem, (LanesPointer, types.Integer), Lanes, _load)
 _exact(operator.setitem, (LanesPointer, types.Integer, Lanes), lambda _: types.none, _store)
 
 
+class _ShortRange(types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("ShortRange", types.intp)
+
+
+@register_model(_ShortRange)
+class _ShortRangeModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _ShortRange) -> None:
+        members = [("next", types.EphemeralPointer(types.intp)), ("stop", types.intp)]
+        super().__init__(manager, kind, members)
+
+
+@lower_builtin("iternext", _ShortRange)
+@iternext_impl(RefType.UNTRACKED)
+def _advance(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
+    state = context.make_helper(builder, signature.args[0], values[0])
+    index = builder.load(state.next)
+    result.set_valid(builder.icmp_signed("<", index, state.stop))
+    result.yield_(index)
+    same = ir.FunctionType(index.type, [index.type])
+    builder.store(
+        builder.asm(same, "", "=r,0", [builder.add(index, index.type(1))], False), state.next
+    )
+
+
+@intrinsic
+def short_range(typing_context: Any, start: Any, stop: Any) -> Any:
+    """``range`` for a loop that is usually too short to gain from being unrolled.
+
+    Its index passes through an empty piece of assembly, so LLVM cannot count the rounds.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        state = context.make_helper(builder, signature.return_type)
+        state.next, state.stop = cgutils.alloca_once_value(builder, values[0]), values[1]
+        return state._getvalue()
+
+    return _ShortRange()(types.intp, types.intp), lower
+
+
 @intrinsic
 def where(typing_context: Any, mask: Any, a: Any, b: Any) -> Any:
     """``a`` in the lanes where the mask holds, and ``b`` in the others."""
@@ -215,38 +256,9 @@ def full(typing_context: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
-def subtract_products(context: Any, array: Any, target: Any, sources: Any, blocks: Any) -> Any:
-    """For 2 by 2 blocks stored by rows at offsets: ``target -= source @ block.T`` for each pair.
-
-    It is written on whole blocks, so that even a single lane fills a vector register.
-    """
-    width = array.width
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def pick(a: Any, b: Any, parts: tuple[int, ...]) -> Any:
-            mask = [part * width + lane for part in parts for lane in range(width)]
-            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(mask)), mask))
-
-        def at(offset: Any) -> Any:
-            whole = _doubles(4 * width).as_pointer()
-            return builder.bitcast(builder.gep(values[0], [offset]), whole)
-
-        result = builder.load(at(values[1]), align=8)
-        for source, block in zip(
-            *(cgutils.unpack_tuple(builder, v) for v in values[2:]), strict=True
-        ):
-            left, right = builder.load(at(source), align=8), cgutils.unpack_tuple(builder, block)
-            for k in (0, 1):
-                factors = (
-                    pick(left, left, (k, k, k + 2, k + 2)),
-                    pick(right[k], right[k + 2], (0, 1, 0, 1)),
-                )
-                product = _arithmetic("fmul")(builder, *factors)
-                result = _arithmetic("fsub")(builder, result, product)
-        builder.store(result, at(values[1]), align=8)
-        return context.get_dummy_value()
-
-    return types.none(array, target, sources, blocks), lower
+def width(typing_context: Any, like: Any) -> Any:
+    """The number of lanes in the items of the pointer ``like``, as a constant."""
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, like.width)
 
 
 @intrinsic

@@ -46,8 +46,8 @@ class Structure(NamedTuple):
     row_start: Table
     row_column: Table
     row_position: Table
-    # Whether this entry of a row and the next three lie in columns with the same rows below it.
-    row_panel: Table
+    # How many entries of the row, from this one on, lie in columns with the same rows below it.
+    row_run: Table
 
 
 # Values of Structure.kind. Free variables are positive and rows negative. A CHAIN is an equality
@@ -83,6 +83,7 @@ class Work(NamedTuple):
     residual: Table
     du: Table
     factor: Table
+    scratch: Table
     # The loss's gradient at the point, and the resulting gradients of the data.
     gx: Table
     gzl: Table

@@ -12,16 +12,18 @@ that identity, and a chain row's pivot is taken from it, as a sum without cancel
 device of Grassmann, Taksar and Heyman for Markov chains.
 """
 
+from gridlayers.solvers.kernel.blocks import TILE, subtract_block, subtract_products, tile_product
 from gridlayers.solvers.kernel.lanes import (
     Vector,
     compiled,
     full,
     inlined,
     maximum,
-    subtract_products,
+    short_range,
+    width,
 )
 from gridlayers.solvers.kernel.layout import CHAIN, PAIRED, ROW, Structure, Work
-from gridlayers.solvers.kernel.settings import PIVOT_NOISE
+from gridlayers.solvers.kernel.settings import PAIRED_NOISE, PIVOT_NOISE
 
 
 @inlined
@@ -34,15 +36,31 @@ def _scaled(s: Structure, w: Work, r: int) -> tuple[Vector, Vector, Vector, Vect
 
 
 @inlined
+def _update_by_tiles(s: Structure, w: Work, r: int, here: int, end: int) -> None:
+    """With a single lane: a whole run's update, as a dense matrix product."""
+    L, scratch, count = w.factor, w.scratch, s.row_run[r]
+    for i in short_range(0, count):
+        at = 4 * (TILE + i)
+        scratch[at], scratch[at + 1], scratch[at + 2], scratch[at + 3] = _scaled(s, w, r + i)
+    for first in range(here, end, TILE):
+        tile_product(L, s.row_position, r, count, first - here, scratch)
+        for k in range(first, min(end, first + TILE)):
+            subtract_block(L, w.position[s.block_row[k]], scratch, 4 * (k - first))
+
+
+@inlined
 def _update(s: Structure, w: Work, j: int) -> None:
-    """Subtract the earlier columns' products from column ``j``, four at a time where they match."""
+    """Subtract the earlier columns' products from column ``j``, several at a time in a run."""
     L, position, at = w.factor, w.position, s.row_position
-    for k in range(s.column_start[j], s.column_start[j + 1]):
+    for k in short_range(s.column_start[j], s.column_start[j + 1]):
         position[s.block_row[k]] = 4 * k
-    r = s.row_start[j] + 0
+    r = s.row_start[j] + 0  # As a 64-bit integer.
     while r < s.row_start[j + 1]:
         here, end = at[r], s.column_start[s.row_column[r] + 1]
-        if s.row_panel[r]:
+        if width(L) == 1 and s.row_run[r] > 1 and 2 * (end - here) > TILE:
+            _update_by_tiles(s, w, r, here, end)
+            r += s.row_run[r]
+        elif width(L) > 1 and s.row_run[r] >= 4:
             four = (
                 _scaled(s, w, r),
                 _scaled(s, w, r + 1),
@@ -50,13 +68,13 @@ def _update(s: Structure, w: Work, j: int) -> None:
                 _scaled(s, w, r + 3),
             )
             b, c, d = at[r + 1] - here, at[r + 2] - here, at[r + 3] - here
-            for k in range(here, end):
+            for k in short_range(here, end):
                 sources = 4 * k, 4 * (k + b), 4 * (k + c), 4 * (k + d)
                 subtract_products(L, position[s.block_row[k]], sources, four)
             r += 4
         else:
             one = (_scaled(s, w, r),)
-            for k in range(here, end):
+            for k in short_range(here, end):
                 subtract_products(L, position[s.block_row[k]], (4 * k,), one)
             r += 1
 
@@ -65,12 +83,9 @@ def _update(s: Structure, w: Work, j: int) -> None:
 def _floor(s: Structure, w: Work, slot: int, row_shift: Vector) -> Vector:
     """A pivot's regularisation, which is also the least it can truly be. Call before updating."""
     kind, j, side = s.kind[slot], slot >> 1, slot & 1
-    if kind == PAIRED:
-        return w.shift[slot]
     at = 4 * s.column_start[j + 1] - 4 + side if kind == CHAIN else 4 * s.column_start[j] + 3 * side
-    return (row_shift * w.shift[slot] if kind <= ROW else w.shift[slot]) + PIVOT_NOISE * abs(
-        w.factor[at]
-    )
+    noise = (PAIRED_NOISE if kind == PAIRED else PIVOT_NOISE) * abs(w.factor[at])
+    return noise + (row_shift * w.shift[slot] if kind <= ROW else w.shift[slot])
 
 
 @compiled
@@ -78,7 +93,7 @@ def _chain_pivot(s: Structure, w: Work, slot: int, floor: Vector, within: Vector
     """A chain row's pivot: minus its entries in chain rows, ``within`` its block and below."""
     L, j, side = w.factor, slot >> 1, slot & 1
     last, total = s.column_start[j + 1] - 1, within
-    for k in range(s.column_start[j] + 1, last):
+    for k in short_range(s.column_start[j] + 1, last):
         i = 2 * s.block_row[k]
         if s.kind[i] == CHAIN:
             total += L[4 * k + side]
@@ -95,7 +110,8 @@ def _pivot(s: Structure, w: Work, slot: int, floor: Vector, within: Vector) -> V
     if s.kind[slot] == CHAIN:
         return _chain_pivot(s, w, slot, floor, within)
     diagonal = w.factor[4 * s.column_start[slot >> 1] + 3 * (slot & 1)]
-    return maximum(0.0, diagonal) + floor if s.kind[slot] > 0 else -maximum(0.0, -diagonal) - floor
+    # A wrong sign is rounding error, whose size is a safer pivot than zero.
+    return abs(diagonal) + floor if s.kind[slot] > 0 else -abs(diagonal) - floor
 
 
 @compiled
@@ -120,8 +136,8 @@ def factorise(s: Structure, w: Work, row_shift: Vector) -> None:
         else:
             inverse = 1.0 / d0
             multiplier = d1 * inverse
-            for k in range(head + 2, 4 * s.column_start[j + 1], 2):
-                L[k + 1] -= multiplier * L[k]
+            for k in short_range(2 * s.column_start[j] + 1, 2 * s.column_start[j + 1]):
+                L[2 * k + 1] -= multiplier * L[2 * k]
             last = 1.0 / _pivot(s, w, second, floor2, zero)
             L[head], L[head + 1], L[head + 2], L[head + 3] = inverse, multiplier, zero, last
 
@@ -135,14 +151,14 @@ def substitute(s: Structure, w: Work, v: Vector) -> None:
         v1 = v[2 * j + 1] - L[head + 1] * v0
         v[2 * j + 1] = v1
         v0, v1 = L[head] * v0 + L[head + 2] * v1, L[head + 2] * v0 + L[head + 3] * v1
-        for k in range(s.column_start[j] + 1, s.column_start[j + 1]):
+        for k in short_range(s.column_start[j] + 1, s.column_start[j + 1]):
             i = 2 * s.block_row[k]
             v[i] = v[i] - L[4 * k] * v0 - L[4 * k + 1] * v1
             v[i + 1] = v[i + 1] - L[4 * k + 2] * v0 - L[4 * k + 3] * v1
     for j in range(s.blocks - 1, -1, -1):
         head = 4 * s.column_start[j]
         v0, v1 = v[2 * j], v[2 * j + 1]
-        for k in range(s.column_start[j + 1] - 1, s.column_start[j], -1):
+        for k in short_range(s.column_start[j] + 1, s.column_start[j + 1]):
             i = 2 * s.block_row[k]
             v0 -= L[4 * k] * v[i] + L[4 * k + 2] * v[i + 1]
             v1 -= L[4 * k + 1] * v[i] + L[4 * k + 3] * v[i + 1]

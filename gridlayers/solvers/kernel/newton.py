@@ -11,10 +11,19 @@ limited by memory traffic, so they recompute quotients instead of storing them.
 """
 
 from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, solve_system
-from gridlayers.solvers.kernel.lanes import Vector, compiled, full, inlined, maximum, minimum, where
+from gridlayers.solvers.kernel.lanes import (
+    Vector,
+    compiled,
+    full,
+    inlined,
+    maximum,
+    minimum,
+    short_range,
+    where,
+)
 from gridlayers.solvers.kernel.layout import Structure, Work
 from gridlayers.solvers.kernel.scaling import weight
-from gridlayers.solvers.kernel.settings import CENTRALITY, ROUNDING
+from gridlayers.solvers.kernel.settings import ROUNDING
 
 
 @compiled
@@ -36,7 +45,7 @@ def linearise(s: Structure, w: Work, rho: Vector) -> tuple[Vector, Vector]:
         )
         dx = -(cost + dot(s, w, s.box_start, j, w.u)) * inverse
         w.inverse[j], w.dx[j] = inverse, dx
-        for e in range(s.box_start[j], s.box_start[j + 1]):
+        for e in short_range(s.box_start[j], s.box_start[j + 1]):
             a, i = w.a[s.entry_value[e]], s.entry_slot[e]
             w.residual[i] += a * x
             w.du[i] -= a * dx
@@ -124,7 +133,7 @@ def step(
     """Take a step of length ``alpha``, leave it in ``du``, and return the multipliers' largest.
 
     Each box is projected back into the interior: its distances and multipliers keep at least the
-    share ``kept`` of their values, and their products stay near the target.
+    share ``kept`` of their values.
     """
     active, largest = alpha > 0.0, full(w.a, 0.0)
     for i in range(s.slots):
@@ -141,12 +150,10 @@ def step(
         move = where(
             active, minimum(maximum(alpha * dx, (kept - 1.0) * sl), (1.0 - kept) * su), 0.0
         )
-        sl, su = sl + move, su - move
-        least = CENTRALITY * goal / (sl * su)
         w.x[j] += move
-        w.sl[j], w.su[j] = sl, su
-        w.zl[j] = where(active, maximum(zl + alpha * dzl, maximum(kept * zl, least * su)), zl)
-        w.zu[j] = where(active, maximum(zu + alpha * dzu, maximum(kept * zu, least * sl)), zu)
+        w.sl[j], w.su[j] = sl + move, su - move
+        w.zl[j] = where(active, maximum(zl + alpha * dzl, kept * zl), zl)
+        w.zu[j] = where(active, maximum(zu + alpha * dzu, kept * zu), zu)
     return largest
 
 

@@ -16,8 +16,8 @@ from gridlayers.solvers.kernel.symbolic import Tree, tree
 
 # Minimum degree is tried too up to this many periods; finding it costs a factorisation.
 _SHORT_HORIZON = 48
-# Periods per piece. Longer pieces pay where storage is plentiful.
-_SPANS = (1, 3, 7)
+# Periods per piece, tried until the work grows. Longer pieces pay where storage is plentiful.
+_SPANS = (7, 3, 1)
 
 
 class Graph(NamedTuple):
@@ -39,6 +39,8 @@ def order(graph: Graph, mate: Array) -> tuple[Array, int]:
                 cuts = graph.linking & ((graph.stage % span == 0) | (graph.stage == last))
                 merged = graph._replace(stage=graph.stage // span, linking=cuts)
                 tried.append(_pair_and_order(merged, mate, True))
+                if len(tried) > 1 and work(tried[-1][1].height) > work(tried[-2][1].height):
+                    break
     if not tried or graph.stage.max() < _SHORT_HORIZON:
         tried.append(_pair_and_order(graph, mate, False))
     slot, best = min(tried, key=lambda result: work(result[1].height))

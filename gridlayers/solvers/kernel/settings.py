@@ -36,8 +36,8 @@ VIOLATION = 1e-9
 
 # The share of a distance or multiplier that a step must keep: early on, and at the end.
 MOST_KEPT, LEAST_KEPT = 0.1, 1e-4
-# Every product stays above this share of the target.
-CENTRALITY = 0.1
+# The weight of the second-order term, per unit of the affine step's length; at most one.
+SECOND_ORDER = 1.5
 # The lowest target, as a share of the tolerance.
 LEAST_TARGET = 0.1
 # Once the tolerances have been loosened this far, every other step only restores feasibility.
@@ -46,7 +46,7 @@ RESTORE_AT = 8.0
 # Starting points
 
 # The barrier parameter over the price: cold; warm, per unit of change in the data; and its least.
-COLD_MU, WARM_MU, LEAST_MU = 1.0, 0.03, 1e-8
+COLD_MU, WARM_MU, LEAST_MU = 3.0, 0.03, 1e-8
 # A warm variable whose reduced cost is below this share of the price is not pushed further.
 SMALL_COST = 5e-3
 # Boxes are widened by a share of their range, and by at most a share of the narrowest. That keeps
@@ -80,8 +80,9 @@ LEAF_SHIFT = 1e-6
 PAIRED_SHIFT, UNPAIRED_SHIFT = 1e-22, 1e-10
 # The first instead where no free variable has curvature, so that nothing fixes a reference angle.
 FLAT_SHIFT = 1e-13
-# A pivot this far below its starting value is rounding noise.
-PIVOT_NOISE = 1e-15
+# A pivot this far below its starting value is rounding noise. A paired variable's share is below
+# the rounding error, and only keeps a pivot that has cancelled exactly from being zero.
+PIVOT_NOISE, PAIRED_NOISE = 1e-15, 1e-17
 
 # The adjoint
 

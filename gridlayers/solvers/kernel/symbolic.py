@@ -24,7 +24,7 @@ class Factor(NamedTuple):
     row_start: Array
     row_column: Array
     row_position: Array
-    row_panel: Array
+    row_run: Array
 
 
 @cached
@@ -84,7 +84,6 @@ def pattern(first: Array, second: Array, count: int) -> Factor:
 
     begins = np.diff(supernode[column], prepend=-1) != 0
     begins[by_row.indptr[:-1][np.diff(by_row.indptr) > 0]] = True
-    run = np.cumsum(begins)
-    panel = np.zeros(len(column), dtype=bool)
-    panel[:-3] = run[:-3] == run[3:]
-    return Factor(start, rows, by_row.indptr, column, by_row.data, panel)
+    edges = np.append(np.flatnonzero(begins), len(column))
+    run = np.repeat(edges[1:], np.diff(edges)) - np.arange(len(column))
+    return Factor(start, rows, by_row.indptr, column, by_row.data, run)
