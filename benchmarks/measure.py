@@ -20,15 +20,20 @@ T = TypeVar("T")
 EMISSIONS_WEIGHT = 400.0
 
 
-def real_grid(name: str = "rts-gmlc.nc") -> gl.Grid:
-    """A network from the folder that the tests use."""
+def data_folder() -> Path:
+    """The folder of real networks that the tests use."""
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    return gl.read(Path(os.environ.get("GRIDLAYERS_DATA", default), name))
+    return Path(os.environ.get("GRIDLAYERS_DATA", default))
+
+
+def real_grid(name: str = "rts-gmlc.nc") -> gl.Grid:
+    """A network from that folder."""
+    return gl.read(data_folder() / name)
 
 
 def isolated(threads: int, function: Callable[..., T], *arguments: Any) -> T:
     """Call a function in a new process whose libraries all use ``threads`` threads."""
-    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
         os.environ[name] = str(threads)
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -42,13 +47,15 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def seconds(step: Callable[[], object], budget: float = 4.0) -> float:
+def seconds(
+    step: Callable[[], object], budget: float = 4.0, clock: Callable[[], float] = time.perf_counter
+) -> float:
     """The median time of a step that has run before, over as many runs as fit the budget."""
     times: list[float] = []
     while sum(times) < budget:
-        start = time.perf_counter()
+        start = clock()
         step()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return statistics.median(times)
 
 
