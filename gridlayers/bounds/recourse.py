@@ -32,7 +32,7 @@ from gridlayers.solvers.level import ROUNDING, Cuts
 # Scenarios are summed into at most this many groups. More give a closer model and a larger one.
 _GROUPS = 48
 # A broken constraint first costs this many times the dearest marginal cost.
-_PENALTY = 100.0
+_PENALTY = 10.0
 # A scenario is feasible if no constraint is broken by more than this share of a typical plant.
 _FEASIBLE = 1e-9
 
