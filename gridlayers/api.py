@@ -21,6 +21,7 @@ from gridlayers.layer.custom import DispatchModel
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.layer.marginal import marginal_emissions
+from gridlayers.layer.security.tables import binding_outages, check_outages
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.losses.algebra import FunctionLoss as FunctionLoss
 from gridlayers.losses.algebra import ScaledLoss as ScaledLoss
@@ -69,6 +70,8 @@ __all__ = [
     "Status",
     "StorageUnits",
     "Stores",
+    "binding_outages",
+    "check_outages",
     "frontier",
     "load_plan",
     "lower_bound",

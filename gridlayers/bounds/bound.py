@@ -49,7 +49,7 @@ class Bound:
         value: Investment plus loss, $/h.
         capacities: The relaxation's solution, MW of every asset by kind: a start for ``gl.plan``.
         method: ``"primal"`` or ``"duality"``.
-        assumptions: What the value rests on, in sentences; empty if it holds unconditionally.
+        assumptions: What the value rests on, and any limits that it leaves out, in sentences.
         dual_limit, largest_dual: The limit assumed of the duals and the largest one seen, $/MWh;
             None if no limit is assumed.
         groups: How many programs the scenarios were split among.
@@ -160,10 +160,13 @@ def bound_problem(
     """
     limit, study, count = DualLimit(dual_limit), Study(problem), len(problem.scenarios)
     with_duals = needs_prices(problem.loss) or method == "duality"
+    if with_duals:
+        study.require_exact("a bound on a profit, or by duality,")
+    method = method if study.exact else "primal"
     fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (2 if with_duals else 1))
     groups, bounds = math.ceil(count / (group_size or max(fitting, 1))), []
     start, effort = known[-1] if known else study.decisions.start, Effort(tighten, deadline, passes)
-    large = count > fitting and not (with_duals or group_size or tighten)
+    large = (count > fitting or not study.exact) and not (with_duals or group_size or tighten)
     if large and (by_cuts := _by_scenarios(study, start, deadline)):
         bounds, effort = [by_cuts], dataclasses.replace(effort, passes=0)
     # Envelopes and the merit order can be worth more than shared capacities, and few are quick.
@@ -190,7 +193,7 @@ def _by_scenarios(study: Study, start: Array, deadline: float) -> Bound | None:
         return None
     study.refuse_above(planes.bound, planes.best.objective)
     sizes = (planes.best if math.isfinite(planes.best.objective) else planes.centre).sizes
-    return _bound(study, planes.bound, sizes, len(problem.scenarios))
+    return _bound(study, planes.bound, sizes, len(problem.scenarios), oracle.assumptions)
 
 
 def _by_groups(
@@ -216,7 +219,7 @@ def _by_groups(
         if limit.largest <= apart.dual_limit:
             break
     study.refuse_above(study.lowered(value), apart.cutoff)
-    bound = _bound(study, study.lowered(value), sizes, count)
+    bound = _bound(study, study.lowered(value), sizes, count, study.assumptions)
     if math.isfinite(apart.dual_limit):
         limit.value = apart.dual_limit
         bound = dataclasses.replace(
@@ -225,13 +228,13 @@ def _by_groups(
     return dataclasses.replace(bound, method="duality") if apart.with_duals else bound
 
 
-def _bound(study: Study, value: float, sizes: Array, groups: int) -> Bound:
-    """A bound that assumes nothing."""
+def _bound(study: Study, value: float, sizes: Array, groups: int, said: tuple[str, ...]) -> Bound:
+    """A bound that assumes nothing of the duals."""
     return Bound(
         value=float(value),
         capacities=study.decisions.capacities(study.decisions.snapped(sizes)),
         method="primal",
-        assumptions=(),
+        assumptions=said,
         dual_limit=None,
         largest_dual=None,
         groups=groups,

@@ -7,10 +7,9 @@ cost is a convex function of them.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import depth_first_order
 
 from gridlayers.grid.components import Links
+from gridlayers.grid.graph import bridges
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss, terms
@@ -18,6 +17,10 @@ from gridlayers.losses.risk import CVaRLoss
 from gridlayers.problem.problem import Problem
 
 _PRICED = (CostLoss, EmissionsLoss, ShedLoss)
+WITHOUT_OUTAGES = (
+    "The bound leaves out the limits after outages. It holds for secure plans too, but the gap to "
+    "it includes what security costs."
+)
 
 
 class Pricing(NamedTuple):
@@ -61,39 +64,34 @@ def growing_lines(problem: Problem) -> tuple[Array, Array]:
     """Masks of the free lines whose susceptance grows: where that matters, and where it does not.
 
     It does not for a line that is the only path between its ends, unless its angle is limited or
-    a custom device might read it.
+    a custom device might read it. A line that loses only some of its circuits in an outage counts
+    among the first, since the share that it loses falls as it grows.
     """
     lines = problem.grid.lines
-    growing = problem.decisions.free["lines"] & (lines.lower < lines.upper)
-    growing &= np.isfinite(lines.reference)
+    free = problem.decisions.free["lines"] & (lines.lower < lines.upper)
+    growing = free & np.isfinite(lines.reference)
+    circuits = free & lines.contingency & (lines.outage_size < lines.upper)
     if problem.devices or not growing.any():
-        return growing, np.zeros_like(growing)
+        return growing | circuits, np.zeros_like(growing)
     radial = _bridges(problem.grid) & np.isinf(lines.min_angle) & np.isinf(lines.max_angle)
-    return growing & ~radial, growing & radial
+    return (growing & ~radial) | circuits, growing & radial & ~circuits
 
 
 def _bridges(grid: Grid) -> Array:
-    """The lines on no loop, by Tarjan's test on a depth-first forest."""
-    lines, count = grid.lines, len(grid.buses)
+    """The lines on no loop, whichever others are built."""
+    lines = grid.lines
     there = np.flatnonzero(lines.upper > 0) if np.isfinite(lines.reference).all() else lines.active
-    head, tail = (grid.buses.index(end)[there] for end in (lines.bus0, lines.bus1))
-    # One more node, joined one way to every bus, makes the forest a tree.
-    edges = np.r_[head, tail, np.full(count, count)], np.r_[tail, head, np.arange(count)]
-    graph = sp.csr_array((np.ones(len(edges[0])), edges), shape=(count + 1,) * 2)
-    order, parent = depth_first_order(graph, count)
-    # Every line joins a bus to an ancestor. Count those that pass above each bus.
-    lower = np.where(np.argsort(order)[head] > np.argsort(order)[tail], head, tail)
-    passing = np.bincount(lower, minlength=count + 1)
-    passing -= np.bincount(head + tail - lower, minlength=count + 1)
-    for bus in order[:0:-1].tolist():
-        passing[parent[bus]] += passing[bus]
-    bridges = np.zeros(len(lines), dtype=bool)
-    bridges[there] = (parent[lower] == head + tail - lower) & (passing[lower] == 1)
-    return bridges
+    radial = np.zeros(len(lines), dtype=bool)
+    ends = (grid.buses.index(end)[there] for end in (lines.bus0, lines.bus1))
+    radial[there] = bridges(len(grid.buses), *ends)
+    return radial
 
 
 def relaxed_grid(grid: Grid, transport: Array, rigid: Array) -> Grid:
-    """The grid with some lines as two-way links, which come last, and some of fixed susceptance."""
+    """The grid with some lines as two-way links, which come last, and some of fixed susceptance.
+
+    Links would not take up a lost line's flow as those lines do, so with any there are no outages.
+    """
     lines = grid.lines
     if rigid.any():
         grid = grid.update("lines", rigid, reference_capacity=np.inf)
@@ -110,4 +108,6 @@ def relaxed_grid(grid: Grid, transport: Array, rigid: Array) -> Grid:
         availability=share,
         min_output=-share,
     )
-    return grid.update("lines", transport, active=False).add(links)
+    return (
+        grid.update("lines", transport, active=False).update("lines", contingency=False).add(links)
+    )

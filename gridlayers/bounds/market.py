@@ -89,8 +89,8 @@ class Canonical:
         positions: By cvxpy id, where a variable or a constraint lies within one scenario.
     """
 
-    def __init__(self, grid: Grid, periods: int, devices: Iterable[Device]) -> None:
-        self.model = Model(grid, periods, devices, pure=True)
+    def __init__(self, grid: Grid, periods: int, devices: Iterable[Device], pairs: Array) -> None:
+        self.model = Model(grid, periods, devices, pure=True, pairs=pairs)
         self._cone = ConeLayer(self.model.without_squares, self.model.squares, _Unsolved())
         self.positions, self.pattern = self._cone.positions, self._cone.solver.pattern
         if not self.pattern.is_quadratic or (self.pattern.p_row != self.pattern.p_column).any():

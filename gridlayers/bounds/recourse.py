@@ -9,13 +9,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from gridlayers.bounds.convex import Pricing, growing_lines, relaxed_grid
+from gridlayers.bounds.convex import WITHOUT_OUTAGES, Pricing, growing_lines, relaxed_grid
 from gridlayers.bounds.cutting import Response
+from gridlayers.grid.graph import first_of_each_island
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY
@@ -64,6 +63,7 @@ class Recourse:
     Attributes:
         penalty: The price of a broken constraint. The cuts hold whatever it is.
         give: Which constraints may be broken. It widens whenever a scenario has no solution.
+        assumptions: What a bound from these cuts should say of itself.
     """
 
     def __init__(self, problem: Problem, pricing: Pricing, relax: bool = True) -> None:
@@ -75,8 +75,23 @@ class Recourse:
             source = relaxed_grid(scenarios.grid, self._transport, rigid)
             scenarios = same_windows(scenarios, source)
         self._scenarios: ScenarioDataset = scenarios
-        grid = relaxed_grid(grid, self._transport, rigid)
-        self._model = model = Model(grid, scenarios.periods, problem.devices, pure=True)
+        self.assumptions = (WITHOUT_OUTAGES,) * (grid.lines.secure and bool(self._transport.any()))
+        self._grid = relaxed_grid(grid, self._transport, rigid)
+        self._build()
+        self.give = Give.ONE_SIDED if grid.shed_cost is None else Give.NONE
+
+        count = len(scenarios)
+        self._share = problem.weight.numpy() / count
+        self._means = min(count, _GROUPS)
+        self._group = np.arange(count) * self._means // count
+        self.groups = self._means + len(pricing.risks)
+        self.penalty = _PENALTY * self._dearest()
+
+    def _build(self) -> None:
+        """Make the model, with the limits after outages that are known to matter."""
+        problem, periods = self.problem, self._scenarios.periods
+        pairs = problem.watchlist.pairs
+        self._model = model = Model(self._grid, periods, problem.devices, pure=True, pairs=pairs)
         self._first = self._solver()
         references = _reference_angles(model)
         squares = model.squares + references
@@ -87,14 +102,6 @@ class Recourse:
         self._rows = Rows(pattern := self._first.pattern)
         self._lagrangian = Lagrangian(pattern, self._rows)
         self._elastic: dict[Give, Elastic] = {}
-        self.give = Give.ONE_SIDED if grid.shed_cost is None else Give.NONE
-
-        count = len(scenarios)
-        self._share = problem.weight.numpy() / count
-        self._means = min(count, _GROUPS)
-        self._group = np.arange(count) * self._means // count
-        self.groups = self._means + len(pricing.risks)
-        self.penalty = _PENALTY * self._dearest()
 
     def _solver(self) -> Any:
         name = "piqp" if self.problem.solver == "piqp" else "auto"
@@ -198,15 +205,21 @@ class Recourse:
             q[:, -1] += priced.detach()
         return P, q, A
 
+    def _variables(self, x: Tensor) -> dict[str, Tensor]:
+        at, variables = self._cone.positions, self._model.variables
+        return {name: x[:, at[named.item.id].copy()] for name, named in variables.items()}
+
     def _measures(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Emissions and shed load, ``[B, 2]``."""
-        model, at = self._model, self._cone.positions
-        values = {name: x[:, at[named.item.id].copy()] for name, named in model.variables.items()}
+        model, values = self._model, self._variables(x)
         shed = values["shed"] * model.period_share(inputs) if "shed" in values else 0 * x[..., None]
         return torch.stack([model.emitted(values, inputs), shed.sum((1, 2)) / model.periods], 1)
 
     def _piece(self, rows: Array, sizes: Array) -> Solved:
-        pattern, periods = self._first.pattern, self._model.periods
+        watchlist = self.problem.watchlist
+        if self._model.security and self._model.pairs is not watchlist.pairs:
+            self._build()
+        pattern, periods, security = self._first.pattern, self._model.periods, self._model.security
         inputs, stacked, leaf = self._parameters(rows, sizes)
         P, q, A = self._data(stacked, inputs)
         if self.give not in self._elastic:
@@ -215,6 +228,10 @@ class Recourse:
             )
             self.problem.statistics.append(solver.statistics)
         x, y, broken, solved = self._elastic[self.give].solve(P, q, A, self.penalty)
+        if security is not None:
+            variables = self._variables(torch.from_numpy(x))
+            if not security.check(variables, torch.from_numpy(solved), inputs, watchlist):
+                return self._piece(rows, sizes)
 
         split, linear, constant = len(pattern.a_row), q.numpy()[:, :-1], q.numpy()[:, -1]
         curved, proved = np.zeros_like(x), solved.copy()
@@ -250,11 +267,8 @@ def _reference_angles(model: Model) -> list[Square]:
     grid = model.grid
     if "angle" not in model.variables:
         return []
-    ends = tuple(
-        grid.buses.index(end)[grid.lines.upper > 0] for end in (grid.lines.bus0, grid.lines.bus1)
-    )
-    graph = sp.csr_array((np.ones(len(ends[0])), ends), shape=(len(grid.buses),) * 2)
-    first = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    ends = (grid.buses.index(at)[grid.lines.upper > 0] for at in (grid.lines.bus0, grid.lines.bus1))
+    first = first_of_each_island(len(grid.buses), *ends)
     weight = np.full((model.periods, len(first)), model.typical_price * model.typical_power)
     return [Square(model.variables["angle"].item, weight, first, penalty=True)]
 

@@ -80,9 +80,9 @@ class Relaxation:
     def solve(self, method: Method, limit: DualLimit) -> Relaxed:
         """The best relaxation that ``method`` allows."""
         study, loss = self._study, self._study.problem.loss
-        setting = Setting(study, study.market(self._scenarios), study.box, merit_order=True)
+        setting = Setting(study, study.market(self._scenarios), study.box, merit_order=study.exact)
         affordable = self._effort.rounds or len(setting.market.b) <= _CEILING_ROWS
-        if affordable and not follows_cost(loss):
+        if affordable and study.exact and not follows_cost(loss):
             setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
         if needs_prices(loss):
             return _found(self._with_duals(setting, limit))

@@ -6,18 +6,22 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from gridlayers.bounds.convex import WITHOUT_OUTAGES
 from gridlayers.bounds.market import Canonical, Market
 from gridlayers.bounds.ranges import Range
-from gridlayers.errors import DispatchError
+from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY
+from gridlayers.layer.security.watchlist import NO_PAIRS
 from gridlayers.problem.problem import Problem
 
 # Periods dispatched in one call of the layer to read its solution, which bounds the memory.
 _PERIODS_AT_ONCE = 256
 # The layer's objective is accurate to this share of its terms.
 _ACCURACY = 1e-6
+# A program holds the limits after all outages if there are at most so many in a period.
+_MOST_PAIRS = 1000
 
 
 class Study:
@@ -25,11 +29,39 @@ class Study:
 
     Attributes:
         box: The limits of the problem's ``decisions``.
+        exact: Whether the canonical form is the market's own problem. If not, it lacks the limits
+            after outages. It is then a relaxation, and says nothing of what the market would do.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.decisions = problem, problem.decisions
         self.box = Range(self.decisions.lower, self.decisions.upper)
+        lines = problem.grid.lines
+        outages, limited = (
+            np.flatnonzero(lines.contingency & lines.active),
+            np.flatnonzero(lines.active),
+        )
+        # Outage factors are not affine in the capacities.
+        fixed = not (self.decisions.free["lines"] & (lines.lower < lines.upper)).any()
+        self.exact = not lines.secure or (fixed and len(outages) * len(limited) <= _MOST_PAIRS)
+        self._pairs = NO_PAIRS
+        if self.exact:  # The layer gets them too, so that its duals match.
+            self._pairs = np.add.outer(outages * len(lines), limited).ravel()
+            problem.watchlist.add(self._pairs)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What a bound from the canonical form should say of itself."""
+        return () if self.exact else (WITHOUT_OUTAGES,)
+
+    def require_exact(self, what: str) -> None:
+        """Refuse ``what``, which needs the market's own problem, unless that is at hand."""
+        if not self.exact:
+            raise GridError(
+                f"{what} needs the limits after all outages in one program. That takes fixed "
+                f"lines, and at most {_MOST_PAIRS:,} pairs of an outage and a line; leave lines "
+                "out of expand, or list fewer outages"
+            )
 
     def objectives(self, candidates: Iterable[Array]) -> Array:
         """Each candidate's objective under the real dispatch layer; infinite if it has none."""
@@ -59,7 +91,8 @@ class Study:
     @cached_property
     def canonical(self) -> Canonical:
         """The dispatch model in canonical form."""
-        return Canonical(self.problem.grid, self.problem.scenarios.periods, self.problem.devices)
+        problem = self.problem
+        return Canonical(problem.grid, problem.scenarios.periods, problem.devices, self._pairs)
 
     def market(self, scenarios: ScenarioDataset) -> Market:
         """The market of some of the problem's scenarios."""

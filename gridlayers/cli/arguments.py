@@ -120,6 +120,14 @@ def _add_grid(parser: _Parser) -> None:
     add("--relax-commitment", action="store_true", help="read committable units as fully flexible")
 
 
+def _add_security(parser: _Parser) -> None:
+    parser.add_argument(
+        "--secure",
+        action="store_true",
+        help="keep every line within its limit after the outage of any one line",
+    )
+
+
 def _add_scenarios(parser: _Parser) -> None:
     about = "All scenarios are used by default. Selections add up."
     add = parser.add_argument_group("scenarios", about).add_argument
@@ -191,6 +199,14 @@ def _add_saved_plan(parser: _Parser) -> None:
     )
 
 
+def _add_check(parser: _Parser) -> None:
+    parser.add_argument(
+        "--check-outages",
+        action="store_true",
+        help="show which lines the outage of any one line would overload",
+    )
+
+
 def _add_output(parser: _Parser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=_path, metavar="FOLDER", help="write the results, tables and figures here")
@@ -209,8 +225,16 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gridlayers {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name, about, parts in (
-        ("plan", "choose what to build", (_add_scenarios, _add_objective, _add_search)),
-        ("dispatch", "run the market at least cost", (_add_saved_plan, _add_scenarios)),
+        (
+            "plan",
+            "choose what to build",
+            (_add_security, _add_scenarios, _add_objective, _add_search),
+        ),
+        (
+            "dispatch",
+            "run the market at least cost",
+            (_add_security, _add_check, _add_saved_plan, _add_scenarios),
+        ),
         ("inspect", "check a grid and show what it holds", ()),
     ):
         command = commands.add_parser(

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -11,6 +12,7 @@ from tqdm import tqdm
 from gridlayers.cli.console import BUILDING, Console
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.dispatch import Dispatch
+from gridlayers.layer.security import tables
 from gridlayers.losses.algebra import CostLoss
 from gridlayers.problem.problem import Problem
 
@@ -19,26 +21,39 @@ _KEPT = ("demand", "period_weight", "link_efficiency", "line_availability")
 
 
 def dispatch_all(
-    scenarios: ScenarioDataset, capacities: Mapping[str, Any] | None, solver: str, console: Console
-) -> Dispatch:
-    """Every scenario's results, without the duals and model variables that take most memory."""
+    scenarios: ScenarioDataset,
+    capacities: Mapping[str, Any] | None,
+    solver: str,
+    console: Console,
+    check: bool = False,
+) -> tuple[Dispatch, pd.DataFrame | None]:
+    """Every scenario's results, and on a secure grid the outages that bind.
+
+    The duals and the model's variables, which take most memory, are left out. So is what only a
+    ``check`` of outages reads, unless the grid is secure.
+    """
     console.status(BUILDING)
     problem = Problem(scenarios.grid, CostLoss(), scenarios, solver=solver)
     problem.layer.on_failure = "raise"
     console.status("")
-    rows, parts = range(len(scenarios)), []
+    rows, parts, binding = range(len(scenarios)), [], []
+    kept = {*_KEPT, *tables.INPUTS * (check or scenarios.grid.lines.secure)}
     hidden = not console.interactive
     bar = tqdm(total=len(rows), desc="Dispatching", unit="scenario", leave=False, disable=hidden)
     with bar, torch.no_grad():
         for share in problem.share(len(rows)):
             part = problem.layer(scenarios.batch(rows[share]), capacities)
-            inputs = {key: part.inputs[key] for key in _KEPT}
-            parts.append(dataclasses.replace(part, inputs=inputs, duals={}, values={}))
+            inputs = {key: part.inputs[key] for key in kept}
+            if part.outage_pairs is not None:
+                binding.append(tables.binding_outages(part))
+            left_out: dict[str, Any] = {"duals": {}, "values": {}, "outage_pairs": None}
+            parts.append(dataclasses.replace(part, inputs=inputs, **left_out))
             bar.update(len(part.cost))
     joined: dict[str, Any] = {
         field.name: torch.cat([getattr(part, field.name) for part in parts])
         for field in dataclasses.fields(Dispatch)
         if isinstance(getattr(parts[0], field.name), Tensor)
     }
-    inputs = {key: torch.cat([part.inputs[key] for part in parts]) for key in _KEPT}
-    return dataclasses.replace(parts[0], inputs=inputs, **joined)
+    inputs = {key: torch.cat([part.inputs[key] for part in parts]) for key in kept}
+    whole = dataclasses.replace(parts[0], inputs=inputs, **joined)
+    return whole, pd.concat(binding, ignore_index=True) if binding else None

@@ -9,8 +9,9 @@ from torch import Tensor
 from gridlayers.cli import inputs, report
 from gridlayers.cli.batches import dispatch_all
 from gridlayers.cli.console import Console, printable
-from gridlayers.cli.outputs import DISPATCH_FILES, Folder
+from gridlayers.cli.outputs import DISPATCH_FILES, OUTAGE_FILES, Folder
 from gridlayers.cli.report import number, per_energy
+from gridlayers.cli.security import Outages
 from gridlayers.cli.selection import choose_scenarios
 from gridlayers.grid.table import Array
 from gridlayers.layer.dispatch import Dispatch
@@ -21,12 +22,15 @@ from gridlayers.solvers.interface import Status
 
 def run(args: Namespace, console: Console) -> int:
     """Dispatch, print the summary and write the results; return the exit code."""
-    folder = Folder(args, ("summary.txt", *DISPATCH_FILES)) if args.out else None
+    folder = Folder(args, ("summary.txt", *DISPATCH_FILES, *OUTAGE_FILES)) if args.out else None
     console.status(f"Reading {args.grid}")
     grid = inputs.load_grid(args)
     plan = inputs.saved_plan(args.plan, grid) if args.plan else None
     scenarios, solver = choose_scenarios(grid, args), args.solver or "auto"
-    dispatch = dispatch_all(scenarios, plan.capacities if plan else None, solver, console)
+    dispatch, binding = dispatch_all(
+        scenarios, plan.capacities if plan else None, solver, console, args.check_outages
+    )
+    outages = Outages(dispatch, binding, every_line=args.check_outages)
 
     built = f"the plan in {printable(args.plan)}" if plan else "the starting capacities"
     fallbacks = int((dispatch.status == Status.FALLBACK).sum())
@@ -34,6 +38,7 @@ def run(args: Namespace, console: Console) -> int:
         f"{report.heading(scenarios)}\nDispatched with {built}",
         _totals(dispatch, report.mean_demand(scenarios), plan),
         _generation(dispatch),
+        *outages.summary(),
         report.solver_line(solver, len(scenarios), fallbacks),
     )
     summary = "\n\n".join(parts)
@@ -42,6 +47,7 @@ def run(args: Namespace, console: Console) -> int:
         console.status("Writing tables and figures")
         folder.text("summary.txt", summary)
         folder.dispatch(dispatch)
+        outages.write(folder)
         console.say(folder.receipt())
     return 0
 

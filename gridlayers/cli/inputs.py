@@ -30,6 +30,15 @@ def is_pypsa(source: str) -> bool:
 
 def load_grid(args: Namespace) -> Grid:
     """The grid that the arguments name."""
+    grid = _read(args)
+    if not getattr(args, "secure", False):
+        return grid
+    if not grid.lines.active.any():
+        raise GridError(f"--secure guards against outages of lines, and {args.grid} has none")
+    return grid.update("lines", contingency=True)
+
+
+def _read(args: Namespace) -> Grid:
     path, shed_cost = source_path(args.grid), getattr(args, "shed_cost", DEFAULT_SHED_COST)
     if path is None:
         grid = cases.garver() if args.grid == "garver" else _synthetic(args.grid)
@@ -58,6 +67,11 @@ def _synthetic(source: str) -> Grid:
 
 
 def saved_plan(source: str, grid: Grid) -> Plan:
-    """The plan in a file, or in a folder that ``--out`` wrote."""
+    """The plan in a file, or in a folder that ``--out`` wrote; with ``--secure`` or without."""
     path = Path(os.path.expanduser(source))
-    return load_plan(path / "plan.json" if path.is_dir() else path, grid)
+    path = path / "plan.json" if path.is_dir() else path
+    made_for = load_plan(path).fingerprint
+    alike = (grid.update("lines", contingency=secure) for secure in (False, True))
+    if made_for != grid.fingerprint and len(grid.lines):
+        grid = next((each for each in alike if each.fingerprint == made_for), grid)
+    return load_plan(path, grid)

@@ -19,6 +19,7 @@ DISPATCH_FILES = (
     *(f"dispatch/{name}.csv" for name in ("scenarios", *RESULTS)),
     *("dispatch.png", "prices.png"),
 )
+OUTAGE_FILES = ("outages.csv", "outages.png", "binding_outages.csv")
 # A stack of more periods than this is a blur, so only the peak is drawn.
 _MOST_PERIODS = 400
 

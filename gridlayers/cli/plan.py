@@ -10,7 +10,8 @@ import pandas as pd
 from gridlayers.cli import inputs, report
 from gridlayers.cli.batches import dispatch_all
 from gridlayers.cli.console import BUILDING, FAILED, INTERRUPTED, Console, is_first_rank, with_flags
-from gridlayers.cli.outputs import DISPATCH_FILES, Folder
+from gridlayers.cli.outputs import DISPATCH_FILES, OUTAGE_FILES, Folder
+from gridlayers.cli.security import Outages
 from gridlayers.cli.selection import choose_scenarios
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
@@ -28,7 +29,7 @@ from gridlayers.problem.summary import capital
 
 _FILES = (
     *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),
-    *("network.png", "capacity.png", "convergence.png", *DISPATCH_FILES),
+    *("network.png", "capacity.png", "convergence.png", *DISPATCH_FILES, *OUTAGE_FILES),
 )
 _STARTS = ("current", "random", "relaxation")
 
@@ -198,9 +199,10 @@ def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Con
     if inputs.is_pypsa(args.grid):
         console.status("Writing the expanded network")
         folder.write("expanded.nc", lambda path: _export(grid, found, path))
-    dispatch = dispatch_all(scenarios, found.capacities, args.solver or "auto", console)
+    dispatch, binding = dispatch_all(scenarios, found.capacities, args.solver or "auto", console)
     console.status("Writing tables and figures")
     folder.dispatch(dispatch)
+    Outages(dispatch, binding).write(folder)
     folder.figure("network", grid, found)
     folder.figure("capacity", grid, found)
     folder.figure("convergence", found)

@@ -39,6 +39,8 @@ def heading(scenarios: ScenarioDataset) -> str:
     return (
         f"{printable(grid.name)}: {counted(len(grid.buses), 'bus')}, "
         f"{some}{counted(total, 'scenario')} of {counted(periods, 'snapshot')}"
+        + ", secure against outages"
+        * grid.lines.secure
     )
 
 

@@ -245,6 +245,11 @@ class Lines(Assets):
         )
 
     @property
+    def secure(self) -> bool:
+        """Whether any active line's outage must be survived."""
+        return bool((self.contingency & self.active).any())
+
+    @property
     def coupler(self) -> Array:
         """Which lines are active and have no reactance."""
         return self.active & np.isinf(self.susceptance)

@@ -52,12 +52,13 @@ def _by_snapshot(grid: Grid, key: str, values: Array, scenario: Array | None) ->
     count, periods, _ = values.shape
     return pd.DataFrame(
         values.reshape(count * periods, len(table)),
-        index=_rows(grid, count, periods, scenario),
+        index=snapshot_index(grid, count, periods, scenario),
         columns=pd.Index(table.name, name=table.noun.replace(" ", "_"), dtype=str),
     )
 
 
-def _rows(grid: Grid, count: int, periods: int, scenario: Array | None) -> pd.MultiIndex:
+def snapshot_index(grid: Grid, count: int, periods: int, scenario: Array | None) -> pd.MultiIndex:
+    """The scenario and snapshot of each period of a batch."""
     if scenario is None:
         levels = [range(count), range(periods)]
         return pd.MultiIndex.from_product(levels, names=["scenario", "period"])

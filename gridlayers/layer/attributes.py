@@ -18,6 +18,7 @@ from gridlayers.grid.table import Array, Column, Table
 _STATIC = (
     *("active", "sheddable", "fixed_cost", "cost_breaks", "cost_steps"),
     *("susceptance", "reference_capacity", "min_angle", "max_angle"),
+    *("contingency", "emergency_rating", "outage_size"),
     *("max_hours", "cyclic", "initial_state", "emission_rate"),
 )
 _POSITIVE = Column(low=0, strict=True)

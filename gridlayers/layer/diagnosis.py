@@ -67,6 +67,11 @@ def _describe(model: Model, name: str, violation: Array) -> str:
     if name == "emissions_cap":
         excess = amount / model.periods
         return f"emissions cannot be held to the cap: they exceed it by {excess:.4g} t/h"
+    if name.startswith("outage_flow_"):
+        lines = model.grid.lines
+        lost, line = map(lines.describe, divmod(int(model.pairs[at[-1]]), len(lines)))
+        when = f" in period {at[0]}" if model.periods > 1 else ""
+        return f"after the outage of {lost}{when}, {line} is {amount:.4g} MW over its limit"
     if named.table is None:
         return f"the constraint {name!r} cannot be met: it is off by {abs(amount):.4g}"
     row = int(at[-1] if named.columns is None else named.columns[at[-1]])

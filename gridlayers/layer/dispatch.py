@@ -85,6 +85,8 @@ class Dispatch:
         inputs: Every attribute of the grid as dispatched, ``[B, T, n]``, by batch key.
         capacities: The capacities dispatched, by kind.
         grid: The grid, for names and locations.
+        outage_pairs: On a secure grid, the positions ``[n, 2]`` of the lost and the limited line
+            in each of the duals ``outage_flow_min`` and ``outage_flow_max``.
     """
 
     generation: Tensor
@@ -107,6 +109,7 @@ class Dispatch:
     inputs: Mapping[str, Tensor]
     capacities: Mapping[str, Tensor]
     grid: Grid
+    outage_pairs: Tensor | None = None
 
     @classmethod
     def _of(cls, later: Mapping[str, Tensor], lazy: bool, **fields: Any) -> Self:

@@ -19,7 +19,10 @@ from gridlayers.layer.reading import Reading
 from gridlayers.solvers.transforms import outside
 
 # Limits that the model can drop for single periods or scenarios.
-_LAPSING = ("ramp_up", "ramp_down", "min_angle", "max_angle", "shed_cost", "emissions_cap")
+_LAPSING = (
+    *("ramp_up", "ramp_down", "min_angle", "max_angle", "shed_cost", "emissions_cap"),
+    *("emergency_rating", "outage_size"),
+)
 
 
 class Extra(NamedTuple):

@@ -1,6 +1,7 @@
 """The dispatch layer."""
 
 import math
+import threading
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -22,13 +23,16 @@ from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.layer.results import ResultReader
+from gridlayers.layer.security.watchlist import NO_PAIRS, Watchlist
 from gridlayers.names import stable_name
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.frontend import ConeLayer
 from gridlayers.solvers.interface import NARROW, AccuracyError, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
 from gridlayers.solvers.run import Run
-from gridlayers.solvers.transforms import outside, transforming
+from gridlayers.solvers.transforms import outside, tracing
+
+_REBUILDING = threading.RLock()
 
 
 class _Compiled(NamedTuple):
@@ -90,7 +94,7 @@ class DispatchLayer(nn.Module):
             raise GridError(f"on_failure is {on_failure!r}; it must be 'raise' or 'mask'")
         self.grid, self.periods = grid, check_periods(grid, periods)
         self.solver, self.warm_start, self.on_failure = solver, warm_start, on_failure
-        self.devices = tuple(devices)
+        self.devices, self._watchlist = tuple(devices), Watchlist()
         self._compiled = self._build(inputs)
         self.inputs = self._compiled.model.reader.asked
         self.smoothing = smoothing
@@ -99,17 +103,36 @@ class DispatchLayer(nn.Module):
     def _build(self, inputs: Iterable[str]) -> _Compiled:
         # The model keeps tensors, which must be ordinary ones wherever the layer is built.
         with torch.inference_mode(False), torch.device("cpu"):
-            model = Model(self.grid, self.periods, self.devices, inputs=inputs)
+            pairs = self._watchlist.pairs
+            model = Model(self.grid, self.periods, self.devices, inputs=inputs, pairs=pairs)
             solver = choose_solver(self.solver, model.without_squares, self.warm_start)
             cone_layer = ConeLayer(
                 model.without_squares, model.squares, solver, self.periods, model.typical_price
             )
             return _Compiled(model, cone_layer, ResultReader(model, cone_layer.positions))
 
+    def _current(self) -> _Compiled:
+        """The model with the limits of all watched pairs."""
+
+        def rebuild(unused: Array) -> list[Array]:
+            with _REBUILDING:
+                if self._compiled.model.pairs is not self._watchlist.pairs:
+                    compiled = self._build(self.inputs)
+                    compiled.cone_layer.solver.statistics = self.statistics
+                    self._compiled = compiled
+            return [unused.copy()]
+
+        if self._compiled.model.pairs is not self._watchlist.pairs:
+            outside(rebuild, torch.zeros(1, device="cpu"))  # A model keeps ordinary tensors.
+        return self._compiled
+
     @property
     def problem(self) -> cp.Problem:
-        """The DPP problem. Its objective is ``periods`` times the cost in $/h, regularised."""
-        return self._compiled.model.problem
+        """The DPP problem. Its objective is ``periods`` times the cost in $/h, regularised.
+
+        Of a secure grid's limits after outages, it has those found to matter so far.
+        """
+        return self._current().model.problem
 
     @property
     def statistics(self) -> Statistics:
@@ -135,6 +158,10 @@ class DispatchLayer(nn.Module):
 
     def reset_warm_starts(self) -> None:
         """Forget earlier solutions, so that what follows is bit for bit as on a new layer."""
+        self._watchlist.pairs = NO_PAIRS
+        self._forget_solutions()
+
+    def _forget_solutions(self) -> None:
         if isinstance(solver := self._compiled.cone_layer.solver, QuadraticSolver):
             solver.warm_starts.clear()
 
@@ -153,24 +180,27 @@ class DispatchLayer(nn.Module):
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self._dispatch)(batch, capacities, False)
         # A result made later would miss the transform that is active now.
-        lazy = not transforming() and torch.autograd.forward_ad._current_level < 0
-        return self._dispatch(batch, capacities, lazy)
+        return self._dispatch(batch, capacities, lazy=not tracing())
 
     def _dispatch(
         self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None, lazy: bool
     ) -> Dispatch:
-        model, cone_layer, results = self._compiled
-        inputs = model.reader.read(batch, capacities, model.extras, self.on_failure == "mask")
-        if not isinstance(cone_layer.solver, QuadraticSolver):
-            self._warn_if_unbuilt(inputs)
-        run = Run(
-            cone_layer, self._smoothing * model.typical_price, inputs.device, self._gradient_error
-        )
-        values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
-        x, y, objective, status = run(values, inputs.weight, inputs.scenario, inputs.invalid)
+        while True:
+            model, cone_layer, results = compiled = self._current()
+            inputs = model.reader.read(batch, capacities, model.extras, self.on_failure == "mask")
+            if not isinstance(cone_layer.solver, QuadraticSolver):
+                self._warn_if_unbuilt(inputs)
+            barrier = self._smoothing * model.typical_price
+            run = Run(cone_layer, barrier, inputs.device, self._gradient_error)
+            values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
+            x, y, objective, status = run(values, inputs.weight, inputs.scenario, inputs.invalid)
+            if model.security is None or model.security.check(
+                results.variables(x), status <= Status.FALLBACK, inputs, self._watchlist
+            ):
+                break
         masked = bool(run.status.max() > Status.FALLBACK)
         if masked and self.on_failure == "raise":
-            raise self._failure(run)
+            raise self._failure(run, compiled)
         return results.read(x, y, objective, status, inputs, masked, lazy)
 
     def _warn_if_unbuilt(self, inputs: Inputs) -> None:
@@ -186,8 +216,8 @@ class DispatchLayer(nn.Module):
         start = f"from snapshot {names[number * self.periods]!r}, " if known else ""
         return f"scenario {number} ({start}item {row} of the batch)"
 
-    def _failure(self, run: Run) -> DispatchError:
-        model, cone_layer, _ = self._compiled
+    def _failure(self, run: Run, compiled: _Compiled) -> DispatchError:
+        model, cone_layer, _ = compiled
         rows = np.flatnonzero(run.status > Status.FALLBACK).tolist()
         data = cone_layer.vectors(run.data)[2][:, rows[0]]
         cause = diagnose(model, cone_layer.positions, cone_layer.solver.pattern, data)
@@ -207,10 +237,12 @@ class DispatchLayer(nn.Module):
         return DispatchError(f"{self._name(keys, error.index)} has no accurate gradient: {error}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
+        state = {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
+        return state | {"_watchlist": self._watchlist.pairs.tolist()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        pairs = np.array(state.get("_watchlist", ()), dtype=np.int64)
+        super().__setstate__(state | {"_watchlist": Watchlist(pairs)})
         self._compiled = self._build(self.inputs)
 
     def extra_repr(self) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
-from gridlayers.grid.table import Column
+from gridlayers.grid.table import Array, Column
 from gridlayers.layer.builder import Builder, Named
 from gridlayers.layer.checks import Rule
 from gridlayers.layer.costs import add_costs
@@ -20,9 +20,9 @@ from gridlayers.layer.devices.links import add_links
 from gridlayers.layer.devices.loads import add_loads
 from gridlayers.layer.devices.storage import add_storage_units, add_stores
 from gridlayers.layer.inputs import Extra, Inputs
+from gridlayers.layer.security.watchlist import NO_PAIRS
 from gridlayers.solvers.frontend import with_squares
 
-_BUILT_IN = (add_generators, add_loads, add_lines, add_links, add_storage_units, add_stores)
 # cvxpy stores variables with these attributes in a form of its own.
 _PACKED = ("symmetric", "diag", "PSD", "NSD", "hermitian", "sparsity")
 
@@ -34,6 +34,8 @@ class Model(Builder):
         problem: Its objective is ``periods`` times the cost in $/h, plus the penalties.
         without_squares: The same without the terms in ``squares``.
         extras: Each custom device's parameter, by name.
+        pairs: The pairs of an outage and a line whose limits it holds, as a watchlist has them.
+        security: What checks a solution against all other pairs; None if there are no outages.
     """
 
     def __init__(
@@ -43,11 +45,15 @@ class Model(Builder):
         devices: Iterable[Device] = (),
         pure: bool = False,
         inputs: Iterable[str] = (),
+        pairs: Array = NO_PAIRS,
     ) -> None:
         # The formulas keep tensors, which must be ordinary ones wherever the layer is built.
         with torch.inference_mode(False), torch.device("cpu"):
             super().__init__(grid, periods, pure, inputs)
-            for add in _BUILT_IN:
+            add_generators(self)
+            add_loads(self)
+            self.pairs, self.security = pairs, add_lines(self, pairs)
+            for add in (add_links, add_storage_units, add_stores):
                 add(self)
             add_costs(self)
             for device in devices:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,11 @@ class ResultReader:
         self._model = model
         self._primal = {name: _Field(named, positions) for name, named in model.variables.items()}
         self._dual = {name: _Field(named, positions) for name, named in model.constraints.items()}
+        self._pairs = torch.tensor(np.stack(np.divmod(model.pairs, len(model.grid.lines)), axis=1))
+
+    def variables(self, x: Tensor) -> Mapping[str, Tensor]:
+        """The model's variables by name, as the solver left them."""
+        return LazyTensors(self._primal, lambda name: self._primal[name].read(x))
 
     def read(
         self,
@@ -74,7 +80,7 @@ class ResultReader:
             return returned(tensor)
 
         def quantity(name: str) -> Tensor:
-            values = LazyTensors(primal, lambda name: primal[name].read(x))
+            values = self.variables(x)
             if name == "emissions":
                 return model.emitted(values, inputs)
             if name == "price":
@@ -104,4 +110,7 @@ class ResultReader:
             inputs=LazyTensors(inputs.attributes, attribute),
             capacities=LazyTensors(inputs.capacities, capacity),
             grid=model.reader.grid,
+            outage_pairs=None
+            if model.security is None
+            else self._pairs.to(inputs.device, copy=True),
         )

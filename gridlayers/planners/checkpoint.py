@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gridlayers.errors import GridError
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.problem import files
@@ -56,7 +58,11 @@ class Checkpoint:
 
     def describe(self, problem: Problem, options: dict[str, Any]) -> None:
         """Say what this call's run is."""
-        self._grid, scenarios = problem.source, problem.scenarios
+        self._grid, self._watchlist, scenarios = (
+            problem.source,
+            problem.watchlist,
+            problem.scenarios,
+        )
         expand = {k: names for k, names in problem.expand.items() if names or k in _FIRST_KINDS}
         self.run = options | {
             "loss": re.sub(r" at 0x[0-9a-f]+", "", repr(problem.loss)),
@@ -75,6 +81,7 @@ class Checkpoint:
             "grid": [str(self._grid.name), self._grid.fingerprint],
             "state": state,
             "bound": bound,
+            "outages": self._watchlist.pairs.tolist(),
             "plan": plan and plan_content(plan),
         }
         files.write(self._path, "checkpoint", content)
@@ -92,6 +99,7 @@ class Checkpoint:
         changed = [key for key in keys if self.saved.get(key) != self.run[key]]
         try:
             if not changed:
+                self._watchlist.add(np.array(content.get("outages", ()), dtype=np.int64))
                 load(content["state"])
         except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
             raise GridError(f"{path} is corrupt: it holds no whole state ({error})") from None

@@ -231,11 +231,11 @@ def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Arra
     """The transport model's solution, unless the grid as it stands is better. It gives a bound."""
     decisions, priced = problem.decisions, pricing(problem)
     assert priced is not None
-    planes = CuttingPlanes(Recourse(problem, priced), decisions, GAP / 4, decisions.start)
+    planes = CuttingPlanes(oracle := Recourse(problem, priced), decisions, GAP / 4, decisions.start)
     halfway = (time.monotonic() + deadline) / 2
     while planes.reason is None and not problem.ranks.past(halfway):
         planes.advance()
-    certificate.restore((planes.bound, ()))
+    certificate.restore((planes.bound, oracle.assumptions))
     sizes = decisions.allowed(planes.tidied(planes.centre))
     (objective,) = problem.objectives([decisions.capacities(sizes)])
     return decisions.start if problem.baseline.objective < objective else sizes

@@ -35,7 +35,7 @@ def convex_oracle(problem: Problem) -> Recourse | str:
         return f"the loss {problem.loss!r} is not the dispatch cost, or its CVaR, alone"
     for line in np.flatnonzero(growing_lines(problem)[0]).tolist():
         return (
-            f"{problem.grid.lines.describe(line)} is free, and its susceptance grows with it; "
+            f"{problem.grid.lines.describe(line)} is free, and the flows depend on its size; "
             "leave lines out of expand"
         )
     oracle = Recourse(problem, priced)

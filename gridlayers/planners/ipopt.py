@@ -94,6 +94,7 @@ def plan_ipopt(
     elementary(loss)
     problem = Problem(grid, loss, scenarios, expand, devices=devices)
     study = Study(problem)
+    study.require_exact("gl.plan_ipopt")
     first = (
         study.decisions.allowed(study.decisions.start)
         if start is None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from gridlayers.errors import GridError
@@ -117,6 +118,9 @@ class Run:
         return best if bound is None else f"{best}, bound {bound:,.1f}"
 
     def _save(self) -> None:
+        problem = self._problem
+        if problem.grid.lines.secure:  # A resumed run starts every rank with the saved pairs.
+            problem.watchlist.add(np.concatenate(problem.ranks.gather(problem.watchlist.pairs)))
         if self._checkpoint.writes:
             method = self._method
             feasible = math.isfinite(method.best.figures.objective)

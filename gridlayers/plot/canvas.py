@@ -42,6 +42,12 @@ def side_legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **options: Any)
         ax.legend(handles, labels, frameon=False, fontsize="small", **place, **options)
 
 
+def legend_below(ax: Axes, handle: Artist, label: str) -> None:
+    """A legend of one entry under a map."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
+    ax.legend([handle], [label], frameon=False, fontsize="small", **place)
+
+
 def power_unit(largest: float) -> tuple[float, str]:
     """The MW in a unit that suits values up to ``largest`` MW, and the unit's name."""
     return (1e6, "TW") if largest >= 5e6 else (1e3, "GW") if largest >= 5e3 else (1.0, "MW")

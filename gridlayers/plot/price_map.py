@@ -104,11 +104,4 @@ def _branches(
             LineCollection(marked, color=_CONGESTED, linewidth=2 * width, gid="congested")
         )
         often = f" {_OFTEN:.0%} of the time or more" if np.count_nonzero(weight) > 1 else ""
-        ax.legend(
-            [Line2D([], [], color=_CONGESTED)],
-            [f"line at its limit{often}"],
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            frameon=False,
-            fontsize="small",
-        )
+        canvas.legend_below(ax, Line2D([], [], color=_CONGESTED), f"line at its limit{often}")

@@ -6,7 +6,10 @@ import warnings
 import numpy as np
 
 from gridlayers.errors import GridWarning
+from gridlayers.grid.graph import bridges
 from gridlayers.grid.grid import DEFAULT_SHED_COST
+from gridlayers.layer.security.screening import lost_share
+from gridlayers.layer.security.watchlist import left_out
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 
@@ -21,7 +24,20 @@ def advised(problem: Problem, plan: Plan) -> Plan:
     notes = [note for note in (_shedding(problem, plan), _modules(problem, plan)) if note]
     for note in notes:
         warnings.warn(note, GridWarning, stacklevel=3)
-    return dataclasses.replace(plan, notes=(*plan.notes, *notes))
+    return dataclasses.replace(plan, notes=(*plan.notes, *notes, *_unsurvived(problem, plan)))
+
+
+def _unsurvived(problem: Problem, plan: Plan) -> list[str]:
+    """The outages that this very plan leaves out, of those that the layer has warned of."""
+    grid, lines = problem.grid, problem.grid.lines
+    if not lines.secure:
+        return []
+    capacity = plan.capacities["lines"].numpy()
+    built = np.flatnonzero(lines.active & ((capacity > 0) | np.isinf(lines.reference)))
+    ends = (grid.buses.index(end)[built] for end in (lines.bus0, lines.bus1))
+    whole = lost_share(lines.contingency, lines.outage_size, capacity)[built] == 1
+    rows = built[bridges(len(grid.buses), *ends) & whole]
+    return [left_out(lines, rows)] if len(rows) else []
 
 
 def _shedding(problem: Problem, plan: Plan) -> str | None:

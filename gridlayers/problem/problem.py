@@ -18,6 +18,7 @@ from gridlayers.io.tables import capacity_table
 from gridlayers.layer.custom import Device
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.layer.layer import DispatchLayer
+from gridlayers.layer.security.watchlist import Watchlist
 from gridlayers.losses import algebra as losses
 from gridlayers.problem.decisions import Decisions, Expand, free_assets
 from gridlayers.problem.ranks import Ranks
@@ -55,6 +56,7 @@ class Problem:
             if the default scenarios cut the horizon.
         ranks_scenarios: Whether the loss weighs a scenario by how it compares with the others.
         statistics: Those of the solvers that work on the problem beside its layer.
+        watchlist: The limits after outages that the layer or those solvers have found to matter.
         terms: The loss as ``(weight, elementary loss)`` pairs.
         decisions: The assets that may change. An investor's are its own.
         start: By kind, the starting capacities of all assets.
@@ -82,6 +84,7 @@ class Problem:
         if isinstance(cut := self.scenarios, CutHorizon) and grid in (cut.grid, cut.source):
             self.grid, self.source = cut.grid, cut.source
         self.statistics: list[Statistics] = []
+        self.watchlist = Watchlist()
         self.solver, self.devices, self.ranks = solver, tuple(devices), ranks or Ranks()
         self.start = {kind: table.start for kind, table in grid.assets.items()}
         self.weight = torch.tensor(self.scenarios._weights)
@@ -101,9 +104,11 @@ class Problem:
     def layer(self) -> DispatchLayer:
         """The layer, which masks a scenario that it cannot solve."""
         periods = self.scenarios.periods
-        return DispatchLayer(
+        layer = DispatchLayer(
             self.grid, periods, solver=self.solver, devices=self.devices, on_failure="mask"
         )
+        layer._watchlist = self.watchlist
+        return layer
 
     @cached_property
     def traits(self) -> _Traits:

@@ -15,6 +15,11 @@ from gridlayers.solvers.interface import Array
 transforming = torch._C._are_functorch_transforms_active
 
 
+def tracing() -> bool:
+    """Whether a tensor can have a derivative that ``requires_grad`` does not show."""
+    return transforming() or torch.autograd.forward_ad._current_level >= 0
+
+
 class ByScenario(torch.autograd.Function):
     """A function whose tensors, in and out, have a first axis of scenarios or of length one."""
 

@@ -129,7 +129,6 @@ def summary(result):
 def test_the_table_has_every_number_that_is_not_for_planning_or_for_maps():
     others = {"capacity", "extendable", "min_capacity", "max_capacity", "capital_cost"}
     others |= {"unit_size", "transformer", "x", "y", "voltage"}
-    others |= {"contingency", "emergency_rating", "outage_size"}
     for table in (getattr(GRID, kind) for kind in KINDS):
         for name, column in table.columns().items():
             assert column.dtype is str or name in others or key_of(table, name) in TABLE

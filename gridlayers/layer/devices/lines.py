@@ -7,21 +7,27 @@ from collections.abc import Mapping
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from gridlayers.grid.components import LEAST_LIMIT
+from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY, Builder, Formula, finite, once, picker
 from gridlayers.layer.devices.islands import Islands
 from gridlayers.layer.inputs import Inputs
+from gridlayers.layer.security.limits import Security, is_secure
 from gridlayers.solvers.frontend import Square
 
 
-def add_lines(model: Builder) -> None:
-    """Add ``angle`` and the flows it drives, with their limits."""
+def add_lines(model: Builder, pairs: Array) -> Security | None:
+    """Add ``angle`` and the flows it drives, with their limits.
+
+    On a secure grid those include the limits of some ``pairs`` of an outage and a line.
+    """
     lines = model.grid.lines
     if not lines.active.any():
-        return
+        return None
     islands, size = Islands(model), _relative_size(model)
     angle = model.variable("angle", model.grid.buses)
     difference = angle @ (model.incidence(lines.bus0) - model.incidence(lines.bus1)).T
@@ -63,6 +69,12 @@ def add_lines(model: Builder) -> None:
         return power
 
     model.outputs["flow"] = flow_output
+    if not is_secure(model):
+        return None
+    drive = difference
+    if coupled := model.variables.get("coupler_flow"):
+        drive = difference @ sp.diags_array(1.0 - lines.coupler) + coupled.item @ coupled.spread()
+    return Security(model, susceptance, drive, pairs)
 
 
 def _relative_size(model: Builder) -> Formula:
@@ -163,10 +175,12 @@ def _seed_flow(model: Builder, islands: Islands) -> cp.Expression:
     lines = model.grid.lines
     columns = np.flatnonzero(islands.may_join)
     pick = picker(columns, len(lines))
-    seed = model.variable("seed_flow", lines, columns)
+    seed, secure = model.variable("seed_flow", lines, columns), is_secure(model)
 
     def limit(inputs: Inputs) -> Tensor:
-        share = pick(inputs["line_availability"]).nan_to_num(posinf=1.0)
+        share = inputs["line_availability"]
+        share = share.fmin(inputs["line_emergency_rating"]) if secure else share
+        share = pick(share).nan_to_num(posinf=1.0)
         joins = pick(islands.at(inputs)[1] * inputs["line_active"].detach())
         return share * joins * (pick(inputs.capacities["lines"]) + SEED_CAPACITY)
 

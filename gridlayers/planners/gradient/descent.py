@@ -76,7 +76,7 @@ class Descent:
         """Take a step and do what falls due after it; say whether the run is at a pause."""
         settings = self.settings
         if self._paused:  # A run resumed here has no warm starts, and must take the same steps.
-            self.landscape.problem.layer.reset_warm_starts()
+            self.landscape.problem.layer._forget_solutions()
         stationary = self._step() or self._converged()
         done = len(self.history)
         ended = done % settings.cycle == 0 or done == settings.steps or stationary

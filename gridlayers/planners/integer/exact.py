@@ -92,7 +92,7 @@ class Prover:
         self._units, self._study = search.units, search.units.study
         self._divisible = (~self._units.whole & (self._units.box.high > self._units.box.low)).any()
         self._proposed: list[Array] = []
-        self.bound, self._assumed = -math.inf, tuple[str, ...]()
+        self.bound, self._assumed = -math.inf, self._study.assumptions
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -115,20 +115,21 @@ class Prover:
         study, loss = self._study, self._study.problem.loss
         market = study.market(study.problem.scenarios)
         setting = Setting(study, market, self._units.box, allowed_gap=_ALLOWED_GAP)
-        if not follows_cost(loss):
+        if needs_prices(loss):
+            study.require_exact("method='exact' with a profit")
+        duals = study.exact and not follows_cost(loss)
+        if duals:
             setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
         if not needs_prices(loss):
             setting = self._narrowed(setting)
-            self._branch(
-                self._formulate(setting), math.inf if follows_cost(loss) else _PRIMAL_PROPOSALS
-            )
+            self._branch(self._formulate(setting), _PRIMAL_PROPOSALS if duals else math.inf)
             if self.bound == math.inf:
                 study.refuse_above(self.bound, self._search.value)
                 raise DispatchError(
                     "by HiGHS's branch and bound, no plan in whole units gives every scenario a "
                     "dispatch"
                 )
-        if not follows_cost(loss) and not self._finished:
+        if duals and not self._finished:
             self._with_duals(setting)
         return "optimal" if self.closed else "time limit" if self._finished else "gap remains"
 

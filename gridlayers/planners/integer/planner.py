@@ -133,6 +133,8 @@ def _relaxed(study: Study, dual_limit: float | None, deadline: float) -> Bound |
         prices, _ = needs_prices(problem.loss), study.market(problem.scenarios.select([0]))
     except GridError:
         return None
+    if prices and not study.exact:
+        return None
     method: Method = "duality" if prices else "primal"
     return bound_problem(problem, (), deadline, method=method, dual_limit=dual_limit, tighten=0)
 

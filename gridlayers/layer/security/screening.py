@@ -1,0 +1,92 @@
+"""Finds each line's worst outage, without working out the many that cannot matter."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gridlayers.grid.table import Array
+from gridlayers.layer.checks import NOISE
+from gridlayers.layer.security.factors import BLOCK, Wiring
+
+# A line is overloaded if it passes its limit by this share of it.
+TOLERANCE = 1e-7
+
+
+class Worst(NamedTuple):
+    """For each line, its highest flow over its limit after an outage, and where that is.
+
+    Attributes:
+        outage: Its position; -1 where no loading is above the least asked for.
+        row: The scenario's position times the periods, plus the period.
+        splits: Which outages were left out in some scenario, because they would split an island.
+    """
+
+    loading: Array
+    outage: Array
+    row: Array
+    splits: Array
+
+
+def lost_share(listed: Array, size: Array, capacity: Array) -> Array:
+    """The part of each line that its outage takes away; all of it, up to rounding, or less."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = size / capacity
+    return listed * np.where(share < 1 - NOISE, share, 1.0)
+
+
+def emergency_limit(inputs: Mapping[str, Tensor], capacity: Tensor) -> Tensor:
+    """The MW that each line may carry after an outage; infinite if it has no limit or is off."""
+    given = inputs["line_emergency_rating"]
+    rating = inputs["line_availability"].where(given.isnan(), given)
+    free = rating.isinf() | (capacity.isinf() & (rating > 0)) | (inputs["line_active"] == 0)
+    limit = rating.nan_to_num(posinf=0.0) * capacity.nan_to_num(posinf=0.0)
+    return limit.masked_fill(free, torch.inf)
+
+
+def worst_outages(
+    wiring: Wiring,
+    susceptance: Array,
+    share: Array,
+    flow: Array,
+    limit: Array,
+    least: float,
+    preferred: Array | None = None,
+) -> Worst:
+    """Try every outage on every scenario and period.
+
+    Args:
+        flow: ``[scenarios, periods, lines]`` before any outage. The other arrays broadcast to it.
+        limit: Positive.
+        least: Loadings up to this are of no interest.
+        preferred: Pairs, as ``outage * lines + line``, that count as worse by :data:`TOLERANCE`.
+    """
+    size, periods, count = flow.shape
+    loading, (outage, row) = np.full(count, least), np.full((2, count), -1)
+    splits, inverse = np.zeros(count, dtype=bool), np.broadcast_to(1 / limit, flow.shape)
+    for network, lost, rows in wiring.networks(susceptance, share, (size, periods)):
+        splits |= network.splits(lost)
+        flows, per_mw = (each.reshape(-1, count)[rows].T.copy() for each in (flow, inverse))
+        before, peak = np.abs(flows * per_mw).max(axis=1), np.abs(flows).max(axis=1)
+        tightest, outages = per_mw.max(axis=1), np.flatnonzero(network.survivable(lost))
+        for block in _pieces(outages, network.block):
+            factors = network.factors(block, lost)
+            most = before + np.abs(factors) * peak[block, None] * tightest
+            for suspects in _pieces(np.flatnonzero(most > loading), BLOCK // flows.shape[1]):
+                lost_line, line = block[suspects // count], suspects % count
+                after = factors.take(suspects)[:, None] * flows[lost_line] + flows[line]
+                after = np.abs(after, out=after) * per_mw[line]
+                found = after.max(axis=1)
+                if preferred is not None:
+                    found += TOLERANCE * np.isin(lost_line * count + line, preferred, kind="sort")
+                np.maximum.at(loading, line, found)
+                top = np.flatnonzero((found == loading[line]) & (found > least))[::-1]
+                outage[line[top]], row[line[top]] = lost_line[top], rows[after[top].argmax(axis=1)]
+    return Worst(loading, outage, row, splits)
+
+
+def _pieces(items: Array, size: int) -> list[Array]:
+    size = max(size, 1)
+    return [items[first : first + size] for first in range(0, len(items), size)]
