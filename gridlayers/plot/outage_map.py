@@ -36,7 +36,7 @@ def outages(
     """
     table, grid = check_outages(dispatch, outages), dispatch.grid
     beyond, xy = overloaded(table), placement.positions(grid)
-    count = "no line" if not beyond.any() else f"{beyond.sum():,} line" + "s" * (beyond.sum() > 1)
+    count = {0: "no line", 1: "1 line"}.get(beyond.sum(), f"{beyond.sum():,} lines")
     ax = canvas.prepared(ax, f"{literal(grid.name)}: {count} overloaded after an outage")
     capacity = np.atleast_2d(dispatch.capacities["lines"].numpy(force=True)).max(axis=0)
     built = np.flatnonzero(grid.lines.active & (capacity > frames.DUST))

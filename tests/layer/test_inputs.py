@@ -98,6 +98,8 @@ GRID = gl.Grid(
     snapshots=gl.Snapshots(range(3), weight=2.0, duration=1.5, emissions_weight=2.5),
     emissions_cap=1160.0,
 )
+# tests/layer/test_security.py puts these to the same test, on a grid where they matter.
+OF_OUTAGES = ("line_contingency", "line_emergency_rating", "line_outage_size")
 TABLE = attributes(GRID)
 SWITCHES = [key for key, attribute in TABLE.items() if attribute.column.dtype is bool]
 BATCH = gl.ScenarioDataset(GRID, 3)[0]
@@ -134,7 +136,7 @@ def test_the_table_has_every_number_that_is_not_for_planning_or_for_maps():
             assert column.dtype is str or name in others or key_of(table, name) in TABLE
 
 
-@pytest.mark.parametrize("key", TABLE)
+@pytest.mark.parametrize("key", [key for key in TABLE if key not in OF_OUTAGES])
 def test_an_input_equals_a_grid_built_with_it_and_matches_finite_differences(key):
     layer, value = gl.DispatchLayer(GRID, 3, inputs=[key]), own_value(key)
     rng = np.random.default_rng(0)

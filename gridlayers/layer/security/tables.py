@@ -37,8 +37,8 @@ def check_outages(dispatch: Dispatch, outages: str | Iterable[Any] | None = None
     Returns:
         A row for each line. ``loading`` is its ``flow`` (MW) over its emergency ``limit`` (MW), so
         above 1 is an overload. ``outage``, ``scenario`` and ``snapshot`` say when that happens;
-        they are missing for a line with no limit or no flow. ``splits`` marks the lines whose own outage
-        was left out, because it would split the grid.
+        they are missing for a line with no limit or no flow. ``splits`` marks the lines whose own
+        outage was left out, because it would split the grid.
 
     Example:
         >>> import gridlayers as gl
