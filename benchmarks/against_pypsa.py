@@ -102,16 +102,22 @@ def plan_with_gridlayers(path: Path, steps: int | None) -> tuple[Sizes, float]:
     return {kind: sizes.numpy() for kind, sizes in plan.capacities.items()}, seconds
 
 
+def add_shedding(network: Any) -> None:
+    """Give each load a generator that stands for shedding it."""
+    loads = network.loads
+    demand = network.get_switchable_as_dense("Load", "p_set").clip(lower=0) * loads["active"]
+    peak = demand.max().clip(lower=1)
+    shedding = {"p_nom": peak, "p_max_pu": demand / peak, "marginal_cost": SHED_COST}
+    network.add("Generator", loads.index, suffix=" unserved", bus=loads["bus"], **shedding)
+
+
 def plan_with_pypsa(
     path: Path, threshold: float, iterations: int, method: str
 ) -> tuple[Sizes, float]:
     with pypsa_offline() as pypsa:
         network = pypsa.Network(path)
-        plants, loads = network.generators.index, network.loads
-        demand = network.get_switchable_as_dense("Load", "p_set").clip(lower=0) * loads["active"]
-        peak = demand.max().clip(lower=1)
-        shedding = {"p_nom": peak, "p_max_pu": demand / peak, "marginal_cost": SHED_COST}
-        network.add("Generator", loads.index, suffix=" unserved", bus=loads["bus"], **shedding)
+        plants = network.generators.index
+        add_shedding(network)
         _, seconds = tools.timed(
             network.optimize.optimize_transmission_expansion_iteratively,
             msq_threshold=threshold,

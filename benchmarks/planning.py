@@ -20,7 +20,7 @@ import torch
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks.against_pypsa import SHED_COST, TABLES, pypsa_offline, write_cut
+from benchmarks.against_pypsa import SHED_COST, TABLES, add_shedding, pypsa_offline, write_cut
 from benchmarks.measure import isolated, spread
 
 DATA = Path(os.environ.get("GRIDLAYERS_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
@@ -73,9 +73,7 @@ def theirs(path: Path, method: str, shed: bool, limit: float) -> tuple[float, fl
                 else:
                     built += float(start @ table["capital_cost"][free])
         if shed:
-            demand, buses = network.get_switchable_as_dense("Load", "p_set"), network.loads["bus"]
-            limits = {"p_nom": demand.max(), "p_max_pu": demand / demand.max(), "bus": buses}
-            network.add("Generator", buses.index, suffix=" shed", marginal_cost=SHED_COST, **limits)
+            add_shedding(network)
         (_, outcome), seconds = timed(lambda: network.optimize(**how))
     hours = network.snapshot_weightings["objective"].sum()
     return (network.objective - built) / hours if outcome == "optimal" else np.nan, seconds

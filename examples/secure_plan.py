@@ -1,6 +1,6 @@
 """What N-1 security costs: plan a grid's peak days with and without it.
 
-    python examples/secure_plan.py rts-gmlc.nc
+python examples/secure_plan.py rts-gmlc.nc
 """
 
 import sys
@@ -17,7 +17,9 @@ LAST_RESORT = 1e5
 def peak_days(grid: gl.Grid, count: int) -> gl.ScenarioDataset:
     """The days of most load and those of most renewable energy, ``count`` of each."""
     days = gl.ScenarioDataset(grid, periods=24)
-    return days.select(np.union1d(days.peak_load(count).indices, days.peak_renewable(count).indices))
+    return days.select(
+        np.union1d(days.peak_load(count).indices, days.peak_renewable(count).indices)
+    )
 
 
 def dispatch(grid: gl.Grid, plan: gl.Plan, count: int) -> gl.Dispatch:

@@ -312,3 +312,23 @@ def test_under_torchrun_only_the_first_rank_prints_and_writes(run, no_pictures):
     run(f"{line} alone")
     shared, alone = (gl.load_plan(f"{name}/plan.json") for name in ("shared", "alone"))
     assert shared.objective == pytest.approx(alone.objective, rel=1e-5)
+
+
+def test_secure_dispatch_and_the_check_of_an_insecure_one(run, no_pictures):
+    Path("twin.m").write_text(re.sub(r"branch = \[(.*)\]", r"branch = [\1; \1]", CASE))
+    plain = run("dispatch twin.m --check-outages").out
+    assert "Tried 2 outages: 2 lines overloaded" in plain and "166.7%" in plain
+    secure = run("dispatch twin.m --secure --out results").out
+    assert figures(secure, "Dispatch cost ($/h)") == [30 * 10 + 20 * 40]
+    assert pd.read_csv("results/outages.csv")["loading"].tolist() == pytest.approx([1, 1])
+    assert pd.read_csv("results/binding_outages.csv")["shadow_price"].sum() == pytest.approx(30)
+
+
+def test_a_plan_is_dispatched_with_security_or_without(run, no_pictures):
+    planned = run(f"plan {SMALL} --secure --steps 3 --out results").out
+    assert "secure against outages" in planned and Path("results/outages.csv").exists()
+    secure, plain = (
+        figures(run(f"dispatch {SMALL} --plan results {flag}").out, "Dispatch cost ($/h)")
+        for flag in ("--secure", "")
+    )
+    assert plain < secure == figures(planned, "Dispatch cost ($/h)")[-1:]

@@ -1,6 +1,15 @@
 import pytest
 
-from examples import bidding, custom_device, forecast, recover_costs, rolling_horizon, training_loop
+import gridlayers as gl
+from examples import (
+    bidding,
+    custom_device,
+    forecast,
+    recover_costs,
+    rolling_horizon,
+    secure_plan,
+    training_loop,
+)
 
 
 def test_the_training_loop_lowers_the_objective():
@@ -37,3 +46,9 @@ def test_a_battery_policy_gains_most_of_what_foresight_would():
 def test_a_generator_learns_its_best_bid():
     # Without it the mean price is 10 + 0.2 * 300. At a bid of 50 it sells 100 MW on average.
     assert bidding.main(steps=80) == pytest.approx((50, 2000), rel=1e-2)
+
+
+def test_security_costs_less_if_it_is_planned_for():
+    figures = list(secure_plan.main(gl.cases.synthetic(8, 4), count=1, steps=100).values())
+    insecure, secure, _, redispatched, overloads, _, *shed = figures
+    assert insecure < secure < redispatched and overloads > 0 and shed[1] > shed[2]

@@ -113,3 +113,9 @@ def test_the_layer_pages_examples():
     names = run_examples("docs/layer.md")
     price = names["dispatch"].duals["energy"].item() / 24
     assert names["energy"].grad.item() == pytest.approx(price, rel=1e-4)
+
+
+def test_the_security_pages_example():
+    names = run_examples("docs/security.md")
+    assert names["before"]["loading"].max() > 1.1
+    assert names["after"]["loading"].max() == pytest.approx(1, abs=1e-6)

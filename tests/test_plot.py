@@ -295,3 +295,18 @@ def test_mistakes_are_named(towns, result, frontier):
     ):
         with pytest.raises(gl.GridError, match=message):
             draw()
+
+
+def test_the_map_of_outages_shows_each_lines_worst_loading():
+    ends = {"bus0": ["west", "west", "east"], "bus1": ["east", "east", "farm"]}
+    lines = gl.Lines(["a", "b", "spur"], susceptance=1e3, capacity=[200, 100, 50], **ends)
+    grid = gl.Grid(
+        ["west", "east", "farm"],
+        generators=gl.Generators("coal", bus="west", capacity=300),
+        loads=gl.Loads(["town", "barn"], bus=["east", "farm"], demand=[130, 20]),
+        lines=lines,
+    )
+    ax = gl.plot.outages(gl.DispatchLayer(grid)({}), ax=axes())
+    assert ax.collections[0].get_array().tolist() == pytest.approx([0.4, 0.75, 1.5], abs=1e-6)
+    assert ax.get_title().endswith("1 line overloaded after an outage") and ax.get_legend()
+    assert_tidy(ax)

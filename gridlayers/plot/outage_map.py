@@ -32,7 +32,7 @@ def outages(
         >>> import gridlayers as gl
         >>> dispatch = gl.DispatchLayer(gl.cases.garver())({})
         >>> gl.plot.outages(dispatch).get_title()
-        'garver: 3 lines overloaded after an outage'
+        'garver: 4 lines overloaded after an outage'
     """
     table, grid = check_outages(dispatch, outages), dispatch.grid
     beyond, xy = overloaded(table), placement.positions(grid)

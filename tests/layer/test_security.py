@@ -153,6 +153,7 @@ def test_no_outage_overloads_a_line_and_no_limit_is_held_needlessly(seed):
 def test_the_check_of_an_insecure_dispatch_equals_the_power_flows(seed, block, monkeypatch):
     for module in (factors, screening):
         monkeypatch.setattr(module, "BLOCK", block)
+    monkeypatch.setattr(factors, "_DENSE", block // 10)  # as on a grid of thousands of buses
     grid = awkward(seed).update("lines", contingency=False)
     result = dispatch(grid, 3)
     found, table = np.array([loadings(result, item) for item in range(2)]), gl.check_outages(result)
@@ -252,7 +253,7 @@ def test_a_sliver_beside_a_line_leaves_no_rounding_in_the_factors():
 def test_a_scenario_with_no_secure_dispatch_is_explained_or_masked():
     grid = twin().replace(shed_cost=None)
     batch = {"demand": torch.tensor([[150.0], [230.0]])}
-    with pytest.raises(gl.DispatchError, match="item 1|scenario 1.*after the outage of line"):
+    with pytest.raises(gl.DispatchError, match=r"scenario 1 .*after the outage of line"):
         gl.DispatchLayer(grid.update("lines", outage_size=100))(batch)
     masked = gl.DispatchLayer(grid, on_failure="mask")(batch)
     assert values(masked.cost) == [cost(100), 0] and masked.solved.tolist() == [True, False]

@@ -9,7 +9,7 @@ So line ``l`` then carries ``f[l] + b[l] X[l, k] t[k] f[k]``. For ``l = k`` that
 remains, divided by ``1 - a``, which can be compared with the whole line's limit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ from gridlayers.grid.table import Array
 
 # Dense work is done in blocks of about this many numbers.
 BLOCK = 1_000_000
+# Up to so many buses, a dense inverse is quicker than a sparse factorisation.
+_DENSE = 150
 # A bus coupler counts as a line this many times stiffer than the stiffest other one.
 _COUPLER_STIFFNESS = 1e12
 # This share of each bus's susceptance leaks away, so that no sliver of a line makes a zero pivot.
@@ -72,6 +74,7 @@ class Wiring:
         at = entry[:-size], np.tile(line, 4)
         self._entries = sp.csr_array((signs.ravel(), at), shape=(len(places), len(lines)))
         self._diagonal, self._slack = entry[-size:], -1 / stiff
+        self._places = places
         self._pattern = places % size, np.searchsorted(places, size * np.arange(size + 1))
         self._shape: _Shape | None = None
         self._last: Network | None = None
@@ -91,9 +94,19 @@ class Wiring:
         data[self._diagonal[self._buses :]] = self._slack
         # What is sent within an island sums to zero, so this only sets one of its angles to zero.
         data[grounded] += np.abs(data[grounded]) + 1
-        matrix = sp.csc_array((data, *self._pattern), shape=(len(self._diagonal),) * 2)
-        last = self._last = Network(self, susceptance.copy(), matrix, shape.bridges)
+        last = self._last = Network(self, susceptance.copy(), self._factorised(data), shape.bridges)
         return last
+
+    def _factorised(self, data: Array) -> Callable[[Array], Array]:
+        """From lines to the unknowns, as columns, when a MW is sent between the ends of each."""
+        size = len(self._diagonal)
+        if size <= _DENSE:
+            matrix = np.zeros((size, size))
+            matrix.flat[self._places] = data
+            unknowns = self.across @ np.linalg.inv(matrix)
+            return lambda lines: unknowns[lines].T
+        factors = splu(sp.csc_array((data, *self._pattern), shape=(size, size)), "MMD_AT_PLUS_A")
+        return lambda lines: factors.solve(self.across[lines].toarray().T)
 
     def networks(
         self, susceptance: Array, share: Array, shape: tuple[int, ...]
@@ -102,6 +115,9 @@ class Wiring:
 
         Both arrays are ``[scenarios or 1, periods or 1, lines]``, and broadcast to ``shape``.
         """
+        if susceptance.shape[:2] == share.shape[:2] == (1, 1):
+            yield self.network(susceptance[0, 0]), share[0, 0], np.arange(shape[0] * shape[1])
+            return
         both = np.stack(np.broadcast_arrays(susceptance, share), axis=2)
         rows, seen = both.reshape(-1, *both.shape[2:]), dict[bytes, int]()
         first = np.array([seen.setdefault(row.tobytes(), at) for at, row in enumerate(rows)])
@@ -113,9 +129,11 @@ class Wiring:
 class Network:
     """The lines at one set of susceptances. ``share`` is the part of each that its outage takes."""
 
-    def __init__(self, wiring: Wiring, susceptance: Array, matrix: sp.csc_array, radial: Array):
+    def __init__(
+        self, wiring: Wiring, susceptance: Array, solve: Callable[[Array], Array], radial: Array
+    ) -> None:
         self._across, self._stiffness, self._radial = wiring.across, wiring.stiffness, radial
-        self.susceptance, self._factors = susceptance, splu(matrix, "MMD_AT_PLUS_A")
+        self.susceptance, self._solve = susceptance, solve
         self.block = max(BLOCK // len(susceptance), 1)
 
     def splits(self, share: Array) -> Array:
@@ -128,16 +146,14 @@ class Network:
 
     def angles(self, lines: Array) -> Array:
         """The rows of the symmetric ``X`` for these lines."""
-        if self.block >= len(self.susceptance):
-            return self._whole[lines]
-        return self._solved(lines, self._across[lines])
+        return self._whole[lines] if self.block >= len(self.susceptance) else self._solved(lines)
 
     @cached_property
     def _whole(self) -> Array:
-        return self._solved(np.arange(len(self.susceptance)), self._across)
+        return self._solved(np.arange(len(self.susceptance)))
 
-    def _solved(self, lines: Array, sent: sp.csr_array) -> Array:
-        angles = np.ascontiguousarray((self._across @ self._factors.solve(sent.toarray().T)).T)
+    def _solved(self, lines: Array) -> Array:
+        angles = np.ascontiguousarray((self._across @ self._solve(lines)).T)
         couplers = np.flatnonzero(self._stiffness[lines])
         angles[couplers, lines[couplers]] += 1 / self._stiffness[lines[couplers]]
         return angles
@@ -160,3 +176,22 @@ class Network:
         whole = np.flatnonzero(share[outages] == 1)
         factors[whole, outages[whole]] = -1.0
         return factors
+
+    def pairs(self, outages: Array, lines: Array, share: Array, slopes: bool) -> list[Array]:
+        """The factor of each outage on the line beside it.
+
+        With ``slopes``, also its derivatives in every susceptance and in the logarithm of the
+        share. They follow from ``dX[l, k] / db[j] = -X[l, j] X[j, k]`` and ``dt = t**2 d(b X)``.
+        """
+        angles, each, b = self.angles(outages), np.arange(len(lines)), self.susceptance
+        transfer = self.transfers(outages, angles, share)
+        moved = angles[each, lines] * transfer
+        factors = b[lines] * moved
+        if not slopes:
+            return [factors]
+        after = self.angles(lines) + angles * (moved * b[outages])[:, None]
+        by_susceptance = after * angles * -(b[lines] * transfer)[:, None]
+        by_susceptance[each, outages] += factors * transfer * angles[each, outages]
+        by_susceptance[each, lines] += moved
+        lost = share[outages]
+        return [factors, by_susceptance, factors * transfer / lost * (lost < 1)]

@@ -16,6 +16,7 @@ from gridlayers.layer.security.factors import Wiring
 from gridlayers.layer.security.screening import (
     TOLERANCE,
     emergency_limit,
+    emergency_rating,
     lost_share,
     worst_outages,
 )
@@ -44,7 +45,7 @@ class Security:
         lines = model.grid.lines
         self._model, self._wiring, self._pairs = model, Wiring(model.grid), pairs
         self._outage, self._line = np.divmod(pairs, len(lines))
-        least = torch.tensor(np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT))
+        self._least = np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)
 
         def coupled(weight: Array) -> Formula:
             """The susceptances, with ``weight`` for each closed coupler."""
@@ -54,7 +55,8 @@ class Security:
             return lambda inputs: susceptance(inputs) + closed * inputs["line_active"].detach()
 
         self._susceptance = once(coupled(self._wiring.stiffness))
-        self._limit = once(lambda i: emergency_limit(i, i.capacities["lines"].clamp(min=least)))
+        endless = torch.tensor(np.isinf(lines.start))
+        self._rating = model.folded(once(lambda inputs: emergency_rating(inputs, endless)))
         if len(pairs):
             self._constrain(drive, coupled(np.ones(len(lines))), susceptance)
 
@@ -62,14 +64,17 @@ class Security:
         model, count = self._model, len(self._model.grid.lines)
         of_line, of_outage = picker(self._line, count), picker(self._outage, count)
 
+        capacity = model.capacity(model.grid.lines, seeded=False)
+        least = torch.tensor(self._least[self._line])
+        limited = model.folded(lambda inputs: of_line(self._rating(inputs)).isfinite())
+        rating = model.folded(lambda inputs: of_line(self._rating(inputs)).nan_to_num(posinf=0.0))
+
         @once
         def terms(inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
             """What multiplies the line's flow and the lost line's, and the limit on their sum."""
-            angle, survivable = self._angle_moved(inputs)
-            limit = of_line(self._limit(inputs))
-            holds = survivable & limit.isfinite()
-            factor = of_line(self._susceptance(inputs)) * angle
-            return holds, factor * holds, limit.where(holds, 1.0)
+            factor, holds = self._factors(inputs, limited(inputs))
+            limit = rating(inputs) * of_line(capacity(inputs)).clamp(min=least)
+            return holds, factor, limit.where(holds, 1.0)
 
         def weighted(name: str, part: int, pick: Callable[..., Tensor]) -> cp.Expression:
             weight = model.parameter(name, lambda i: terms(i)[part] * pick(gain(i)))
@@ -86,8 +91,8 @@ class Security:
         model.constrain("outage_flow_min", flow >= -most, None)
         model.constrain("outage_flow_max", flow <= most, None)
 
-    def _angle_moved(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """``X[l, k] t[k]`` for each pair, and whether its outage is survivable, as ``[., ., n]``.
+    def _factors(self, inputs: Inputs, limited: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pair's outage factor, and whether it has a limit at all; the factor is zero if not.
 
         The value comes from outside the graph. It gets its gradient from terms that are zero.
         """
@@ -95,43 +100,34 @@ class Security:
         size = inputs["line_outage_size"]
         moves = tracing() or any(v.requires_grad for v in (susceptance, capacity, size))
         arrays = susceptance, *(inputs[key] for key in _LISTED), capacity
-        angle, survivable, by_susceptance, by_share = outside(partial(self._at, moves), *arrays)
+        factor, survivable, by_susceptance, by_share = outside(partial(self._at, moves), *arrays)
         if by_susceptance is not None:
             change = susceptance - susceptance.detach()
-            angle = angle + (change[..., None, :] @ by_susceptance.mT)[..., 0, :]
+            factor = factor + torch.linalg.vecdot(by_susceptance, change.unsqueeze(-2))
         if by_share is not None:
             logs = [v.where(v.isfinite() & (v > 0), 1.0).log() for v in (size, capacity)]
             change = (logs[0] - logs[1])[..., torch.tensor(self._outage)]
-            angle = angle + by_share * (change - change.detach())
-        return angle, survivable
+            factor = factor + by_share * (change - change.detach())
+        return factor * limited, survivable & limited
 
     def _at(self, moves: bool, susceptance: Array, *listed: Array) -> list[Array | None]:
-        """:meth:`_angle_moved`, and its derivatives in ``b`` and in the logarithm of the share."""
+        """The factors, whether their outages are survivable, and the factors' derivatives."""
         share, count = _share(*listed), len(self._pairs)
         *shape, lines = np.broadcast_shapes(susceptance.shape, share.shape)
-        angle, by_share = np.zeros((2, size := shape[0] * shape[1], count))
+        factor, by_share = np.zeros((2, size := shape[0] * shape[1], count))
         survivable = np.zeros((size, count), dtype=bool)
         by_susceptance = np.zeros((size, count, lines)) if moves else None
         for network, lost, rows in self._wiring.networks(susceptance, share, tuple(shape)):
             # A line that is lost whole has no limit of its own.
             alive = (self._line != self._outage) | (lost[self._outage] < 1)
-            pairs = np.flatnonzero(network.survivable(lost)[self._outage] & alive)
-            line, outage, each = self._line[pairs], self._outage[pairs], np.arange(len(pairs))
-            distinct, position = np.unique(outage, return_inverse=True)
-            angles = network.angles(distinct)
-            transfer, angles = network.transfers(distinct, angles, lost)[position], angles[position]
-            value, at = angles[each, line] * transfer, (rows[:, None], pairs)
-            angle[at], survivable[at] = value, True
+            (pairs,) = (network.survivable(lost)[self._outage] & alive).nonzero()
+            at = rows[:, None], pairs
+            factor[at], *slopes = network.pairs(self._outage[pairs], self._line[pairs], lost, moves)
+            survivable[at] = True
             if by_susceptance is not None:
-                after = (
-                    network.angles(line) + angles * (value * network.susceptance[outage])[:, None]
-                )
-                slope = -transfer[:, None] * after * angles
-                slope[each, outage] += value * transfer * angles[each, outage]
-                by_susceptance[at] = slope
-                by_share[at] = value * transfer / lost[outage] * (lost[outage] < 1)
-        found = angle, survivable, by_susceptance, by_share if by_share.any() else None
-        return [None if part is None else part.reshape(*shape, *part.shape[1:]) for part in found]
+                by_susceptance[at], by_share[at] = slopes
+        parts = factor, survivable, by_susceptance, by_share if by_share.any() else None
+        return [None if part is None else part.reshape(*shape, *part.shape[1:]) for part in parts]
 
     def check(
         self, values: Mapping[str, Tensor], solved: Tensor, inputs: Inputs, watchlist: Watchlist
@@ -142,9 +138,10 @@ class Security:
         """
         missing: list[int] = []
 
-        def look(flow: Array, solved: Array, limit: Array, *network: Array) -> list[Array]:
+        def look(flow: Array, solved: Array, rating: Array, *network: Array) -> list[Array]:
             susceptance, *listed = network
-            flow, limit = flow * solved[:, None, None], limit + TOLERANCE
+            limit = emergency_limit(rating, np.maximum(listed[-1], self._least)) + TOLERANCE
+            flow = flow * solved[:, None, None]
             arguments = susceptance, _share(*listed), flow, limit, 1 + TOLERANCE, self._pairs
             worst = worst_outages(self._wiring, *arguments)
             lines = np.flatnonzero(worst.outage >= 0)
@@ -154,10 +151,10 @@ class Security:
             return [solved.copy()]
 
         network = self._susceptance(inputs), *(inputs[key] for key in _LISTED)
-        limit = self._limit(inputs)  # Remembered for the call, so it must keep its graph.
+        rating = self._rating(inputs)  # Remembered for the call, so it must keep its graph.
         with torch.no_grad():
             flow = self._model.outputs["flow"](values, inputs)
-        outside(look, flow, solved, limit, *network, inputs.capacities["lines"])
+        outside(look, flow, solved, rating, *network, inputs.capacities["lines"])
         if missing:
             watchlist.add(np.array(missing))
         return not missing

@@ -10,6 +10,7 @@ from torch import Tensor
 from gridlayers.grid.table import Array
 from gridlayers.layer.checks import NOISE
 from gridlayers.layer.security.factors import BLOCK, Wiring
+from gridlayers.layer.security.watchlist import NO_PAIRS
 
 # A line is overloaded if it passes its limit by this share of it.
 TOLERANCE = 1e-7
@@ -37,13 +38,19 @@ def lost_share(listed: Array, size: Array, capacity: Array) -> Array:
     return listed * np.where(share < 1 - NOISE, share, 1.0)
 
 
-def emergency_limit(inputs: Mapping[str, Tensor], capacity: Tensor) -> Tensor:
-    """The MW that each line may carry after an outage; infinite if it has no limit or is off."""
+def emergency_rating(inputs: Mapping[str, Tensor], endless: Tensor) -> Tensor:
+    """The share of its capacity that each line may carry after an outage.
+
+    It is infinite for a line that has no limit, as an ``endless`` one may, or is switched off.
+    """
     given = inputs["line_emergency_rating"]
     rating = inputs["line_availability"].where(given.isnan(), given)
-    free = rating.isinf() | (capacity.isinf() & (rating > 0)) | (inputs["line_active"] == 0)
-    limit = rating.nan_to_num(posinf=0.0) * capacity.nan_to_num(posinf=0.0)
-    return limit.masked_fill(free, torch.inf)
+    return rating.masked_fill((endless & (rating > 0)) | (inputs["line_active"] == 0), torch.inf)
+
+
+def emergency_limit(rating: Array, capacity: Array) -> Array:
+    """The same in MW."""
+    return rating * np.where(np.isinf(rating) | np.isinf(capacity), 1.0, capacity)
 
 
 def worst_outages(
@@ -53,7 +60,7 @@ def worst_outages(
     flow: Array,
     limit: Array,
     least: float,
-    preferred: Array | None = None,
+    preferred: Array = NO_PAIRS,
 ) -> Worst:
     """Try every outage on every scenario and period.
 
@@ -61,7 +68,7 @@ def worst_outages(
         flow: ``[scenarios, periods, lines]`` before any outage. The other arrays broadcast to it.
         limit: Positive.
         least: Loadings up to this are of no interest.
-        preferred: Pairs, as ``outage * lines + line``, that count as worse by :data:`TOLERANCE`.
+        preferred: Pairs, as a watchlist has them, that count as worse by :data:`TOLERANCE`.
     """
     size, periods, count = flow.shape
     loading, (outage, row) = np.full(count, least), np.full((2, count), -1)
@@ -79,8 +86,10 @@ def worst_outages(
                 after = factors.take(suspects)[:, None] * flows[lost_line] + flows[line]
                 after = np.abs(after, out=after) * per_mw[line]
                 found = after.max(axis=1)
-                if preferred is not None:
-                    found += TOLERANCE * np.isin(lost_line * count + line, preferred, kind="sort")
+                if len(preferred):
+                    pair = lost_line * count + line
+                    nearest = preferred.take(preferred.searchsorted(pair), mode="clip")
+                    found += TOLERANCE * (nearest == pair)
                 np.maximum.at(loading, line, found)
                 top = np.flatnonzero((found == loading[line]) & (found > least))[::-1]
                 outage[line[top]], row[line[top]] = lost_line[top], rows[after[top].argmax(axis=1)]

@@ -15,7 +15,12 @@ from gridlayers.io.tables import snapshot_index
 from gridlayers.layer.attributes import attributes
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.security.factors import Wiring
-from gridlayers.layer.security.screening import emergency_limit, lost_share, worst_outages
+from gridlayers.layer.security.screening import (
+    emergency_limit,
+    emergency_rating,
+    lost_share,
+    worst_outages,
+)
 
 # What these tables read of a dispatch's inputs.
 INPUTS = (
@@ -65,8 +70,7 @@ def check_outages(dispatch: Dispatch, outages: str | Iterable[Any] | None = None
     nominal = np.where(wiring.stiffness > 0, wiring.stiffness, inputs["line_susceptance"].numpy())
     susceptance = nominal * size * active
     share = lost_share(listed * active, inputs["line_outage_size"].numpy(), capacity)
-    limit = emergency_limit(inputs, inputs["capacity"]).numpy()
-    limit = np.where(susceptance != 0, limit.clip(LEAST_LIMIT), np.inf)
+    limit = np.where(susceptance != 0, _limit(inputs).clip(LEAST_LIMIT), np.inf)
     flow = _batched(dispatch, dispatch.flow).numpy()
     worst = worst_outages(wiring, susceptance, share, flow, limit, least=0.0)
 
@@ -124,7 +128,7 @@ def binding_outages(dispatch: Dispatch) -> pd.DataFrame:
         price = (high - low).numpy() * hours.mean(axis=1, keepdims=True) / hours
     highest = _batched(dispatch, dispatch.price).abs().amax(dim=(1, 2), keepdim=True).numpy()
     item, period, pair = np.nonzero(np.abs(price) > _NOISE * np.maximum(highest, 1.0))
-    limit = emergency_limit(inputs, inputs["capacity"]).expand(shape).numpy()
+    limit = np.broadcast_to(_limit(inputs), shape)
     names, price = np.array(dispatch.grid.lines.name, dtype=str), price[item, period, pair]
     table = _when(dispatch).iloc[item * shape[1] + period].reset_index(drop=True)
     return table.assign(
@@ -134,6 +138,11 @@ def binding_outages(dispatch: Dispatch) -> pd.DataFrame:
         direction=np.sign(price).astype(np.int64),
         shadow_price=np.abs(price),
     )
+
+
+def _limit(inputs: dict[str, Tensor]) -> Array:
+    capacity = inputs["capacity"]
+    return emergency_limit(emergency_rating(inputs, capacity.isinf()).numpy(), capacity.numpy())
 
 
 def _rows(dispatch: Dispatch, outages: Any) -> Array | slice:

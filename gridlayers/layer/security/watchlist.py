@@ -22,7 +22,7 @@ class Watchlist:
     """
 
     def __init__(self, pairs: Array = NO_PAIRS) -> None:
-        self.pairs, self._named = pairs, NO_PAIRS
+        self.pairs, self._named = pairs, set[int]()
 
     def add(self, pairs: Array) -> None:
         """Watch these too."""
@@ -33,10 +33,10 @@ class Watchlist:
     def warn_of(self, lines: Lines, splits: Array) -> None:
         """Name those of the outages left out that have not been named before."""
         with _CHANGING:
-            new = np.setdiff1d(np.flatnonzero(splits), self._named, assume_unique=True)
-            self._named = np.append(self._named, new)
-        if len(new):
-            warnings.warn(left_out(lines, new), GridWarning, stacklevel=2)
+            new = set(splits.nonzero()[0].tolist()) - self._named
+            self._named |= new
+        if new:
+            warnings.warn(left_out(lines, np.array(sorted(new))), GridWarning, stacklevel=2)
 
 
 def left_out(lines: Lines, rows: Array) -> str:
