@@ -198,15 +198,18 @@ class CuttingPlanes:
         share = min(_INTERIOR * drop / spent, _MOST_INTERIOR)
         return (share * decisions.scale).clip(decisions.lower, self._most_floor)
 
-    def tidied(self, trial: Trial, surely: bool = False) -> Array:
-        """A point without what is left of the least sizes; if ``surely``, of idle ones only."""
-        decisions = self.decisions
-        extra = trial.sizes - decisions.lower
+    def tidied(self, trial: Trial, share: float = 0.1, money: float | None = None) -> Array:
+        """A point without what is left of the least sizes: assets that cost a ``share`` of the gap.
+
+        Given ``money``, that and what is saved are spent on the other assets, to keep it feasible.
+        """
+        decisions, extra = self.decisions, trial.sizes - self.decisions.lower
         leftover = extra < 2 * _MOST_INTERIOR * decisions.scale
-        leftover &= np.abs(decisions.cost) * extra < self.gap * abs(trial.objective) / 10
-        if surely:
-            leftover &= decisions.cost + trial.slope > 0
-        return np.where(leftover, decisions.lower, trial.sizes)
+        leftover &= np.abs(decisions.cost) * extra < share * self.gap * abs(trial.objective)
+        kept, spent = np.where(leftover, 0.0, extra), decisions.cost.clip(0) * extra
+        if money is not None and spent[~leftover].any():
+            kept *= 1 + (money + spent[leftover].sum()) / spent[~leftover].sum()
+        return decisions.projected(decisions.lower + kept)
 
     def rounded_up(self, trial: Trial, share: float) -> Array:
         """A point near one on the edge of feasibility, at about ``share`` of its objective more.

@@ -148,7 +148,8 @@ class Cuts:
             yield least, -math.inf
         yield planes.tidied(best), good if self._small else planes.bound
         good = max(good, planes.bound + planes.gap * abs(planes.bound))
-        yield planes.tidied(best, surely=True), good
+        for share in (1e-1, 1e-2, 1e-3):  # Some of the small assets may be needed.
+            yield planes.tidied(best, share, (good - best.objective) / 2), good
         yield best.sizes, good
         # On the very edge of feasibility the layer may find no dispatch where the search did.
         for share in (1e-6, 1e-5, 1e-4, 1e-3):
