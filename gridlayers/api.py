@@ -8,10 +8,12 @@ from gridlayers.grid.components import (
     Lines,
     Links,
     Loads,
+    Ports,
     Snapshots,
     StorageUnits,
     Stores,
 )
+from gridlayers.grid.energy_limits import EnergyLimit
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.limits import CapacityLimit
 from gridlayers.grid.scenarios import ScenarioDataset
@@ -51,6 +53,7 @@ __all__ = [
     "DispatchLayer",
     "DispatchModel",
     "EmissionsLoss",
+    "EnergyLimit",
     "Frontier",
     "Generators",
     "Grid",
@@ -63,6 +66,7 @@ __all__ = [
     "Loss",
     "PaymentLoss",
     "Plan",
+    "Ports",
     "ProfitLoss",
     "ScenarioDataset",
     "ShedLoss",

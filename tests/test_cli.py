@@ -13,6 +13,7 @@ from gridlayers.cli.arguments import KINDS, build_parser, parse
 from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.planners.gradient.descent import Descent
 from gridlayers.solvers.interface import Statistics
+from tests.layer import coupled
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "synthetic:buses=4,days=3"
@@ -332,3 +333,37 @@ def test_a_plan_is_dispatched_with_security_or_without(run, no_pictures):
         for flag in ("--secure", "")
     )
     assert plain < secure == figures(planned, "Dispatch cost ($/h)")[-1:]
+
+
+def saved(grid):
+    gl.to_pypsa(grid.replace(shed_cost=None)).export_to_netcdf("grid.nc")
+
+
+def test_sectors_and_limits_in_a_dispatch(run, no_pictures):
+    saved(coupled.town().add(gl.EnergyLimit("co2", "emissions", maximum=24)))
+    text = run("dispatch grid.nc --out out").out
+    assert figures(text, "electricity (MW, $/MWh)")[:2] == [40, 0]
+    assert figures(text, "heat (MW, $/MWh)")[0] == 60 and "Dispatch cost ($/MWh)" not in text
+    # Each tonne less imports 4 MW at 90 $/MWh, and saves 5 MW of gas.
+    price = pd.read_csv("out/dispatch/limits.csv")["emissions_cap"][0]
+    assert price == pytest.approx(4 * 90 - 5 * 20, rel=1e-3)
+    assert "1 load of heat, mean 60.0 MW" in run("inspect grid.nc").out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("grid", "flags", "objective"),
+    [
+        (coupled.pathway(), "", 2533.3),
+        (coupled.weather(), "--cvar-weight 50% --cvar-level 0.8", 5000),
+    ],
+)
+def test_pathways_and_risk(run, no_pictures, grid, flags, objective):
+    network = gl.to_pypsa(grid.replace(shed_cost=None))
+    plants = network.c.generators.static
+    plants["p_nom_extendable"] = plants["p_nom"] == 0
+    network.export_to_netcdf("grid.nc")
+    assert figures(run(f"plan grid.nc --out out {flags}").out, "Objective ($/h)")[1] == objective
+    assert gl.read("out/expanded.nc").outcomes == pytest.approx(grid.outcomes)
+    if grid.investment_periods:
+        assert pd.read_csv("out/pathway.csv")["2040"].round().tolist() == [0, 150, 60]

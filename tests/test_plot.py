@@ -13,6 +13,7 @@ from scipy.spatial.distance import pdist
 import gridlayers as gl
 from gridlayers.plot.palettes import palette
 from gridlayers.plot.placement import positions
+from tests.layer import coupled
 
 
 def axes():
@@ -310,3 +311,26 @@ def test_the_map_of_outages_shows_each_lines_worst_loading():
     assert ax.collections[0].get_array().tolist() == pytest.approx([0.4, 0.75, 1.5], abs=1e-6)
     assert ax.get_title().endswith("1 line overloaded after an outage") and ax.get_legend()
     assert_tidy(ax)
+
+
+def test_sectors_are_drawn_apart():
+    grid = coupled.town()
+    result = coupled.run(grid)
+    assert layers(gl.plot.dispatch(result, ax=axes()))["load"] == pytest.approx([40])
+    heat = layers(gl.plot.dispatch(result, bus_carrier="heat", ax=axes()))
+    assert [heat[name][0] for name in ("chp", "boiler", "load")] == pytest.approx([40, 20, 60])
+    assert gl.plot.dispatch(result, bus_carrier="co2", ax=axes()).get_ylabel() == "CO2 (t/h)"
+    dots = gl.plot.prices(result, bus_carrier="gas", ax=axes()).collections[-1]
+    assert dots.get_array().tolist() == pytest.approx([20], rel=1e-3)
+    rows = [label.get_text() for label in gl.plot.capacity(grid, ax=axes()).get_yticklabels()]
+    assert sorted(rows) == ["boiler (links)", "chp (links)", "generators", "generators (gas)"]
+    assert len(drawn(gl.plot.network(grid, ax=axes()), "ports").get_segments()) == 3
+
+
+def test_a_pathway_stacks_what_stands_in_each_period():
+    ax = gl.plot.pathway(coupled.pathway(), {"generators": [150, 150, 10, 20]}, ax=axes())
+    heights = [[bar.get_height() for bar in bars] for bars in ax.containers]
+    assert heights == [[150, 0], [150, 150], [10, 30], [10, 30]]
+    assert legend(ax) == ["wind", "gas", "coal", "added by the plan"]
+    with pytest.raises(gl.GridError, match="no investment periods"):
+        gl.plot.pathway(coupled.town())

@@ -107,6 +107,8 @@ def relaxed_grid(grid: Grid, transport: Array, rigid: Array) -> Grid:
         extendable=True,
         availability=share,
         min_output=-share,
+        build_year=lines.build_year[transport],
+        lifetime=lines.lifetime[transport],
     )
     return (
         grid.update("lines", transport, active=False).update("lines", contingency=False).add(links)

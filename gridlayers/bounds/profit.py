@@ -54,8 +54,9 @@ def profit(form: Formulation, loss: ProfitLoss) -> Affine:
     for contract in loss.contracts:
         total += _settlement(form, contract, products, known)
     plants = model.grid.generators
-    fixed = (plants.fixed_cost * plants.active)[plants.index(loss.generators)].sum()
-    return total * (1 / model.periods) - float(fixed)
+    running = (model.period_share(market.inputs) * market.inputs["active"]).mean(dim=1).numpy()
+    fixed = (plants.fixed_cost * running)[:, plants.index(loss.generators)].sum(axis=1)
+    return total * (1 / model.periods) - np.broadcast_to(fixed, market.scenarios)
 
 
 def _owners_costs(form: Formulation, loss: ProfitLoss, asset: Array) -> Array:

@@ -56,6 +56,7 @@ _WHOLE = _checked(int, lambda n: 0 <= n < 2**63, "a whole number of at least 0")
 _AMOUNT = _checked(float, lambda x: 0 <= x < math.inf, "a finite number of at least 0")
 _POSITIVE = _checked(float, lambda x: 0 < x < math.inf, "a finite number above 0")
 _SHARE = _checked(_share, lambda x: 0 <= x < 1, "a share below 1, such as 0.01 or 1%")
+_WEIGHT = _checked(_share, lambda x: 0 <= x <= 1, "a share from 0 to 1, such as 0.5 or 50%")
 
 
 def _shed_cost(text: str) -> float | None:
@@ -162,6 +163,18 @@ def _add_objective(parser: _Parser) -> None:
         metavar="NAME",
         help="maximise the profit of this generator, storage unit or store; repeat for several",
     )
+    add(
+        "--cvar-weight",
+        type=_WEIGHT,
+        metavar="SHARE",
+        help="put this share of the weight on the worst scenarios; PyPSA's omega (default: 0)",
+    )
+    add(
+        "--cvar-level",
+        type=_SHARE,
+        metavar="SHARE",
+        help="the worst are those beyond this share of them; PyPSA's alpha (default: 0.95)",
+    )
     add("--expand", type=_kinds, metavar="KINDS", help=f"some of {', '.join(KINDS)} (default: all)")
 
 
@@ -266,6 +279,10 @@ def _check_plan(args: argparse.Namespace) -> None:
         if getattr(args, name) is not None and getattr(args, name) is not False:
             rule = "does not go with" if args.whole_units else "needs"
             raise UsageError(f"--{name.replace('_', '-')} {rule} --whole-units")
+    if args.cvar_level is None:
+        args.cvar_level = 0.95
+    elif args.cvar_weight is None:
+        raise UsageError("--cvar-level needs --cvar-weight")
     if args.cost_weight is None:
         args.cost_weight = 0.0 if args.profit else 1.0
     if not (args.cost_weight or args.emissions_weight or args.shed_weight or args.profit):

@@ -12,12 +12,20 @@ from tqdm import tqdm
 from gridlayers.cli.console import BUILDING, Console
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.dispatch import Dispatch
+from gridlayers.layer.energy import BUDGETS, dual_names
 from gridlayers.layer.security import tables
 from gridlayers.losses.algebra import CostLoss
 from gridlayers.problem.problem import Problem
 
 # The inputs that summaries and figures read.
-_KEPT = ("demand", "period_weight", "link_efficiency", "line_availability")
+_KEPT = (
+    "demand",
+    "period_weight",
+    "line_availability",
+    "link_efficiency",
+    "link_intake",
+    "port_efficiency",
+)
 
 
 def dispatch_all(
@@ -29,7 +37,7 @@ def dispatch_all(
 ) -> tuple[Dispatch, pd.DataFrame | None]:
     """Every scenario's results, and on a secure grid the outages that bind.
 
-    The duals and the model's variables, which take most memory, are left out. So is what only a
+    Most duals and the model's variables, which take most memory, are left out. So is what only a
     ``check`` of outages reads, unless the grid is secure.
     """
     console.status(BUILDING)
@@ -38,6 +46,8 @@ def dispatch_all(
     console.status("")
     rows, parts, binding = range(len(scenarios)), [], []
     kept = {*_KEPT, *tables.INPUTS * (check or scenarios.grid.lines.secure)}
+    limits = ["emissions_cap", *BUDGETS]
+    limits += [name for limit in scenarios.grid.energy_limits for name in dual_names(limit)]
     hidden = not console.interactive
     bar = tqdm(total=len(rows), desc="Dispatching", unit="scenario", leave=False, disable=hidden)
     with bar, torch.no_grad():
@@ -46,7 +56,8 @@ def dispatch_all(
             inputs = {key: part.inputs[key] for key in kept}
             if part.outage_pairs is not None:
                 binding.append(tables.binding_outages(part))
-            left_out: dict[str, Any] = {"duals": {}, "values": {}, "outage_pairs": None}
+            duals = {name: part.duals[name] for name in limits if name in part.duals}
+            left_out: dict[str, Any] = {"duals": duals, "values": {}, "outage_pairs": None}
             parts.append(dataclasses.replace(part, inputs=inputs, **left_out))
             bar.update(len(part.cost))
     joined: dict[str, Any] = {
@@ -55,5 +66,6 @@ def dispatch_all(
         if isinstance(getattr(parts[0], field.name), Tensor)
     }
     inputs = {key: torch.cat([part.inputs[key] for part in parts]) for key in kept}
-    whole = dataclasses.replace(parts[0], inputs=inputs, **joined)
+    duals = {name: torch.cat([part.duals[name] for part in parts]) for name in parts[0].duals}
+    whole = dataclasses.replace(parts[0], inputs=inputs, duals=duals, **joined)
     return whole, pd.concat(binding, ignore_index=True) if binding else None

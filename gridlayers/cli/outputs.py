@@ -12,11 +12,12 @@ import pandas as pd
 from gridlayers.cli.inputs import source_path
 from gridlayers.errors import GridError
 from gridlayers.grid.kinds import RESULTS
+from gridlayers.grid.sectors import main_loads
 from gridlayers.io.tables import write_csv
 from gridlayers.layer.dispatch import Dispatch
 
 DISPATCH_FILES = (
-    *(f"dispatch/{name}.csv" for name in ("scenarios", *RESULTS)),
+    *(f"dispatch/{name}.csv" for name in ("scenarios", "limits", *RESULTS)),
     *("dispatch.png", "prices.png"),
 )
 OUTAGE_FILES = ("outages.csv", "outages.png", "binding_outages.csv")
@@ -91,7 +92,7 @@ class Folder:
             if not table.empty:
                 self.table(f"dispatch/{name}.csv", table)
         self.figure("prices", dispatch)
-        demand = dispatch.inputs["demand"].numpy() @ dispatch.grid.loads.active
+        demand = dispatch.inputs["demand"].numpy() @ main_loads(dispatch.grid)
         count, periods = demand.shape
         shown = count if demand.size <= _MOST_PERIODS else max(168 // periods, 1)
         first = max(min(int(demand.max(axis=1).argmax()) - shown // 2, count - shown), 0)

@@ -9,27 +9,40 @@ import pandas as pd
 
 from gridlayers.cli import inputs, report
 from gridlayers.cli.batches import dispatch_all
-from gridlayers.cli.console import BUILDING, FAILED, INTERRUPTED, Console, is_first_rank, with_flags
+from gridlayers.cli.console import (
+    BUILDING,
+    FAILED,
+    INTERRUPTED,
+    Console,
+    is_first_rank,
+    printable,
+    with_flags,
+)
 from gridlayers.cli.outputs import DISPATCH_FILES, OUTAGE_FILES, Folder
 from gridlayers.cli.security import Outages
 from gridlayers.cli.selection import choose_scenarios
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.sectors import ELECTRICITY, power_unit
 from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.pypsa.library import quiet_pypsa
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.losses.prices import ProfitLoss
+from gridlayers.losses.risk import CVaRLoss
 from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.planners.choice import Start, plan, scenarios_for
 from gridlayers.planners.integer.planner import plan_integer
 from gridlayers.problem import ranks
 from gridlayers.problem.result import Plan
 from gridlayers.problem.summary import capital
+from gridlayers.problem.windows import default_scenarios
 
 _FILES = (
     *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),
-    *("network.png", "capacity.png", "convergence.png", *DISPATCH_FILES, *OUTAGE_FILES),
+    *("network.png", "capacity.png", "convergence.png", "pathway.csv", "pathway.png"),
+    *DISPATCH_FILES,
+    *OUTAGE_FILES,
 )
 _STARTS = ("current", "random", "relaxation")
 
@@ -86,7 +99,15 @@ def _prepare(args: Namespace, console: Console, group: ranks.Ranks) -> _Job:
             )
         start = inputs.saved_plan(start, grid)
     saved = Checkpoint(args.checkpoint, group)
-    scenarios = choose_scenarios(grid, args, lambda: scenarios_for(grid, saved, args.batch_size))
+    if args.cvar_weight:
+        grid = grid.replace(risk_preference=(args.cvar_level, args.cvar_weight))
+
+    def default() -> ScenarioDataset | None:
+        if args.cvar_weight:
+            return default_scenarios(grid, ranked=True)
+        return scenarios_for(grid, saved, args.batch_size)
+
+    scenarios = choose_scenarios(grid, args, default)
     return _Job(folder, grid, scenarios, _loss(grid, args), start)
 
 
@@ -102,7 +123,7 @@ def _loss(grid: Grid, args: Namespace) -> Loss:
     ]
     if args.profit:
         terms.append(_profit(grid, args.profit))
-    return sum(terms[1:], terms[0])
+    return CVaRLoss.preferred_by(grid, sum(terms[1:], terms[0]))
 
 
 def _profit(grid: Grid, names: list[str]) -> ProfitLoss:
@@ -124,7 +145,10 @@ def _objective(args: Namespace) -> str:
         (args.shed_weight, f" + {args.shed_weight:g} $/MWh of unserved load"),
         (args.profit, f" - the profit of {', '.join(args.profit or ())}"),
     )
-    return "investment" + "".join(text for weight, text in terms if weight)
+    objective = "investment" + "".join(text for weight, text in terms if weight)
+    if not args.cvar_weight:
+        return objective
+    return f"{objective}, with weight {args.cvar_weight:g} on the CVaR at level {args.cvar_level:g}"
 
 
 def _given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -166,8 +190,14 @@ def _whole_units(job: _Job, args: Namespace, console: Console) -> Plan:
 
 
 def _summary(found: Plan, scenarios: ScenarioDataset, args: Namespace) -> str:
-    demand = report.mean_demand(scenarios)
-
+    solver = report.solver_line(args.solver or "auto", found.dispatches, found.fallbacks)
+    summary, demands = f"{with_flags(found.summary())}\n{solver}", report.mean_demand(scenarios)
+    demand = report.sole_energy(demands)
+    if demand is None:  # What serves several sectors has no cost per MWh of any one.
+        means = (
+            f"{sector} {report.number(v)} {power_unit(sector)}" for sector, v in demands.items()
+        )
+        return f"{summary}\n\nMean demand: {printable(', '.join(means))}"
     money = capital(found)
 
     def column(new: float, kept: float, cost: float, emissions: float, shed: float) -> list[str]:
@@ -187,9 +217,9 @@ def _summary(found: Plan, scenarios: ScenarioDataset, args: Namespace) -> str:
     rows = list(zip(labels, before, after, strict=True))
     if not money.retirable:
         del rows[1]
-    header = (f"Mean demand {report.number(demand, 0)} MW", "nothing built", "planned")
-    solver = report.solver_line(args.solver or "auto", found.dispatches, found.fallbacks)
-    return f"{with_flags(found.summary())}\n{solver}\n\n{report.table([header, *rows])}"
+    of = "".join(f" of {sector}" for sector in demands if sector != ELECTRICITY)
+    header = (f"Mean demand {report.number(demand, 0)} MW{of}", "nothing built", "planned")
+    return f"{summary}\n\n{report.table([header, *rows])}"
 
 
 def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Console) -> None:
@@ -206,6 +236,9 @@ def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Con
     folder.figure("network", grid, found)
     folder.figure("capacity", grid, found)
     folder.figure("convergence", found)
+    if grid.investment_periods:
+        folder.table("pathway.csv", found.by_investment_period())
+        folder.figure("pathway", grid, found)
 
 
 def _export(grid: Grid, found: Plan, path: Path) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridlayers.cli.console import printable
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.sectors import ELECTRICITY, loads_by_sector, power_unit
 
 HOURS_A_YEAR = 8760
 
@@ -44,12 +45,21 @@ def heading(scenarios: ScenarioDataset) -> str:
     )
 
 
-def mean_demand(scenarios: ScenarioDataset) -> float:
-    """MW over the hours that the scenarios stand for. A negative load is supply, not demand."""
+def mean_demand(scenarios: ScenarioDataset) -> dict[str, float]:
+    """MW of each sector over the scenarios' hours. A negative load is supply, not demand."""
     grid, periods = scenarios.grid, scenarios.periods
-    total = np.broadcast_to(grid.loads.demand.clip(0) @ grid.loads.active, len(grid.snapshots))
     rows = (scenarios.indices[:, None] * periods + np.arange(periods)).ravel()
-    return float(np.average(total[rows], weights=grid.snapshots.weight[rows]))
+    found, demand = {}, grid.loads.demand.clip(0)
+    for sector, loads in loads_by_sector(grid).items():
+        total = np.broadcast_to(demand @ loads, len(grid.snapshots))
+        found[sector] = float(np.average(total[rows], weights=grid._horizon.hours[rows]))
+    return {sector: mean for sector, mean in found.items() if mean} or {ELECTRICITY: 0.0}
+
+
+def sole_energy(demand: dict[str, float]) -> float | None:
+    """The demand, if it is all for one form of energy. Only then can costs be put per MWh of it."""
+    (sector, mean), *others = demand.items()
+    return None if others or power_unit(sector) != "MW" else mean
 
 
 def per_energy(rate: float, power: float, digits: int = 2) -> str:

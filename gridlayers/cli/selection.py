@@ -6,7 +6,7 @@ from collections.abc import Callable
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
-from gridlayers.problem.windows import daily_periods, default_scenarios
+from gridlayers.problem.windows import daily_periods, default_periods, default_scenarios
 
 
 def choose_scenarios(
@@ -15,7 +15,9 @@ def choose_scenarios(
     """The union of the selections, in order of time; all scenarios if there is none."""
     if not (args.periods or args.scenarios or args.peak_load or args.peak_renewable):
         return default() or default_scenarios(grid)
-    everything = ScenarioDataset(grid, args.periods or daily_periods(grid))
+    ranked = grid.risk_preference and len(grid.outcomes) > 1
+    periods = args.periods or (default_periods if ranked else daily_periods)(grid)
+    everything = ScenarioDataset(grid, periods)
     count = len(everything)
     has = f"with --periods {everything.periods} the grid has {count}"
     chosen: set[int] = set()

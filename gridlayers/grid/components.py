@@ -26,6 +26,18 @@ class Snapshots(Table):
         weight: Hours of cost that the snapshot stands for.
         duration: Hours over which storage charges and discharges.
         emissions_weight: Hours of emissions that it stands for; ``weight`` where NaN.
+        investment_period: The year whose assets it is dispatched with; years must not go back.
+        investment_weight: How many times its investment period counts in the objective.
+        years: How many times its investment period counts against an :class:`EnergyLimit`.
+        outcome: In a stochastic grid, the possible future that it belongs to, such as a weather
+            year. Outcomes follow one another, and have the same weights and investment periods.
+        probability: Its outcome's, relative to those of the others.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> steps = gl.Snapshots(range(2), investment_period=[2030, 2040], investment_weight=[9, 6])
+        >>> gl.Grid(["a"], snapshots=steps).hours
+        15.0
     """
 
     kind, noun = "snapshots", "snapshot"
@@ -33,6 +45,11 @@ class Snapshots(Table):
     weight: Column = Column(1.0, low=0, strict=True)
     duration: Column = Column(1.0, low=0, strict=True)
     emissions_weight: Column = Column(np.nan, low=0, unset=True)
+    investment_period: Column = Column(np.nan, unset=True)
+    investment_weight: Column = Column(1.0, low=0, strict=True)
+    years: Column = Column(1.0, low=0, strict=True)
+    outcome: Column = Column("", dtype=str)
+    probability: Column = Column(1.0, low=0, strict=True)
 
     def __post_init__(self) -> None:
         given = self.emissions_weight
@@ -86,10 +103,13 @@ class Assets(Table):
         extendable: Whether a plan may change the capacity.
         min_capacity, max_capacity: Its bounds where extendable. The minimum is the nominal
             capacity where NaN, so by default nothing is retired.
-        capital_cost: $ per MW (MWh for stores) over the hours that all snapshots stand for.
+        capital_cost: $ per MW (MWh for stores) over the hours that all snapshots stand for, or
+            those of each investment period in which it is in service.
         unit_size: Whole-unit plans take multiples of this; 0 for a divisible asset.
         carrier: The technology, for summaries and pictures.
         active: An inactive asset keeps its place in every result and takes no part.
+        build_year, lifetime: It is in service in the investment periods from ``build_year`` until
+            before ``lifetime`` years later. Without investment periods they have no effect.
     """
 
     capacity: Column = Column(0.0, low=0, infinite=True)
@@ -100,6 +120,8 @@ class Assets(Table):
     unit_size: Column = Column(0.0, low=0)
     carrier: Column = Column("", dtype=str)
     active: Column = Column(True, dtype=bool)
+    build_year: Column = Column(0.0)
+    lifetime: Column = Column(np.inf, low=0, infinite=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -166,6 +188,8 @@ class Generators(Dispatchable):
         emission_rate: Tonnes per MWh of output, *series*.
         cost_breaks, cost_steps: ``[generators, steps]``, a convex piecewise-linear cost: above
             ``cost_breaks[i, k]`` MW the marginal cost is ``cost_steps[i, k]`` $/MWh higher.
+        min_energy, max_energy: MWh of output over all snapshots (of each outcome), counted by
+            their ``emissions_weight``. Scenarios get their share by their hours.
     """
 
     kind, noun = "generators", "generator"
@@ -174,11 +198,14 @@ class Generators(Dispatchable):
     emission_rate: Column = Column(0.0, series=True)
     cost_breaks: Steps = Steps(0)
     cost_steps: Steps = Steps(0, low=0)
+    min_energy: Column = Column(-np.inf, infinite=True)
+    max_energy: Column = Column(np.inf, infinite=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         mismatch = self.cost_breaks.shape != self.cost_steps.shape
         self.refuse(np.full(len(self), mismatch), "cost_breaks and cost_steps differ in shape")
+        _check_range(self, "min_energy", "max_energy")
 
 
 @stable_name
@@ -186,14 +213,45 @@ class Generators(Dispatchable):
 class Links(Dispatchable):
     """Controllable branches; see :class:`Dispatchable` and :class:`Assets` for other attributes.
 
-    A link takes its flow from ``bus0`` and delivers ``efficiency`` (*series*) times that to
-    ``bus1``. ``min_output=-1`` makes it two-way.
+    ``min_output=-1`` makes a link two-way, and :class:`Ports` join it to further buses.
+
+    Attributes:
+        intake: What it takes from ``bus0`` for each MW of its flow, *series*.
+        efficiency: What it delivers to ``bus1`` for each MW of its flow, *series*.
+        process: Whether it is exported as a PyPSA ``Process``.
     """
 
     kind, noun, prefix = "links", "link", "link_"
 
     bus0: Column = Column(dtype=str)
     bus1: Column = Column(dtype=str)
+    efficiency: Column = Column(1.0, series=True)
+    intake: Column = Column(1.0, series=True)
+    process: Column = Column(False, dtype=bool)
+
+
+@stable_name
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Ports(Table):
+    """Further buses of links, such as the heat bus of a combined heat and power plant.
+
+    Attributes:
+        link: The link's name. A link may have any number of ports.
+        efficiency: What ``bus`` receives for each MW of the link's flow, in that bus's own unit;
+            negative for an input. *Series*.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> chp = gl.Links("chp", bus0="gas", bus1="power", efficiency=0.4, capacity=100)
+        >>> heat = gl.Ports("chp heat", link="chp", bus="heat", efficiency=0.45)
+        >>> gl.Grid(["gas", "power", "heat"], links=chp, ports=heat)
+        Grid('grid', buses=3, links=1, ports=1, snapshots=1)
+    """
+
+    kind, noun, prefix = "ports", "port", "port_"
+
+    link: Column = Column(dtype=str)
+    bus: Column = Column(dtype=str)
     efficiency: Column = Column(1.0, series=True)
 
 
@@ -275,6 +333,8 @@ class Storage(Assets):
         initial_state: MWh held at the start of each scenario, unless cyclic.
         fixed_state: MWh that must be held at the end of a snapshot, *series*; NaN for free.
         emission_rate: Tonnes per MWh by which a scenario runs the stored energy down.
+        per_investment_period: Whether each investment period is cyclic, or starts from
+            ``initial_state``, on its own. Otherwise energy passes from one to the next.
     """
 
     bus: Column = Column(dtype=str)
@@ -286,6 +346,7 @@ class Storage(Assets):
     initial_state: Column = Column(0.0)
     fixed_state: Column = Column(np.nan, series=True, unset=True)
     emission_rate: Column = Column(0.0)
+    per_investment_period: Column = Column(False, dtype=bool)
 
 
 @stable_name

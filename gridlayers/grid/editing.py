@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridlayers.errors import GridError
-from gridlayers.grid.components import Assets, Lines
+from gridlayers.grid.components import Assets, Generators, Lines
 from gridlayers.grid.table import Array, Column, Steps, Table
 
 T = TypeVar("T", bound=Table)
@@ -102,6 +102,8 @@ def repeated(table: T, times: int) -> T:
     }
     if isinstance(table, Assets):
         changes["capital_cost"] = table.capital_cost * times
+    if isinstance(table, Generators):
+        changes |= {name: getattr(table, name) * times for name in ("min_energy", "max_energy")}
     return dataclasses.replace(table, **changes)
 
 

@@ -20,10 +20,13 @@ from gridlayers.grid.components import (
     Lines,
     Links,
     Loads,
+    Ports,
     Snapshots,
     StorageUnits,
     Stores,
 )
+from gridlayers.grid.energy_limits import EnergyLimit
+from gridlayers.grid.horizon import Horizon
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
 from gridlayers.grid.limits import CapacityLimit
 from gridlayers.grid.profiles import blocks
@@ -31,7 +34,9 @@ from gridlayers.grid.table import Array, Column, Table
 from gridlayers.names import stable_name
 
 _TABLES = tuple(kind.table for kind in KINDS.values() if kind.ports)
-KindName = Literal["buses", "loads", "generators", "lines", "links", "storage_units", "stores"]
+KindName = Literal[
+    "buses", "loads", "generators", "lines", "links", "storage_units", "stores", "ports"
+]
 
 
 class _Unchosen(float):
@@ -62,8 +67,12 @@ class Grid:
         buses: A :class:`Buses` table, or just the names.
         snapshots: By default, one hour for each row of the time series.
         shed_cost: $/MWh of unserved load; ``None`` forbids shedding.
-        emissions_cap: Tonnes over all snapshots, shared among scenarios by their weight.
+        emissions_cap: Tonnes over all snapshots, shared among scenarios by their weight. It
+            holds in each outcome. With investment periods, use an :class:`EnergyLimit`.
         limits: Each :class:`CapacityLimit` that plans must keep to.
+        energy_limits: Each :class:`EnergyLimit` that the market must keep to.
+        risk_preference: ``(level, weight)`` of the CVaR in :meth:`CVaRLoss.preferred_by`. It is
+            no part of the dispatch or the fingerprint.
         name: A label for summaries.
     """
 
@@ -74,10 +83,13 @@ class Grid:
     links: Links
     storage_units: StorageUnits
     stores: Stores
+    ports: Ports
     snapshots: Snapshots
     shed_cost: float | None
     emissions_cap: float | None
     limits: tuple[CapacityLimit, ...]
+    energy_limits: tuple[EnergyLimit, ...]
+    risk_preference: tuple[float, float] | None
     name: str
 
     # What a reader kept of its input for the export. It is no part of the model or the fingerprint.
@@ -95,15 +107,18 @@ class Grid:
         links: Links | None = None,
         storage_units: StorageUnits | None = None,
         stores: Stores | None = None,
+        ports: Ports | None = None,
         snapshots: Snapshots | None = None,
         shed_cost: float | None = DEFAULT_SHED_COST,
         emissions_cap: float | None = None,
         limits: Iterable[CapacityLimit] = (),
+        energy_limits: Iterable[EnergyLimit] = (),
+        risk_preference: tuple[float, float] | None = None,
         name: str = "grid",
     ) -> None:
         state = self.__dict__
         state["buses"] = buses if isinstance(buses, Buses) else Buses(buses)
-        given = (loads, generators, lines, links, storage_units, stores)
+        given = (loads, generators, lines, links, storage_units, stores, ports)
         for kind, table in zip(_TABLES, given, strict=True):
             state[kind.kind] = kind.empty() if table is None else _expect(kind, table)
         if snapshots is None:
@@ -114,7 +129,11 @@ class Grid:
         state["emissions_cap"] = _optional_number("emissions_cap", emissions_cap)
         state["name"] = name
         self._check()
-        state["limits"] = _checked_limits(limits, self.assets)
+        state["limits"] = _checked_limits("limits", CapacityLimit, limits, self.assets)
+        state["energy_limits"] = _checked_limits(
+            "energy_limits", EnergyLimit, energy_limits, self.assets, self.snapshots
+        )
+        state["risk_preference"] = _checked_risk(risk_preference)
 
     def _check(self) -> None:
         if not len(self.buses) or not len(self.snapshots):
@@ -125,6 +144,13 @@ class Grid:
                 if unknown.any():
                     bus = str(getattr(table, end)[unknown][0])
                     table.refuse(unknown, f"{end} is {bus!r}, and there is no such bus")
+        stray = ~np.isin(self.ports.link, self.links.name)
+        self.ports.refuse(stray, "link is '{}', and there is no such link", self.ports.link)
+        if len(self._horizon.investment_periods) and self.emissions_cap is not None:
+            raise GridError(
+                "with investment periods, state emissions_cap as gl.EnergyLimit('co2', "
+                "'emissions', maximum=...), which can also hold for one of them"
+            )
         for table, name, length in self._lengths():
             if length != len(self.snapshots):
                 raise GridError(
@@ -162,14 +188,33 @@ class Grid:
             if column.series
         }
 
+    @cached_property
+    def _horizon(self) -> Horizon:
+        return Horizon(self.snapshots)
+
+    @property
+    def investment_periods(self) -> tuple[int, ...]:
+        """The years of the investment periods, such as ``(2030, 2040)``; empty if it has none."""
+        return tuple(self._horizon.investment_periods.tolist())
+
+    @property
+    def outcomes(self) -> dict[str, float]:
+        """Each outcome's probability, such as ``{"dry": 0.2, "wet": 0.8}``; or empty."""
+        names, chances = self._horizon.outcomes, self._horizon.probabilities.tolist()
+        return {} if names == ("",) else dict(zip(names, chances, strict=True))
+
     @property
     def hours(self) -> float:
-        """The hours that the snapshots stand for; capital costs are spread over them."""
-        return float(self.snapshots.weight.sum())
+        """The hours that the snapshots stand for; capital costs are spread over them.
+
+        Investment periods count by their weight, and outcomes by their probability.
+        """
+        return float(self._horizon.hours.sum())
 
     def _hourly_capital_cost(self, kind: str) -> Array:
         """What a MW of each asset of a kind adds to a plan's objective, in $/h."""
-        return self.assets[kind].capital_cost / self.hours
+        table = self.assets[kind]
+        return table.capital_cost * self._horizon.payments(table) / self.hours
 
     @cached_property
     def fingerprint(self) -> str:
@@ -192,7 +237,8 @@ class Grid:
                     for part in blocks(values):
                         rounded = np.where(np.isnan(part), np.nan, part + 0.0).astype("<f4")
                         digest.update(rounded.tobytes())
-        for limit in self.limits:
+        limits: list[Any] = [*self.limits, *self.energy_limits]
+        for limit in limits:
             digest.update(limit._identity().encode())
         return digest.hexdigest()
 
@@ -212,14 +258,15 @@ class Grid:
         self.__dict__.update(state)
         return self
 
-    def add(self, *tables: Table | CapacityLimit) -> Self:
+    def add(self, *tables: Table | CapacityLimit | EnergyLimit) -> Self:
         """A copy with more components, which come after those of their kind, or more limits.
 
         ``grid.add(gl.Generators("wind", bus="5", extendable=True, capital_cost=12))``. Time series
         lengthen a grid of one snapshot, as in :meth:`update`.
         """
         limits = [each for each in tables if isinstance(each, CapacityLimit)]
-        parts = [each for each in tables if not isinstance(each, CapacityLimit)]
+        energy = [each for each in tables if isinstance(each, EnergyLimit)]
+        parts = [each for each in tables if not isinstance(each, CapacityLimit | EnergyLimit)]
         for table in parts:
             if not isinstance(table, (Buses, *_TABLES)):
                 raise GridError(
@@ -231,7 +278,9 @@ class Grid:
         for table in parts:
             current = changes.get(table.kind, getattr(grid, table.kind))
             changes[table.kind] = editing.joined(current, table)
-        return grid.replace(**changes, limits=(*grid.limits, *limits))
+        return grid.replace(
+            **changes, limits=(*grid.limits, *limits), energy_limits=(*grid.energy_limits, *energy)
+        )
 
     def update(
         self,
@@ -246,8 +295,8 @@ class Grid:
         ``grid.update("generators", with_carrier="coal", emission_rate=0.95)``.
 
         A time series gives a grid of one snapshot as many snapshots as it has rows. The capital
-        costs and the emissions cap that the grid already has grow with its hours, so that they
-        stay the same per hour.
+        costs and the limits on emissions and energy that the grid already has grow with its hours,
+        so that they stay the same per hour.
 
         Args:
             names: A name, several names, or a boolean mask; all components by default.
@@ -280,6 +329,7 @@ class Grid:
             snapshots=Snapshots(range(length), **weights) if length > 1 else self.snapshots,
             emissions_cap=None if self.emissions_cap is None else self.emissions_cap * length,
             limits=[limit._lengthened(length) for limit in self.limits],
+            energy_limits=[limit._lengthened(length) for limit in self.energy_limits],
             **{table.kind: editing.repeated(table, length) for table in self._components()},
         )._inherit(_steady=steady)
 
@@ -321,14 +371,26 @@ def _expect(kind: type[Table], table: object) -> Table:
     return table
 
 
-def _checked_limits(limits: Any, assets: dict[str, Assets]) -> tuple[CapacityLimit, ...]:
+def _checked_limits(argument: str, kind: Any, limits: Any, *context: Any) -> tuple[Any, ...]:
     given = tuple(limits) if isinstance(limits, Iterable) else (limits,)
-    if not all(isinstance(limit, CapacityLimit) for limit in given):
-        raise GridError("limits must be a list of gl.CapacityLimit")
+    if not all(isinstance(limit, kind) for limit in given):
+        raise GridError(f"{argument} must be a list of gl.{kind.__name__}")
     names = [limit.name for limit in given]
     if len(set(names)) < len(names):
         raise GridError(f"the limit {max(names, key=names.count)!r} appears more than once")
-    return tuple(limit._named(assets) for limit in given)
+    return tuple(limit._named(*context) for limit in given)
+
+
+def _checked_risk(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    pair = tuple(given) if isinstance(given, Sequence) else ()
+    if not (len(pair) == 2 and all(map(_is_finite, pair)) and 0 <= pair[0] < 1 >= pair[1] >= 0):
+        raise GridError(
+            f"risk_preference is {given!r}; it must be None or (level, weight), both from 0 to 1 "
+            "and the level below 1"
+        )
+    return float(pair[0]), float(pair[1])
 
 
 def _is_finite(value: object) -> bool:

@@ -8,6 +8,7 @@ from gridlayers.grid.components import (
     Lines,
     Links,
     Loads,
+    Ports,
     StorageUnits,
     Stores,
 )
@@ -40,6 +41,7 @@ KINDS = {
         Kind(Links, ("bus0", "bus1"), ("link_flow",), "MW"),
         Kind(StorageUnits, ("bus",), ("storage_power", "state_of_charge"), "MW"),
         Kind(Stores, ("bus",), ("store_power", "store_energy"), "MWh"),
+        Kind(Ports, ("bus",), ()),
     )
 }
 ASSET_KINDS = tuple(name for name, kind in KINDS.items() if kind.unit)

@@ -14,6 +14,15 @@ from gridlayers.grid.table import Array
 from gridlayers.names import stable_name
 
 
+def check_ends(name: str, low: Any, high: Any) -> None:
+    """Refuse a limit's minimum and maximum if they allow nothing, or everything."""
+    numbers = isinstance(low, Real) and isinstance(high, Real)
+    if not (numbers and low <= high and low < math.inf and high > -math.inf):
+        raise GridError(f"the limit {name!r} has minimum {low!r} and maximum {high!r}")
+    if math.isinf(low) and math.isinf(high):
+        raise GridError(f"the limit {name!r} needs a minimum or a maximum")
+
+
 @stable_name
 @dataclasses.dataclass(frozen=True)
 class CapacityLimit:
@@ -38,12 +47,7 @@ class CapacityLimit:
     added: bool = False
 
     def __post_init__(self) -> None:
-        low, high = self.minimum, self.maximum
-        numbers = isinstance(low, Real) and isinstance(high, Real)
-        if not (numbers and low <= high and low < math.inf and high > -math.inf):
-            raise GridError(f"the limit {self.name!r} has minimum {low!r} and maximum {high!r}")
-        if math.isinf(low) and math.isinf(high):
-            raise GridError(f"the limit {self.name!r} needs a minimum or a maximum")
+        check_ends(self.name, self.minimum, self.maximum)
 
     def _named(self, assets: Mapping[str, Assets]) -> "CapacityLimit":
         """The same with weights by asset name, which later edits of the grid leave valid."""

@@ -106,6 +106,17 @@ def side_by_side(first: Any, second: Any) -> Any:
     )
 
 
+def taken(values: Any, columns: Array) -> Any:
+    """Some components, in rising order, of ``[n]`` or ``Profiles``; ``[k]`` if none varies."""
+    if not isinstance(values, Profiles):
+        return values[columns]
+    kept = np.isin(values.columns, columns)
+    if not kept.any():
+        return values.static[columns]
+    at = np.searchsorted(columns, values.columns[kept])
+    return Profiles(values.static[columns], at, values.series[:, kept])
+
+
 def blocks(values: Any) -> Iterator[Array]:
     """An array whole, or the full table of ``Profiles`` a few snapshots at a time."""
     if not isinstance(values, Profiles):

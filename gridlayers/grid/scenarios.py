@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.sectors import main_loads
 from gridlayers.grid.table import Array
 from gridlayers.names import stable_name
 
@@ -25,9 +26,16 @@ def scenario_data(grid: Grid) -> tuple[dict[str, Array], dict[str, Array]]:
     """
     snapshots = grid.snapshots
     everything = {key: series.values for key, series in grid.series.items()}
-    for name in ("weight", "duration", "emissions_weight"):
+    pathway = ("investment_weight", "years") if grid.investment_periods else ()
+    for name in ("weight", "duration", "emissions_weight", *pathway):
         values = getattr(snapshots, name)
+        if name in ("weight", "emissions_weight"):
+            values = values * snapshots.investment_weight
         everything[f"period_{name}"] = values[:, None] if np.ptp(values) else values[:1]
+    for table in grid.assets.values():
+        if not grid._horizon.standing(table).all():
+            everything[f"{table.prefix}active"] = grid._horizon.in_service(table).astype(float)
+    everything |= _limit_series(grid)
     carried, constant = {}, {}
     for key, values in everything.items():
         if values.ndim == 2 or key in _ALWAYS:
@@ -35,6 +43,17 @@ def scenario_data(grid: Grid) -> tuple[dict[str, Array], dict[str, Array]]:
         else:
             constant[key] = values
     return carried, constant
+
+
+def _limit_series(grid: Grid) -> dict[str, Array]:
+    """Where each limit on energy holds, and those of the limits' weights that vary in time."""
+    limits, found = grid.energy_limits, {}
+    holds = [limit._holds(grid.snapshots) for limit in limits]
+    if not np.all(holds):
+        found["limit_holds"] = np.column_stack(holds).astype(float)
+    if varying := [w for limit in limits for _, _, w in limit._terms() if np.ndim(w)]:
+        found["limit_weights"] = np.column_stack(varying)
+    return found
 
 
 def _is_whole(value: object) -> bool:
@@ -48,6 +67,15 @@ def check_periods(grid: Grid, periods: int) -> int:
             f"periods is {periods!r}; it must be a whole number from 1 to the grid's "
             f"{len(grid.snapshots)} snapshots"
         )
+    if not (horizon := grid._horizon).fits(periods):
+        sizes = " and ".join(map(str, np.unique(horizon.sizes)))
+        ways = f"divide the {sizes} snapshots of each outcome"
+        if len(horizon.sizes) > 1:
+            ways = (
+                f"divide the {sizes} snapshots of the investment periods, "
+                f"or be the {horizon.length} of them all"
+            )
+        raise GridError(f"periods is {periods}; it must {ways}")
     return int(periods)
 
 
@@ -59,6 +87,8 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
     ``[T, loads]``, ``availability`` and ``marginal_cost`` ``[T, generators]``, whatever else
     varies in time, ``weight`` (which averages 1 over the dataset), and ``scenario``, the window's
     number in the whole grid.
+
+    A window lies within one outcome. It lies within one investment period too, or holds them all.
 
     Attributes:
         grid, periods: As given.
@@ -78,12 +108,12 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
             )
         self._data, _ = scenario_data(grid)
         self._hold(np.arange(count))
-        if count > 1:
+        if count > len(grid._horizon.outcomes):
             self._warn_about_storage()
 
     def _hold(self, indices: Array) -> None:
         self.indices = indices
-        hours = self._windows(self.grid.snapshots.weight).sum(axis=1)
+        hours = self._windows(self.grid._horizon.hours).sum(axis=1)
         self._weights = hours / hours.mean()
 
     def _windows(self, values: Array) -> Array:
@@ -97,7 +127,10 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         seasonal = [(units, units.max_hours > max(hours, 24)), (stores, np.ones(len(stores), bool))]
         for table, long in seasonal:
             refilled = ~table.cyclic & (table.initial_state != 0)
-            rows = np.flatnonzero((long | refilled) & (table.upper > 0))
+            horizon = self.grid._horizon
+            alone = table.per_investment_period | (horizon.standing(table).sum(axis=0) == 1)
+            whole = alone & (horizon.sizes == self.periods).all()
+            rows = np.flatnonzero((long | refilled) & (table.upper > 0) & ~whole)
             if len(rows):
                 others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
                 warnings.warn(
@@ -147,8 +180,8 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         return subset
 
     def peak_load(self, k: int) -> Self:
-        """The ``k`` scenarios with the highest total demand in any one period, highest first."""
-        total = self._data["demand"] @ self.grid.loads.active
+        """The ``k`` scenarios with the highest electric demand in any period, highest first."""
+        total = self._data["demand"] @ main_loads(self.grid)
         return self._top(self._windows(total).max(axis=1), k)
 
     def peak_renewable(self, k: int) -> Self:
@@ -165,7 +198,10 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         if not renewable.any():
             raise GridError("no emission-free generator has a finite limit that varies in time")
         capacity = generators.start[renewable]
-        power = availability[:, renewable] @ (capacity if capacity.any() else capacity + 1)
+        offered = (
+            availability[:, renewable] * self.grid._horizon.in_service(generators)[:, renewable]
+        )
+        power = offered @ (capacity if capacity.any() else capacity + 1)
         return self._top(self._windows(power).mean(axis=1), k)
 
     def _top(self, score: Array, k: int) -> Self:

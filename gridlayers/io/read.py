@@ -43,7 +43,7 @@ def read(
             full output, which never costs more than committing them. Without it they are refused.
         encoding: The code page of text files that are not Unicode, such as ``"cp1251"``.
         ignore: What to read the source without: PyPSA's components (``"processes"``,
-            ``"links:chp"``) or attributes (``"generators.e_sum_max"``), or MATPOWER's fields
+            ``"links:chp"``) or attributes (``"links.delay"``), or MATPOWER's fields
             (``"reserves"``). A refusal says what to write.
 
     Raises:

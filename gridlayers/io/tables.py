@@ -11,7 +11,8 @@ import pandas as pd
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
-from gridlayers.grid.kinds import KINDS, RESULTS
+from gridlayers.grid.kinds import RESULTS
+from gridlayers.grid.sectors import units
 from gridlayers.grid.table import Array, Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -97,7 +98,7 @@ def capacity_table(grid: Grid, capacities: Mapping[str, Any]) -> pd.DataFrame:
                 "kind": np.full(len(assets), kind),
                 "name": np.array(assets.name, dtype=str),
                 "carrier": assets.carrier,
-                "unit": np.full(len(assets), KINDS[kind].unit),
+                "unit": units(grid, kind),
                 "start": start,
                 "planned": planned,
                 "added": added,

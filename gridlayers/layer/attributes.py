@@ -12,6 +12,7 @@ from gridlayers.grid import editing
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
 from gridlayers.grid.scenarios import scenario_data
+from gridlayers.grid.sectors import sheddable
 from gridlayers.grid.table import Array, Column, Table
 
 # What the dispatch uses besides the series and the capacities.
@@ -19,13 +20,18 @@ _STATIC = (
     *("active", "sheddable", "fixed_cost", "cost_breaks", "cost_steps"),
     *("susceptance", "reference_capacity", "min_angle", "max_angle"),
     *("contingency", "emergency_rating", "outage_size"),
-    *("max_hours", "cyclic", "initial_state", "emission_rate"),
+    *("max_hours", "cyclic", "initial_state", "emission_rate", "min_energy", "max_energy"),
 )
 _POSITIVE = Column(low=0, strict=True)
 _OF_PERIODS = {
     "period_weight": _POSITIVE,
     "period_duration": _POSITIVE,
     "period_emissions_weight": Column(low=0),
+    # Only some grids have these.
+    "period_investment_weight": _POSITIVE,
+    "period_years": _POSITIVE,
+    "limit_holds": Column(dtype=bool),
+    "limit_weights": Column(),
 }
 # Infinity stands for the grid's None.
 _OF_GRID = {"shed_cost": Column(low=0, infinite=True), "emissions_cap": Column(infinite=True)}
@@ -58,11 +64,13 @@ def attributes(grid: Grid) -> dict[str, Attribute]:
     found = {
         k: Attribute(table, column, series[k]) for k, (table, column, _) in grid.series.items()
     }
-    found |= {key: Attribute(None, column, series[key]) for key, column in _OF_PERIODS.items()}
+    found |= {k: Attribute(None, rule, series[k]) for k, rule in _OF_PERIODS.items() if k in series}
     for table in (getattr(grid, kind) for kind in KINDS):
         for name, column in table.columns().items():
-            if name in _STATIC and not column.series:
-                values = getattr(table, name)
+            if name == "active" and key_of(table, name) in series:  # by investment period
+                found[key_of(table, name)] = Attribute(table, column, series[key_of(table, name)])
+            elif name in _STATIC and not column.series:
+                values = sheddable(grid) if name == "sheddable" else getattr(table, name)
                 if name == "reference_capacity":
                     values, column = table.reference, Column(low=0, strict=True, infinite=True)
                 flat = values.astype(np.float64).ravel()
@@ -70,6 +78,9 @@ def attributes(grid: Grid) -> dict[str, Attribute]:
     for key, column in _OF_GRID.items():
         value = getattr(grid, key)
         found[key] = Attribute(None, column, np.array([np.inf if value is None else value]), ())
+    for key, end in (("limit_min", "minimum"), ("limit_max", "maximum")) * bool(grid.energy_limits):
+        ends = np.array([getattr(limit, end) for limit in grid.energy_limits], dtype=float)
+        found[key] = Attribute(None, Column(infinite=True), ends, ends.shape)
     return found
 
 

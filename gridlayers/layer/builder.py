@@ -71,6 +71,8 @@ class Builder:
         grid: The grid with all components active that a batch can switch on.
         claimed: By kind, the assets whose capacity belongs to a custom device.
         unbounded: By kind, the assets that zero capacity would not stop.
+        spanning: Whether a scenario holds several investment periods.
+        starts: The periods of a scenario at which it, or an investment period, begins.
     """
 
     def __init__(
@@ -79,6 +81,8 @@ class Builder:
         self.reader = InputReader(grid, periods, inputs)
         grid = self.reader.wired
         self.grid, self.periods, self.pure = grid, periods, pure
+        self.spanning = grid._horizon.spans(periods)
+        self.starts = grid._horizon.starts if self.spanning else np.zeros(1, dtype=np.int64)
         self.claimed: dict[str, Tensor] = {}
         self.unbounded = {kind: np.zeros(len(table), bool) for kind, table in grid.assets.items()}
         self._sizes: dict[str, cp.Parameter | Array] = {}
@@ -177,13 +181,17 @@ class Builder:
         ordinary = table.active & np.isfinite(table.start)
         usual, stand_in = torch.tensor(ordinary), torch.tensor(table.active, dtype=torch.float64)
         plain, switch = ordinary.all(), key_of(table, "active") * self.switchable(table)
+        # A seed gives the gradient of a switch that is off, which the calendar has no use for.
+        dated = bool(switch) and switch not in self.reader.asked
 
         def capacity(inputs: Inputs) -> Tensor:
             value = inputs.capacities[kind]
             if switch:
-                value = value.where(usual, 0.0) * inputs[switch]
+                value = value.where(usual, 0.0) * (1.0 if dated else inputs[switch])
             if seeded:
                 value = value + outside(_lift, value)[0]
+            if dated:
+                value = value * inputs[switch]
             return value if plain else value.where(usual, stand_in)
 
         return self._capacities.setdefault((kind, seeded), once(capacity))
@@ -285,6 +293,10 @@ class Builder:
     def per_hour(self, amount: Tensor, inputs: Inputs) -> Tensor:
         """An amount per scenario divided by the hours the scenario stands for."""
         return amount / (inputs["period_weight"].mean(dim=1, keepdim=True) * self.periods)
+
+    def pathway(self, key: str, inputs: Inputs) -> Tensor | float:
+        """``period_investment_weight`` or ``period_years``; one without investment periods."""
+        return inputs[key] if self.grid.investment_periods else 1.0
 
     def capped(self, rate: Formula) -> Formula:
         """An emission rate as the cap counts it: zero in a scenario whose cap is infinite."""

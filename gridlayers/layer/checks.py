@@ -17,6 +17,7 @@ RANGES = (
     ("min_output", "availability"),
     ("link_min_output", "link_availability"),
     ("store_min_level", "store_max_level"),
+    ("min_energy", "max_energy"),
     ("line_min_angle", "line_max_angle"),
 )
 
@@ -113,7 +114,9 @@ def warn_of_surprises(
             )
     if "link_efficiency" in changed or "link_min_output" in changed:
         both_ways = (values["link_min_output"] < 0) & (values["link_availability"] > 0)
-        lossy = both_ways & (values["link_efficiency"] != 1) & (grid.links.upper > 0)
+        lossy = both_ways & (values["link_efficiency"] != values["link_intake"])
+        # With further ports, the efficiencies convert between units as often as they lose energy.
+        lossy = lossy & (grid.links.upper > 0) & ~np.isin(grid.links.name, grid.ports.link)
         if lossy.any():
             warnings.warn(
                 f"the efficiency is not 1 {place(lossy, grid.links)}, which runs both ways. As in "

@@ -44,9 +44,14 @@ def add_costs(model: Builder) -> None:
                 model.charge(table.prefix + attribute, model.variables[variable].item, squared)
         key = f"{table.prefix}fixed_cost"
         if hasattr(table, "fixed_cost") and len(model.used(key)):
-            fixed = model.parameter(key, model.series(table, key))
-            model.costs.append(cp.sum(fixed))
+            _add_fixed(model, table, key)
     _add_steps(model)
+
+
+def _add_fixed(model: Builder, table: Assets, key: str) -> None:
+    cost = model.series(table, key)
+    fixed = (lambda i: model.weighted(cost(i), i)) if model.spanning else cost
+    model.costs.append(cp.sum(model.parameter(key, fixed)))
 
 
 def _add_steps(model: Builder) -> None:

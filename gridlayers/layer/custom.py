@@ -59,6 +59,13 @@ class DispatchModel:
             np.isin(np.arange(len(table)), rows) & np.isinf(table.start),
             "its capacity is infinite, so a device cannot use it",
         )
+        if builder.spanning:
+            table.refuse(
+                np.isin(np.arange(len(table)), rows)
+                & ~builder.grid._horizon.standing(table).all(0),
+                "it is in service for only part of a scenario, so it has no one capacity for a "
+                "device; use scenarios that lie within an investment period",
+            )
         sizes, pick = builder.capacity(table, seeded=kind != "lines"), picker(rows, len(table))
         parameter = builder.parameter(_CAPACITY, lambda i: pick(sizes(i)), nonneg=True)
         assert isinstance(parameter, cp.Parameter)

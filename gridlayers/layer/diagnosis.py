@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from gridlayers.grid.table import Array
+from gridlayers.layer.energy import BUDGETS, dual_names
 from gridlayers.layer.model import Model
 from gridlayers.solvers.interface import Pattern
 
@@ -24,7 +25,7 @@ def diagnose(
     # Bounds and flow limits are physics; a planner's own requirements are blamed before them.
     penalty = np.full(pattern.rows, 1000.0)
     for name, named in model.constraints.items():
-        if named.table is None or name.endswith(("_fixed", "_ramp_up", "_ramp_down")):
+        if named.table is None or name.endswith(("_fixed", "_ramp_up", "_ramp_down", *BUDGETS)):
             penalty[positions[named.item.id]] = 0.01
         elif name.endswith("balance"):
             penalty[positions[named.item.id]] = 1.0 if name == "balance" else 0.5
@@ -72,6 +73,14 @@ def _describe(model: Model, name: str, violation: Array) -> str:
         lost, line = map(lines.describe, divmod(int(model.pairs[at[-1]]), len(lines)))
         when = f" in period {at[0]}" if model.periods > 1 else ""
         return f"after the outage of {lost}{when}, {line} is {amount:.4g} MW over its limit"
+    if name in BUDGETS:
+        plant = model.grid.generators.describe(int(np.asarray(named.columns)[at[-1]]))
+        off = abs(amount) / model.periods
+        return f"{plant} cannot keep to its {name[-3:]}_energy, by {off:.4g} MWh an hour"
+    for limit in model.grid.energy_limits:
+        if name in dual_names(limit):
+            off = abs(amount) / model.periods
+            return f"the limit {limit.name!r} cannot be met: it is off by {off:.4g} an hour"
     if named.table is None:
         return f"the constraint {name!r} cannot be met: it is off by {abs(amount):.4g}"
     row = int(at[-1] if named.columns is None else named.columns[at[-1]])

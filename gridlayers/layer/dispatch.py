@@ -12,6 +12,7 @@ from torch.utils import _pytree
 
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import RESULTS
+from gridlayers.layer.energy import shadow_prices
 from gridlayers.names import stable_name
 from gridlayers.solvers.interface import Status
 
@@ -69,7 +70,7 @@ class Dispatch:
         generation: MW, ``[B, T, generators]``.
         shed: MW unserved, ``[B, T, loads]``.
         flow: MW from ``bus0`` to ``bus1``, ``[B, T, lines]``.
-        link_flow: MW leaving ``bus0``, ``[B, T, links]``.
+        link_flow: MW leaving ``bus0`` (at an ``intake`` of 1), ``[B, T, links]``.
         angle: Radians, zero at the first bus of each island, ``[B, T, buses]``.
         price: $/MWh, positive when more load costs more, ``[B, T, buses]``.
         storage_power, state_of_charge: MW discharged (negative when charging) and MWh held at the
@@ -154,7 +155,10 @@ class Dispatch:
         return self.status <= Status.FALLBACK
 
     def to_pandas(self) -> dict[str, "pd.DataFrame"]:
-        """A table per quantity, labelled by snapshot and component, and one of the scenarios."""
+        """A table per quantity, labelled by snapshot and component, and one of the scenarios.
+
+        If the grid limits energy or emissions, ``"limits"`` has each scenario's multipliers.
+        """
         from gridlayers.io.tables import dispatch_tables
 
         def batched(tensor: Tensor) -> Any:
@@ -162,7 +166,11 @@ class Dispatch:
 
         arrays = {name: batched(getattr(self, name)) for name in _TABLES}
         scenario = None if self.scenario is None else batched(self.scenario)
-        return dispatch_tables(self.grid, arrays, scenario)
+        tables = dispatch_tables(self.grid, arrays, scenario)
+        if prices := shadow_prices(self.grid, self.duals):
+            columns = {label: batched(price) for label, price in prices.items()}
+            tables["limits"] = tables["scenarios"][[]].assign(**columns)
+        return tables
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write each of :meth:`to_pandas`'s tables to ``folder`` as ``<name>.csv``."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array, Column
 from gridlayers.layer.attributes import advice, attributes, checked_inputs, switched_on
 from gridlayers.layer.checks import NOISE, RANGES, Rule, place, warn_of_surprises
@@ -124,7 +125,7 @@ class InputReader:
             unlimited=None if free else np.isinf(values).all(axis=0),
             lapses=lapses,
             nonzero=self.wired.lines.active if key == "line_susceptance" else None,
-            zero=wired == 0 if key.endswith("active") else None,
+            zero=~anywhere(wired) if key.endswith("active") else None,
         )
 
     def note(self, key: str, values: Array) -> None:

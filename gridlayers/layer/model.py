@@ -19,6 +19,7 @@ from gridlayers.layer.devices.lines import add_lines
 from gridlayers.layer.devices.links import add_links
 from gridlayers.layer.devices.loads import add_loads
 from gridlayers.layer.devices.storage import add_storage_units, add_stores
+from gridlayers.layer.energy import add_energy_limits
 from gridlayers.layer.inputs import Extra, Inputs
 from gridlayers.layer.security.watchlist import NO_PAIRS
 from gridlayers.solvers.frontend import with_squares
@@ -56,6 +57,7 @@ class Model(Builder):
             for add in (add_links, add_storage_units, add_stores):
                 add(self)
             add_costs(self)
+            add_energy_limits(self)
             for device in devices:
                 device(DispatchModel(self))
             self._couple()
@@ -74,6 +76,8 @@ class Model(Builder):
         # With this sign the dual is positive when more load costs more.
         self.constrain("balance", -supply == 0, grid.buses)
         capped = grid.emissions_cap is not None or "emissions_cap" in self.reader.carried
+        if capped and grid.investment_periods:
+            raise GridError("with investment periods, use an EnergyLimit and the input 'limit_max'")
         if capped and self.emissions:
             # Scaled like the objective, so that its dual is the carbon price in $/t.
             cap = self.parameter("emissions_cap", self._cap)
@@ -81,7 +85,7 @@ class Model(Builder):
 
     def _cap(self, inputs: Inputs) -> Tensor:
         """The cap in t/h times the periods; one where there is none, beside emissions of zero."""
-        count, cap = len(self.grid.snapshots), inputs["emissions_cap"]
+        count, cap = self.grid._horizon.length, inputs["emissions_cap"]
         hours: Tensor | float = self.grid.hours
         if self.periods == count or not np.ptp(self.grid.snapshots.weight):
             # The scenario's weights then stand for all of the grid's, whatever a batch makes them.

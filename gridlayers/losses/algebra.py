@@ -251,7 +251,7 @@ class EmissionsLoss(Loss):
 
 @stable_name
 class ShedLoss(Loss):
-    """Unserved load in MW."""
+    """Unserved load in MW, of all carriers together."""
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         return hourly_mean(dispatch.shed, dispatch).sum(-1)

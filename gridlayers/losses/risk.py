@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from gridlayers.errors import GridError
+from gridlayers.grid.grid import Grid
 from gridlayers.layer.dispatch import Dispatch
-from gridlayers.losses.algebra import Loss, LossLike, Portfolio, as_loss, owned
+from gridlayers.losses.algebra import CostLoss, Loss, LossLike, Portfolio, as_loss, owned
 from gridlayers.names import stable_name
 
 
@@ -25,6 +26,26 @@ class CVaRLoss(Loss):
         if not (isinstance(level, int | float) and 0 <= level < 1):
             raise GridError(f"level is {level!r}; it must be at least 0 and below 1")
         self.loss, self.level = as_loss(loss), float(level)
+
+    @classmethod
+    def preferred_by(cls, grid: Grid, loss: LossLike | None = None) -> Loss:
+        """``(1 - weight) * loss + weight * CVaRLoss(loss, level)``, by ``grid.risk_preference``.
+
+        That is PyPSA's objective for a stochastic network. Without a preference it is ``loss``.
+
+        Args:
+            loss: The dispatch cost in $/h by default.
+
+        Example:
+            >>> import gridlayers as gl
+            >>> gl.CVaRLoss.preferred_by(gl.Grid(["a"], risk_preference=(0.9, 0.25)))
+            0.75 * CostLoss() + 0.25 * CVaRLoss(CostLoss(), level=0.9)
+        """
+        if not isinstance(grid, Grid):
+            raise GridError(f"expected a Grid, such as gl.read returns, not {type(grid).__name__}")
+        loss = CostLoss() if loss is None else as_loss(loss)
+        level, weight = grid.risk_preference or (0.0, 0.0)
+        return (1 - weight) * loss + weight * cls(loss, level) if weight else loss
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         raise GridError("a CVaR belongs to a set of scenarios; it has no value for each of them")

@@ -185,7 +185,9 @@ def scenarios_for(grid: Grid, saved: Checkpoint, batch_size: int | None) -> Scen
     """The default scenarios, if the checkpoint or the minibatches decide them."""
     if saved.daily:
         return ScenarioDataset(grid, daily_periods(grid))
-    return None if batch_size is None else default_scenarios(grid, several=True)
+    if batch_size is None or len(grid.outcomes) > 1:
+        return None
+    return default_scenarios(grid, several=True)
 
 
 def _descent(

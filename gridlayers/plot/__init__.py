@@ -4,7 +4,17 @@ from gridlayers.plot.bars import capacity
 from gridlayers.plot.curves import convergence, frontier
 from gridlayers.plot.network_map import network
 from gridlayers.plot.outage_map import outages
+from gridlayers.plot.periods import pathway
 from gridlayers.plot.price_map import prices
 from gridlayers.plot.stack import dispatch
 
-__all__ = ["capacity", "convergence", "dispatch", "frontier", "network", "outages", "prices"]
+__all__ = [
+    "capacity",
+    "convergence",
+    "dispatch",
+    "frontier",
+    "network",
+    "outages",
+    "pathway",
+    "prices",
+]

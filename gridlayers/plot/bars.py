@@ -31,7 +31,7 @@ def capacity(
     """Draw each technology's capacity before and after a plan, or as it is without one.
 
     Stores are read on a second scale, in energy. Lines that would dwarf the rest are drawn
-    shorter, and say so. Assets without a limit are left out.
+    shorter, and say so. Assets without a limit, or sized in tonnes of CO2, are left out.
 
     Args:
         plan: A ``Plan``, a ``Capacities`` module, or ``{kind: MW}``.
@@ -89,6 +89,7 @@ def _shrink(rows: pd.DataFrame) -> Array:
 def _rows(table: pd.DataFrame) -> pd.DataFrame:
     """A row per kind and technology that has any capacity, the smallest of too many as one."""
     table = table[np.isfinite(table["start"]) & np.isfinite(table["planned"])]
+    table = table[table["unit"].isin(["MW", "MWh"])]
     rows = table.groupby(["kind", "technology", "unit"])[["start", "planned"]].sum().reset_index()
     rows = rows.assign(
         size=rows[["start", "planned"]].max(axis=1), order=rows["technology"].map(rank)

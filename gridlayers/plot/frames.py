@@ -1,16 +1,18 @@
 """Plans and dispatches as plain arrays and tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import eye_array
 from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import KINDS
+from gridlayers.grid.sectors import ELECTRICITY, in_tonnes, loads_by_sector, sectors
 from gridlayers.grid.table import Array
 from gridlayers.io.tables import capacity_table
 from gridlayers.layer.dispatch import Dispatch
@@ -45,6 +47,37 @@ def assets(grid: Grid, plan: Built) -> pd.DataFrame:
         names = [getattr(t, KINDS[kind].ports[port]) for kind, t in grid.assets.items()]
         table[end] = grid.buses.index(np.concatenate(names))
     return table
+
+
+def buses(grid: Grid, carriers: str | Iterable[str] | None) -> Array:
+    """A mask of the buses of some carriers. By default the electric ones, if there are any."""
+    if carriers is None:
+        sector = sectors(grid)
+        choices = (ELECTRICITY, *loads_by_sector(grid), sector[0])
+        return sector == next(name for name in choices if name in sector)
+    wanted, present = (
+        [carriers] if isinstance(carriers, str) else list(carriers),
+        grid.buses.carrier,
+    )
+    if not wanted or not np.isin(wanted, present).all():
+        raise GridError(
+            f"bus_carrier is {carriers!r}; choose among {', '.join(np.unique(present))}"
+        )
+    return np.isin(present, wanted)
+
+
+def counts_tonnes(grid: Grid, inside: Array) -> bool:
+    """Whether the marked buses carry CO2, and no energy."""
+    return bool(in_tonnes(grid.buses.carrier[inside]).all())
+
+
+def link_feed(grid: Grid, inside: Array, attribute: Callable[[str], Array]) -> Array:
+    """``[., links]``: what a MW of each link's flow feeds into the marked buses, less its draw."""
+    links, ports = grid.links, grid.ports
+    fed = attribute("link_efficiency") * inside[grid.buses.index(links.bus1)]
+    fed = fed - attribute("link_intake") * inside[grid.buses.index(links.bus0)]
+    of_link = eye_array(len(links), format="csr")[links.index(ports.link)]
+    return fed + (attribute("port_efficiency") * inside[grid.buses.index(ports.bus)]) @ of_link
 
 
 class Selection:

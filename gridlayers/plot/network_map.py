@@ -57,7 +57,13 @@ def network(
     spans = table["site0"] != table["site1"]
     drawing = _Map(ax, sites, palette(grid, colors), "" if plan is None else "+")
 
-    branches = drawing.branches(table[spans], line_scale)
+    branches = drawing.branches(table[spans & (table["unit"] == "MW")], line_scale)
+    links, ports = table[table["kind"] == "links"], grid.ports
+    of_port = links.iloc[grid.links.index(ports.link)]
+    further = np.column_stack([site[of_port["bus0"]], site[grid.buses.index(ports.bus)]])
+    carbon = table[spans & (table["unit"] == "t/h") & (table["planned"] > frames.DUST)]
+    further = further[of_port["planned"] > frames.DUST]
+    branches += drawing.others(np.vstack([further, carbon[["site0", "site1"]].to_numpy()]))
     local = table[~spans & (table["kind"] != "lines")]
     pies, radius = drawing.pies(local[local["unit"] == "MW"], bus_scale)
     others = drawing.stores(local[local["unit"] == "MWh"]) + drawing.retirements(table)
@@ -105,6 +111,20 @@ class _Map:
             handle = Line2D([], [], color=color, linewidth=self._width * sample / scale)
             entries.append((handle, f"{literal(name)}, {self._amount(sample)}"))
         return entries
+
+    def others(self, ends: Array) -> Entries:
+        """The connections that have no width in MW: further ports of links, and flows of CO2."""
+        if not len(ends := ends[ends[:, 0] != ends[:, 1]]):
+            return []
+        style: dict[str, Any] = {
+            "color": FAINT,
+            "linestyle": "dotted",
+            "linewidth": self._width / 5,
+        }
+        self._ax.add_collection(
+            LineCollection(list(self._sites[ends]), zorder=1, gid="ports", **style)
+        )
+        return [(Line2D([], [], **style), "further port, or CO2")]
 
     def pies(self, table: pd.DataFrame, scale: float | None) -> tuple[Entries, Array]:
         """A dot at each site, and a pie of its technologies. Also returns the radii in points."""

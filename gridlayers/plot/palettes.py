@@ -1,6 +1,7 @@
 """One colour per technology."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.sectors import ELECTRICITY, homes
 from gridlayers.grid.table import Array
 
 Colors = Mapping[str, Any] | None
@@ -47,9 +49,16 @@ REST = "#c4c4c4"
 
 
 def technologies(grid: Grid, kind: str) -> Array:
-    """Each asset's carrier, or the name of its kind if it has none."""
-    carrier = grid.assets[kind].carrier
-    return np.where(carrier == "", kind.replace("_", " "), carrier)
+    """Each asset's carrier, or the name of its kind if it has none.
+
+    Where one such name spans sectors, whose capacities do not add up, the sector is added to it.
+    """
+    carrier, sector = grid.assets[kind].carrier, homes(grid, kind)
+    names = np.where(carrier == "", kind.replace("_", " "), carrier)
+    counts = Counter(name for name, _ in set(zip(names.tolist(), sector.tolist(), strict=True)))
+    mixed = np.isin(names, [name for name, count in counts.items() if count > 1])
+    apart = np.char.add(np.char.add(names, " ("), np.char.add(sector, ")"))
+    return np.where(mixed & (sector != ELECTRICITY), apart, names)
 
 
 def rank(technology: str) -> int:

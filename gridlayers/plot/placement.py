@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import KDTree
 
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.sectors import joined_buses
 from gridlayers.grid.table import Array
 from gridlayers.plot.canvas import INK, literal
 
@@ -33,10 +34,7 @@ def positions(grid: Grid) -> Array:
 
 
 def _graph(grid: Grid) -> csr_array:
-    ends = tuple(
-        grid.buses.index(np.concatenate([getattr(grid.lines, end), getattr(grid.links, end)]))
-        for end in ("bus0", "bus1")
-    )
+    ends = joined_buses(grid)
     graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(grid.buses),) * 2).tocsr()
     return graph + graph.T
 

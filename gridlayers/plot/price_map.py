@@ -1,5 +1,6 @@
 """The map of prices."""
 
+from collections.abc import Iterable
 from numbers import Integral
 
 import numpy as np
@@ -24,6 +25,7 @@ def prices(
     items: frames.Items = None,
     period: int | None = None,
     limits: tuple[float, float] | None = None,
+    bus_carrier: str | Iterable[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Map each bus's mean price, and the congested lines that part the prices.
@@ -32,21 +34,25 @@ def prices(
         items: Positions in the batch; by default all that were solved.
         period: One period of those scenarios; by default all, by the hours they stand for.
         limits: The $/MWh at the ends of the colour bar. Give them to compare maps.
+        bus_carrier: The buses whose prices are drawn; by default the electric ones.
     """
     chosen, grid = frames.Selection(dispatch, items), dispatch.grid
     weight = _weights(dispatch, chosen, period)
     price, xy = weight @ chosen.flat(dispatch.price), placement.positions(grid)
     ax = canvas.prepared(ax, f"{literal(grid.name)}: prices")
+    inside = frames.buses(grid, bus_carrier)
     _branches(ax, dispatch, chosen, weight, xy)
 
-    # Where buses share a place, the electric one is drawn on top.
-    order = np.argsort(np.isin(grid.buses.carrier, ("AC", "DC")), kind="stable")
+    price = price[inside]
+    others = xy[~inside]
+    if len(others):
+        ax.plot(others[:, 0], others[:, 1], ".", color=FAINT, zorder=2)
     diameter = float(np.clip(110 / np.sqrt(len(np.unique(xy, axis=0))), 2, 16))
     low, high = limits or _range(price)
     dots = ax.scatter(
-        xy[order, 0],
-        xy[order, 1],
-        c=price[order],
+        xy[inside, 0],
+        xy[inside, 1],
+        c=price,
         s=diameter**2,
         vmin=low,
         vmax=high,
@@ -58,7 +64,8 @@ def prices(
     placement.frame(ax, xy)
     placement.name_buses(ax, grid, xy, np.full(len(xy), diameter / 2))
     beyond = ("neither", "min", "max", "both")[(price.min() < low) + 2 * (price.max() > high)]
-    label = "Price ($/MWh)" if np.count_nonzero(weight) == 1 else "Mean price ($/MWh)"
+    label = "Price" if np.count_nonzero(weight) == 1 else "Mean price"
+    label += " ($/t)" if frames.counts_tonnes(grid, inside) else " ($/MWh)"
     bar = ax.inset_axes((1.02, 0.1, 0.03, 0.8))
     ax.figure.colorbar(dots, cax=bar, label=label, extend=beyond, format=canvas.thousands())
     return ax

@@ -9,15 +9,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from gridlayers.errors import GridError
-from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.plot import canvas, frames
 from gridlayers.plot.canvas import INK, literal
 from gridlayers.plot.palettes import REST, Colors, palette, rank, technologies
 
-_ELECTRIC = ("AC", "DC", "low voltage", "electricity", "")
 _UNSERVED = {"facecolor": "white", "edgecolor": "#d7191c", "hatch": "/////", "linewidth": 0}
 _MOST_TICKS = 6
 
@@ -39,13 +36,16 @@ def dispatch(
         colors: Colours by carrier, in place of the defaults.
     """
     chosen, grid = frames.Selection(dispatch, items), dispatch.grid
-    inside = _buses(grid, bus_carrier)
+    inside = frames.buses(grid, bus_carrier)
     loads = inside[grid.buses.index(grid.loads.bus)] & grid.loads.active
     load, shed = (chosen.flat(t) @ loads for t in (dispatch.inputs["demand"], dispatch.shed))
     supply = _supply(dispatch, chosen, inside)
     largest = max(np.abs(load).max(), supply.clip(lower=0).sum(axis=1).max())
     supply = canvas.lumped(supply.loc[:, supply.abs().max() > 1e-5 * largest])
     factor, unit = canvas.power_unit(largest)
+    quantity = f"Power ({unit})"
+    if frames.counts_tonnes(grid, inside):
+        factor, quantity = 1.0, "CO2 (t/h)"
 
     ax, shades = canvas.prepared(ax, f"{literal(grid.name)}: dispatch"), palette(grid, colors)
     layers = [
@@ -68,27 +68,11 @@ def dispatch(
     ax.axhline(0, color=INK, linewidth=0.5)
     top = max(levels.max(), load.max() / factor) or 1.0
     bottom = min(levels.min(), load.min() / factor)
-    ax.set(xlim=(0, len(load)), ylim=(1.1 * bottom, 1.04 * top), ylabel=f"Power ({unit})")
+    ax.set(xlim=(0, len(load)), ylim=(1.1 * bottom, 1.04 * top), ylabel=quantity)
     ax.yaxis.set_major_formatter(canvas.thousands())
     _time_axis(ax, chosen)
     canvas.side_legend(ax, [(line, "load"), *reversed(entries)])
     return ax
-
-
-def _buses(grid: Grid, carriers: str | Iterable[str] | None) -> Array:
-    """A mask of the buses to balance."""
-    if carriers is None:
-        electric = np.isin(grid.buses.carrier, _ELECTRIC)
-        return electric if electric.any() else ~electric
-    wanted, present = (
-        [carriers] if isinstance(carriers, str) else list(carriers),
-        grid.buses.carrier,
-    )
-    if not wanted or not np.isin(wanted, present).all():
-        raise GridError(
-            f"bus_carrier is {carriers!r}; choose among {', '.join(np.unique(present))}"
-        )
-    return np.isin(present, wanted)
 
 
 def _supply(dispatch: Dispatch, chosen: frames.Selection, inside: Array) -> pd.DataFrame:
@@ -98,10 +82,14 @@ def _supply(dispatch: Dispatch, chosen: frames.Selection, inside: Array) -> pd.D
     def at(buses: Array) -> Array:
         return inside[grid.buses.index(buses)].astype(float)
 
-    efficiency = chosen.flat(dispatch.inputs["link_efficiency"])
+    def attribute(key: str) -> Array:
+        if key not in dispatch.inputs:  # in an older pickle
+            return np.atleast_2d(grid.series[key].values)
+        return chosen.flat(dispatch.inputs[key])
+
     for kind, power, share in (
         ("generators", dispatch.generation, at(grid.generators.bus)),
-        ("links", dispatch.link_flow, efficiency * at(grid.links.bus1) - at(grid.links.bus0)),
+        ("links", dispatch.link_flow, frames.link_feed(grid, inside, attribute)),
         ("storage_units", dispatch.storage_power, at(grid.storage_units.bus)),
         ("stores", dispatch.store_power, at(grid.stores.bus)),
     ):
@@ -111,7 +99,7 @@ def _supply(dispatch: Dispatch, chosen: frames.Selection, inside: Array) -> pd.D
     supply: dict[str, Array] = {}
     for name, column in columns:
         supply[name] = supply.get(name, 0.0) + column
-    return pd.DataFrame(supply, index=range(len(efficiency)))
+    return pd.DataFrame(supply, index=range(len(chosen.rows) * chosen.periods))
 
 
 def _time_axis(ax: Axes, chosen: frames.Selection) -> None:
@@ -129,7 +117,8 @@ def _time_axis(ax: Axes, chosen: frames.Selection) -> None:
         ax.set_xlabel("Period")
         return
     names = [chosen.snapshots[tick] for tick in ticks]
-    times = [re.fullmatch(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d)(:00)?", name) for name in names]
+    # An outcome or an investment period may come before the date.
+    times = [re.fullmatch(r"(.* |)(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d)(:00)?", name) for name in names]
     dates = [time.groups() for time in times if time]
     if len(dates) < len(names):
         ax.set_xticks(ticks + 0.5, map(literal, names), fontsize="small")
@@ -137,10 +126,10 @@ def _time_axis(ax: Axes, chosen: frames.Selection) -> None:
             ax.tick_params("x", labelrotation=45)
         ax.set_xlabel("Snapshot")
         return
-    days = [day for day, *_ in dates]
+    days = [f"{day}\n{literal(part)}".strip() for part, day, *_ in dates]
     labels = [
         clock + ("" if position and day == days[position - 1] else f"\n{day}")
-        for position, (day, clock, _) in enumerate(dates)
+        for position, (day, (_, _, clock, _)) in enumerate(zip(days, dates, strict=True))
     ]
     ax.set_xticks(ticks, labels, fontsize="small")
     ax.set_xlabel("Time")

@@ -2,12 +2,14 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 
 from gridlayers.errors import GridWarning
 from gridlayers.grid.graph import bridges
 from gridlayers.grid.grid import DEFAULT_SHED_COST
+from gridlayers.grid.sectors import ELECTRICITY, loads_by_sector
 from gridlayers.layer.security.screening import lost_share
 from gridlayers.layer.security.watchlist import left_out
 from gridlayers.problem.problem import Problem
@@ -21,8 +23,9 @@ _WHOLE = 1e-3
 
 def advised(problem: Problem, plan: Plan) -> Plan:
     """Warn of what is amiss, and return the plan with those warnings among its notes."""
-    notes = [note for note in (_shedding(problem, plan), _modules(problem, plan)) if note]
-    for note in notes:
+    plan = dataclasses.replace(plan, _unserved=_unserved(problem, plan))
+    found = (_shedding(problem, plan), _modules(problem, plan), _risk(problem))
+    for note in (notes := [note for note in found if note]):
         warnings.warn(note, GridWarning, stacklevel=3)
     return dataclasses.replace(plan, notes=(*plan.notes, *notes, *_unsurvived(problem, plan)))
 
@@ -40,16 +43,48 @@ def _unsurvived(problem: Problem, plan: Plan) -> list[str]:
     return [left_out(lines, rows)] if len(rows) else []
 
 
+def _noise(problem: Problem) -> float:
+    loads = problem.grid.loads
+    return _NO_SHEDDING * float(np.max(np.abs(loads.demand) @ loads.active, initial=1.0))
+
+
+def _unserved(problem: Problem, plan: Plan) -> dict[str, list[float]]:
+    """What each sector sheds before and after, unless there is only electric load."""
+    masks = loads_by_sector(problem.grid)
+    totals = [(plan.baseline or {}).get("shed", 0.0), plan.shed]
+    if len(masks) == 1:
+        return {sector: totals for sector in masks if sector != ELECTRICITY}
+    plans: list[Any] = [problem.start, plan.capacities]
+    shed = [
+        problem.unserved(sizes) if total > _noise(problem) else np.zeros(len(problem.grid.loads))
+        for sizes, total in zip(plans, totals, strict=True)
+    ]
+    return {sector: [float(each @ mask) for each in shed] for sector, mask in masks.items()}
+
+
 def _shedding(problem: Problem, plan: Plan) -> str | None:
     """A plan that sheds nothing is as good when shedding is forbidden."""
-    loads = problem.grid.loads
-    peak = float(np.max(np.abs(loads.demand) @ loads.active, initial=1.0))
-    if problem.grid.shed_cost is not DEFAULT_SHED_COST or plan.shed <= _NO_SHEDDING * peak:
+    if problem.grid.shed_cost is not DEFAULT_SHED_COST or plan.shed <= _noise(problem):
+        return None
+    parts = [
+        f"{shed:,.4g} MW of {sector}"
+        for sector, (_, shed) in plan._unserved.items()
+        if shed > _noise(problem) / len(plan._unserved)
+    ]
+    return (
+        f"the plan leaves {' and '.join(parts) or f'{plan.shed:,.4g} MW'} unserved on average, "
+        f"because by default any load may be shed at {DEFAULT_SHED_COST:g} $/MWh. Choose that "
+        "price, or give the grid shed_cost=None to serve all load, as PyPSA does"
+    )
+
+
+def _risk(problem: Problem) -> str | None:
+    _, weight = problem.grid.risk_preference or (0.0, 0.0)
+    if not weight or problem.ranks_scenarios:
         return None
     return (
-        f"the plan leaves {plan.shed:,.4g} MW unserved on average, because by default any load may "
-        f"be shed at {DEFAULT_SHED_COST:g} $/MWh. Choose that price, or give the grid "
-        "shed_cost=None to serve all load, as PyPSA does"
+        "the grid has a risk_preference, but this loss weighs no risk; "
+        "gl.CVaRLoss.preferred_by(grid, loss) does"
     )
 
 

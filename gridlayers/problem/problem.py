@@ -13,6 +13,7 @@ from torch import Tensor
 from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.grid.sectors import homes
 from gridlayers.grid.table import Array
 from gridlayers.io.tables import capacity_table
 from gridlayers.layer.custom import Device
@@ -79,7 +80,7 @@ class Problem:
             type(t)._reduce is not losses.Loss._reduce for _, t in self.terms
         )
         self.decisions = Decisions(grid, _free(grid, loss, expand))
-        self.scenarios = resolve_scenarios(grid, scenarios, several=self.ranks_scenarios)
+        self.scenarios = resolve_scenarios(grid, scenarios, ranked=self.ranks_scenarios)
         self.grid = self.source = grid
         if isinstance(cut := self.scenarios, CutHorizon) and grid in (cut.grid, cut.source):
             self.grid, self.source = cut.grid, cut.source
@@ -233,6 +234,16 @@ class Problem:
         """The :meth:`values` of all scenarios with nothing built."""
         return next(self.tabulate([self.start]))
 
+    def unserved(self, capacities: Mapping[str, Any]) -> Array:
+        """The mean MW shed at each load, worked out by this rank alone."""
+        rows, total = range(len(self.weight)), np.zeros(len(self.grid.loads))
+        for first in rows[:: self._chunk]:
+            with torch.no_grad():
+                batch = self.scenarios.batch(rows[first : first + self._chunk])
+                dispatch = self.layer(batch, self._complete(capacities))
+            total += (dispatch.weight @ losses.hourly_mean(dispatch.shed, dispatch)).numpy()
+        return total / len(rows)
+
     def failure(self, capacities: Mapping[str, Any]) -> DispatchError:
         """The error that says which scenario ``capacities`` leave without a dispatch, and why."""
         for name in self.decisions.limits.broken(self.decisions.flat(self._complete(capacities))):
@@ -294,6 +305,7 @@ class Problem:
             method=method,
             notes=(cut.note,) if isinstance(cut, CutHorizon) else (),
             _limits=_limits(self.grid),
+            _in_service=_in_service(self.grid),
             _table=capacity_table(self.grid, built).to_dict("list"),
         )
 
@@ -301,15 +313,21 @@ class Problem:
         return {kind: _tensor(capacities.get(kind, start)) for kind, start in self.start.items()}
 
 
-def _limits(grid: Grid) -> dict[str, list[float]]:
-    """For each asset, what its limits force on it, what it could retire, and its $/h per MW."""
-    columns: dict[str, list[float]] = {"forced": [], "retirable": [], "rate": []}
+def _in_service(grid: Grid) -> dict[int, list[bool]]:
+    masks = np.hstack([grid._horizon.standing(each) & each.active for each in grid.assets.values()])
+    return dict(zip(grid.investment_periods, masks.tolist(), strict=False))
+
+
+def _limits(grid: Grid) -> dict[str, list[Any]]:
+    """For each asset, what its limits force on it and let it retire, its $/h per MW and sector."""
+    columns: dict[str, list[Any]] = {"forced": [], "retirable": [], "rate": [], "sector": []}
     for kind, table in grid.assets.items():
         counted = table.expandable & np.isfinite(table.capacity)
         given, start, least = np.where(counted, [table.capacity, table.start, table.lower], 0.0)
         columns["forced"] += (start - given).tolist()
         columns["retirable"] += (start - least).tolist()
         columns["rate"] += grid._hourly_capital_cost(kind).tolist()
+        columns["sector"] += homes(grid, kind).tolist()
     return columns
 
 

@@ -14,7 +14,7 @@ from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.io.tables import write_csv
 from gridlayers.names import stable_name
 from gridlayers.problem import files
-from gridlayers.problem.summary import summarise
+from gridlayers.problem.summary import by_investment_period, summarise
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -40,7 +40,7 @@ class Plan:
         capacities: MW (MWh for stores) of every asset, by kind.
         objective: Investment plus loss, $/h.
         investment_cost: $/h.
-        cost, emissions, shed: Of the dispatch: $/h, t/h and MW unserved.
+        cost, emissions, shed: Of the dispatch: $/h, t/h and MW unserved, of all carriers together.
         baseline: ``objective``, ``cost``, ``emissions`` and ``shed`` with nothing built; None if
             the grid cannot be dispatched so.
         history: The objective at each step; with minibatches, an estimate of it.
@@ -75,7 +75,11 @@ class Plan:
     method: str | None = None
     notes: tuple[str, ...] = ()
     # More columns, for the summary: see Problem.plan.
-    _limits: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    _limits: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    # By investment period, which assets are in service.
+    _in_service: dict[int, list[bool]] = dataclasses.field(default_factory=dict)
+    # Unless all load is electric: what each sector sheds, with nothing built and as planned.
+    _unserved: dict[str, list[float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # A plan saved before a kind of asset existed has none of that kind.
@@ -94,6 +98,17 @@ class Plan:
     def to_pandas(self) -> pd.DataFrame:
         """A row per asset: kind, name, carrier, unit, start, planned, added, investment ($/h)."""
         return pd.DataFrame(self._table)
+
+    def by_investment_period(self) -> pd.DataFrame:
+        """The capacity in service: a row for each technology, and a column for each period's year.
+
+        Rows are labelled by kind, carrier, sector (the carrier of the buses) and unit, which as a
+        rule is MW or MWh. So ``plan.by_investment_period().loc["generators", 2040]`` is the MW of
+        each kind of plant in 2040.
+        """
+        if not self._in_service:
+            raise GridError("the plan's grid has no investment periods; use to_pandas()")
+        return by_investment_period(self)
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write :meth:`to_pandas`'s table."""

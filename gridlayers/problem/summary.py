@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from gridlayers.grid.sectors import ELECTRICITY, power_unit, technology_label
+
 _EXPLANATIONS = {
     "stationary": "no direction within the bounds improves the objective",
     "stalled": "the best objective has stopped improving",
@@ -17,6 +19,7 @@ _EXPLANATIONS = {
 _HOURS_A_YEAR = 8760
 # A change is listed if it shows in one decimal, or if it is this share of all the money moved.
 _SHOWN_SIZE, _SHOWN_SHARE = 0.05, 1e-4
+_TECHNOLOGY = ["kind", "carrier", "sector", "unit"]
 
 
 class Capital(NamedTuple):
@@ -35,7 +38,16 @@ class Capital(NamedTuple):
 
 def _rows(plan: Any) -> pd.DataFrame:
     """The plan's table with its columns on limits, which are zero if it was saved without them."""
-    return plan.to_pandas().assign(**{"forced": 0.0, "rate": 0.0, "retirable": 0.0} | plan._limits)
+    defaults = {"forced": 0.0, "rate": 0.0, "retirable": 0.0, "sector": ELECTRICITY}
+    return plan.to_pandas().assign(**defaults | plan._limits)
+
+
+def by_investment_period(plan: Any) -> pd.DataFrame:
+    """A :class:`Plan`'s capacity in service, by technology and investment period."""
+    rows = _rows(plan)
+    sizes = pd.DataFrame({k: rows["planned"].where(v, 0.0) for k, v in plan._in_service.items()})
+    table = sizes.groupby([rows[key] for key in _TECHNOLOGY], sort=False).sum()
+    return table.rename_axis(columns="investment_period")
 
 
 def capital(plan: Any) -> Capital:
@@ -52,6 +64,7 @@ def capital(plan: Any) -> Capital:
 def summarise(plan: Any) -> str:
     """A :class:`Plan`'s figures beside those of building nothing, and what it changes."""
     lines = [f"Plan for {_printable(plan.grid_name)}", "", *_figures(plan), "", *_changes(plan)]
+    lines += _pathway(plan) if plan._in_service else []
     if plan.lower_bound is not None:
         lines.append(f"Lower bound: {plan.lower_bound:,.1f} $/h (gap {plan.gap:.2%})")
         lines += [f"  {_printable(assumption)}" for assumption in plan.assumptions]
@@ -71,12 +84,24 @@ def _figures(plan: Any) -> list[str]:
     rows += [
         ("Dispatch cost ($/h)", before.get("cost"), plan.cost),
         ("Emissions (t/h)", before.get("emissions"), plan.emissions),
-        ("Unserved load (MW)", before.get("shed"), plan.shed),
     ]
-    return [f"{'':<20}{'nothing built':>15}{'planned':>15}"] + [
-        f"{label:<20}{_number(old) if before else 'infeasible':>15}{_number(new):>15}"
+    for sector, (old, new) in (plan._unserved or {"load": (before.get("shed"), plan.shed)}).items():
+        rows.append((f"Unserved {_printable(sector)} ({power_unit(sector)})", old, new))
+    width = max(20, *(len(label) for label, _, _ in rows))
+    return [f"{'':<{width}}{'nothing built':>15}{'planned':>15}"] + [
+        f"{label:<{width}}{_number(old) if before else 'infeasible':>15}{_number(new):>15}"
         for label, old, new in rows
     ]
+
+
+def _pathway(plan: Any) -> list[str]:
+    table = by_investment_period(plan)
+    table = table[table.max(axis=1) >= _SHOWN_SIZE]
+    labels = [f"{_printable(technology_label(*key[:3]))} ({key[3]})" for key in table.index]
+    width = max(map(len, ["In service", *labels]))
+    cells = [map(str, table.columns), *(map(_number, sizes) for sizes in table.to_numpy())]
+    rows = zip(["In service", *labels], cells, strict=True)
+    return [*(label.ljust(width) + "".join(f"{c:>14}" for c in row) for label, row in rows), ""]
 
 
 def _changes(plan: Any) -> list[str]:
@@ -106,12 +131,16 @@ def _section(
     rows = rows.assign(size=size, money=money)[shown]
     if rows.empty:
         return []
-    lines = [f"{titles[0]:<28}{'assets':>7}{titles[1]:>16}{f'M$/year {how}'.strip():>16}"]
-    for (kind, carrier, unit), part in rows.groupby(["kind", "carrier", "unit"], sort=False):
-        label = kind.replace("_", " ") + (f", {_printable(carrier)}" if carrier else "")
+    groups = [
+        (_printable(technology_label(*key[:3])), key[3], part)
+        for key, part in rows.groupby(_TECHNOLOGY, sort=False)
+    ]
+    width = max(28, *(len(label) for label, _, _ in groups))
+    lines = [f"{titles[0]:<{width}}{'assets':>7}{titles[1]:>16}{f'M$/year {how}'.strip():>16}"]
+    for label, unit, part in groups:
         total, yearly = part["size"].sum(), part["money"].sum() * _HOURS_A_YEAR / 1e6
         amount = _number(total) if total >= 1 else f"{total:.2g}"
-        lines.append(f"{label:<28}{len(part):>7}{amount:>12} {unit:<3}{yearly:>16,.2f}")
+        lines.append(f"{label:<{width}}{len(part):>7}{amount:>12} {unit:<3}{yearly:>16,.2f}")
     return [*lines, ""]
 
 

@@ -10,6 +10,7 @@ SHED_COST = 500.0
 NOMINAL = {
     "generators": "p_nom",
     "links": "p_nom",
+    "processes": "p_nom",
     "storage_units": "p_nom",
     "stores": "e_nom",
     "lines": "s_nom",

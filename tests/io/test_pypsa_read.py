@@ -105,7 +105,7 @@ def test_what_cannot_matter_is_not_refused(n):
 
 
 REFUSED = [
-    ("generators", {"e_sum_max": 10.0}, "Generator 'gas': e_sum_max is 10"),
+    ("generators", {"e_sum_min": 20.0, "e_sum_max": 10.0}, "'gas': e_sum_min is above e_sum_max"),
     ("generators", {"maintainable": True}, "Generator 'gas': maintainable is set"),
     ("generators", {"bus": "Atlantis"}, "Generator 'gas': bus is 'Atlantis'"),
     ("generators", {"p_min_pu": 1.5}, "'gas' at .*: p_min_pu is above p_max_pu"),
@@ -114,15 +114,17 @@ REFUSED = [
     ("generators", {"marginal_cost_quadratic": -1.0}, "'gas': marginal_cost_quadratic is -1"),
     ("generators", {"p_nom_extendable": True, "overnight_cost": 5.0}, "'gas': .* discount_rate"),
     ("links", {"p_nom": np.inf, "p_min_pu": 0.1}, "Link 'cable': p_nom is infinite"),
-    ("links", {"bus2": "007"}, "Link 'cable': bus2 is '007'"),
+    ("links", {"bus2": "Atlantis"}, "Link 'cable': bus2 is 'Atlantis'"),
+    ("links", {"bus2": "007", "delay2": 2}, "Link 'cable': delay2 is 2"),
+    ("lines", {"outage_size": -5.0}, "Line 'a': outage_size is -5"),
     ("links", {"delay": 1}, "Link 'cable': delay is 1"),
     ("lines", {"type": "rope"}, "Line 'a': type is 'rope'"),
-    ("buses", {"nom_max_gas": 5.0}, "Bus 'NA': nom_max_gas"),
     ("transformers", {"phase_shift_max": 5.0}, "Transformer 'a': phase_shift_min and"),
     ("storage_units", {"p_dispatch_set": 1.0}, "StorageUnit 'battery': p_dispatch_set is 1"),
     ("stores", {"sign": -1.0}, "Store 'tank': sign is -1"),
-    ("global_constraints", {"sense": "=="}, "GlobalConstraint 'co2': sense is '=='"),
-    ("global_constraints", {"type": "operational_limit"}, "'co2': type is 'operational_limit'"),
+    ("global_constraints", {"sense": "!="}, "GlobalConstraint 'co2': sense is '!='"),
+    ("global_constraints", {"type": "co2_budget"}, "'co2': type is 'co2_budget'"),
+    ("global_constraints", {"carrier_attribute": "nox"}, "'nox', and the carriers have no such"),
 ]
 
 
@@ -153,9 +155,19 @@ def zero_weight(n):
     n.snapshot_weightings.loc[n.snapshots[1], "stores"] = 0.0
 
 
-def growth_limit(n):
-    n.set_investment_periods([2030])
-    change(n, "carriers", max_growth=5.0)
+def weightless_period(n):
+    n.set_investment_periods([2030, 2040])
+    n.investment_period_weightings.loc[2040, "objective"] = 0.0
+
+
+def uncertain_reservoir(n):
+    n.set_scenarios(["dry", "wet"])
+    n.c.storage_units.static.loc[("wet", "battery"), "max_hours"] = 6.0
+
+
+def absent_stock(n):
+    n.set_investment_periods([2030, 2040])
+    change(n, "stores", carrier="gas", e_initial=2.0, e_initial_per_period=True, build_year=2040)
 
 
 def later_attribute(n):
@@ -178,13 +190,16 @@ def curve(component, attribute, points):
         (varying_capacity, "generators, series p_nom"),
         (repeated_name, "Generator 'gas': the name appears more than once"),
         (zero_weight, "stores is 0 at snapshot 2030-01-02 23:00:00"),
-        (growth_limit, "Carrier 'gas': max_growth is 5"),
+        (weightless_period, "objective is 0 at period 2040"),
+        (uncertain_reservoir, "'battery': its max_hours is 1.0 in the scenario 'dry' and 6.0 in"),
+        (absent_stock, "Store 'tank': the constraint 'co2' would count its e_initial"),
         (later_attribute, "Generator 'gas': inertia_min is 4"),
         (curve("Generator", "marginal_cost", {0: 0, 0.5: 9, 1: 3}), "'odd': .*must not fall"),
         (curve("Generator", "efficiency", {0: 0, 1: 0.5}), "'odd': a piecewise efficiency"),
-        (lambda n: n.add("Process", "kiln", bus0="NA", bus1="007"), "Process 'kiln'"),
-        (lambda n: n.set_investment_periods([2030, 2040]), r"investment_periods are \[2030, 2040"),
-        (lambda n: n.set_scenarios(["dry", "wet"]), "stochastic"),
+        (
+            lambda n: n.add("Process", "kiln", bus0="NA", bus1="007", delay1=1),
+            "'kiln': delay1 is 1",
+        ),
     ],
 )
 def test_network_is_refused_by_name(n, spoil, message):

@@ -100,6 +100,8 @@ GRID = gl.Grid(
 )
 # tests/layer/test_security.py puts these to the same test, on a grid where they matter.
 OF_OUTAGES = ("line_contingency", "line_emergency_rating", "line_outage_size")
+# And tests/layer/test_coupled.py these.
+ELSEWHERE = (*OF_OUTAGES, "port_efficiency", "min_energy", "max_energy")
 TABLE = attributes(GRID)
 SWITCHES = [key for key, attribute in TABLE.items() if attribute.column.dtype is bool]
 BATCH = gl.ScenarioDataset(GRID, 3)[0]
@@ -131,12 +133,13 @@ def summary(result):
 def test_the_table_has_every_number_that_is_not_for_planning_or_for_maps():
     others = {"capacity", "extendable", "min_capacity", "max_capacity", "capital_cost"}
     others |= {"unit_size", "transformer", "x", "y", "voltage"}
+    others |= {"process", "build_year", "lifetime", "per_investment_period"}
     for table in (getattr(GRID, kind) for kind in KINDS):
         for name, column in table.columns().items():
             assert column.dtype is str or name in others or key_of(table, name) in TABLE
 
 
-@pytest.mark.parametrize("key", [key for key in TABLE if key not in OF_OUTAGES])
+@pytest.mark.parametrize("key", [key for key in TABLE if key not in ELSEWHERE])
 def test_an_input_equals_a_grid_built_with_it_and_matches_finite_differences(key):
     layer, value = gl.DispatchLayer(GRID, 3, inputs=[key]), own_value(key)
     rng = np.random.default_rng(0)

@@ -35,7 +35,11 @@ def test_the_screening_curves_optimum_is_found_exactly(shed_cost):
     "name",
     [
         *("electric-vehicle", "power-to-gas", "europe-6", "model-energy"),
-        pytest.param("europe-20", marks=slow),
+        *("carbon-management", "chp"),
+        *(
+            pytest.param(name, marks=slow)
+            for name in ("europe-20", "methanol", "stochastic", "three-periods")
+        ),
     ],
 )
 def test_public_networks_reach_pypsas_optimum(data, name):

@@ -42,7 +42,10 @@ def asset_columns(rows: Rows, nominal: str) -> dict[str, Any]:
         most,
         remedy=rows.without(f"{nominal}_set"),
     )
-    return {
+    dates = {}
+    if len(rows.periods) > 1:
+        dates = {key: rows.number(key, rules[key]) for key in ("build_year", "lifetime")}
+    return dates | {
         "name": rows.names,
         "capacity": capacity,
         "extendable": extendable,
@@ -87,16 +90,21 @@ def _capital_cost(rows: Rows, extendable: Array) -> Array:
             "fom_cost", FINITE, extendable & np.isinf(rows.unchecked("fom_cost"))
         ),
     }
+    years = np.atleast_1d(rows.component.nyears)
+    rows.refuse(
+        annuitised & (not np.allclose(years, years[0], rtol=1e-12, atol=0)),
+        "overnight_cost needs investment periods of equal hours, as in PyPSA; give a capital_cost",
+    )
     series = {name: pd.Series(values) for name, values in inputs.items()}
-    cost = periodized_cost(**series, nyears=rows.component.nyears).to_numpy(dtype=float)
+    cost = periodized_cost(**series, nyears=float(years[0])).to_numpy(dtype=float)
     return np.where(np.isfinite(cost), cost, 0.0)
 
 
-def bus_columns(rows: Rows, buses: Rows, *ends: str) -> dict[str, Any]:
-    """The buses at the given ends, all of which must exist, as PyPSA too demands."""
+def bus_columns(rows: Rows, buses: Rows, *ends: str, optional: bool = False) -> dict[str, Any]:
+    """The buses at the given ends, which must exist, as PyPSA too demands, or be ``optional``."""
     columns = {end: rows.text(end) for end in ends}
     for end, names in columns.items():
-        unknown = ~np.isin(names, buses.names)
+        unknown = ~np.isin(names, [*buses.names, *[""] * optional])
         hint = lookalike(str(names[unknown][0]), buses.names) if unknown.any() else ""
         problem = f"{end} is {{}}, and there is no such bus{hint}"
         rows.refuse(unknown, problem, names, inactive=True)

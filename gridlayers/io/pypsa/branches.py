@@ -20,6 +20,8 @@ _LAST_RESORT = 1000.0
 # Radians per MW that stand for none in an export. PyPSA's optimiser drops so small a coefficient,
 # whereas a true zero can hang the matrix inversion by which it then finds the angles.
 COUPLER_IMPEDANCE = 1e-20
+# Attributes of ours that PyPSA's lines and transformers hold as columns of the user's own.
+OUTAGE_COLUMNS = ("contingency", "emergency_rating", "outage_size")
 _POSITIVE = Column(low=0, strict=True)
 
 
@@ -136,7 +138,18 @@ class _Branches:
             "max_angle": limit,
             "transformer": np.full(len(rows), self.transformers),
             **rows.columns(Lines, availability="s_max_pu"),
+            **{name: self._own(name) for name in OUTAGE_COLUMNS},
         }
+
+    def _own(self, name: str) -> Array:
+        """A column that PyPSA only keeps. Branches that were added without it have a blank."""
+        rule, values = Lines.columns()[name], self.rows.unchecked(name)
+        values = np.where(np.isnan(values), rule.default, values)
+        truth = rule.dtype is bool
+        bad = ~np.isin(values, (0, 1)) if truth else rule.violations(values)
+        problem = f"{name} is {{}}; it must be {'True or False' if truth else rule.rule}"
+        self.rows.refuse(bad, problem, values, remedy=self.rows.without(name))
+        return np.where(bad, rule.default, values).astype(rule.dtype)
 
     def _impedance(self) -> Array:
         """Radians per MW; infinite for a branch that has no circuits or no rating."""

@@ -1,4 +1,4 @@
-"""PyPSA's carriers and global constraints: emission rates and the CO2 cap."""
+"""PyPSA's carriers, and their emission rates."""
 
 import difflib
 from typing import Any
@@ -9,13 +9,24 @@ import pandas as pd
 from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.io.notices import warn
-from gridlayers.io.pypsa.assets import FINITE
+from gridlayers.io.pypsa.assets import FINITE, at_bus, bus_columns
 from gridlayers.io.pypsa.rows import Rows
+
+CO2 = "co2_emissions"
+
+
+def carrier_names(rows: Rows, buses: Rows) -> Array:
+    """Each component's carrier. A store without one has its bus's."""
+    names = rows.text("carrier")
+    if rows.kind != "stores":
+        return names
+    at = at_bus(buses, bus_columns(rows, buses, "bus")["bus"])
+    return np.where(names == "", buses.text("carrier")[at], names)
 
 
 def carrier_rates(carriers: Rows, names: Array, active: Array) -> Array:
     """Tonnes per MWh of each named carrier; zero for one that is not listed."""
-    rates = carriers.number("co2_emissions", FINITE, np.isin(carriers.names, names[active]))
+    rates = carriers.number(CO2, FINITE, np.isin(carriers.names, names[active]))
     return np.append(rates, 0.0)[pd.Index(carriers.names, dtype=str).get_indexer(names)]
 
 
@@ -24,7 +35,7 @@ def warn_of_unlisted(rows: Rows, names: Array, carriers: Rows, capped: bool) -> 
 
     It does if its name is close to an emitting carrier's, or if it escapes a cap on emissions.
     """
-    rates = zip(carriers.names, np.nan_to_num(carriers.unchecked("co2_emissions")), strict=True)
+    rates = zip(carriers.names, np.nan_to_num(carriers.unchecked(CO2)), strict=True)
     emitting = {name.strip().casefold(): name for name, rate in rates if rate}
     unlisted = rows.active & (names != "") & ~np.isin(names, carriers.names)
     for name in map(str, np.unique(names[unlisted])):
@@ -37,29 +48,10 @@ def warn_of_unlisted(rows: Rows, names: Array, carriers: Rows, capped: bool) -> 
             )
 
 
-def emissions_cap(rows: Rows, network: Any) -> float | None:
-    """The tightest CO2 limit, in tonnes over all snapshots. Other constraints are refused."""
-    period = rows.number("investment_period")
-    if rows.period is None:
-        rows.refuse(~np.isnan(period), "investment_period is set, but the network has no periods")
-    else:
-        rows.active = np.isnan(period) | (period == rows.period)
-    supported = {"type": "primary_energy", "carrier_attribute": "co2_emissions", "sense": "<="}
-    for attribute, wanted in supported.items():
-        rows.refuse(
-            rows.text(attribute) != wanted,
-            f"{attribute} is {{}}, and only {wanted!r} is supported",
-            rows.text(attribute),
-        )
-    rows.seen.add("bus")  # only capacity limits have one
-    limits = rows.number("constant")[rows.active]
-    if not len(limits) or limits.min() == np.inf:
-        return None
-    return float(limits.min()) / (1.0 if rows.period is None else years(network))
-
-
 def years(network: Any) -> float:
-    """How many times PyPSA counts the snapshots' emissions against a cap."""
+    """How many times PyPSA counts the snapshots of a single investment period against a limit."""
+    if not network.has_periods:
+        return 1.0
     count = float(network.investment_period_weightings["years"].iloc[0])
     if not 0 < count < np.inf:
         raise GridError(f"investment_period_weightings: years is {count:g}; it must be above 0")

@@ -12,13 +12,17 @@ from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.io.pypsa.export_branches import write_branches
-from gridlayers.io.pypsa.export_carriers import write_cap, write_emissions
+from gridlayers.io.pypsa.export_carriers import write_emissions
 from gridlayers.io.pypsa.export_costs import add_fixed_cost, add_shedding, shed_loads
-from gridlayers.io.pypsa.export_plants import write_generators, write_links
+from gridlayers.io.pypsa.export_limits import fill_carriers, write_expansion, write_operation
+from gridlayers.io.pypsa.export_links import write_links
+from gridlayers.io.pypsa.export_outcomes import joined
+from gridlayers.io.pypsa.export_plants import write_generators
 from gridlayers.io.pypsa.library import quiet_pypsa
-from gridlayers.io.pypsa.reader import WEIGHTINGS
+from gridlayers.io.pypsa.outcomes import alone
+from gridlayers.io.pypsa.reader import OF_PERIODS, WEIGHTINGS
 from gridlayers.io.pypsa.source import restore
-from gridlayers.io.pypsa.storage import STORE_ATTRIBUTES, UNIT_ATTRIBUTES
+from gridlayers.io.pypsa.storage import FLAGS, STORE_ATTRIBUTES, UNIT_ATTRIBUTES
 from gridlayers.io.pypsa.writer import Edits, Writer
 
 if TYPE_CHECKING:
@@ -27,7 +31,6 @@ if TYPE_CHECKING:
 _COMPONENTS = {
     "buses": "Bus",
     "generators": "Generator",
-    "links": "Link",
     "storage_units": "StorageUnit",
     "stores": "Store",
 }
@@ -39,7 +42,8 @@ def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.
     For a grid that was read from PyPSA it is that network, with the capacities and any edits to
     the grid applied. Nothing in it is extendable. Lines have the impedance of their capacity, and
     unbuilt ones are inactive. Generators named ``"<load> shedding"`` stand for shedding. PyPSA's
-    objective is the dispatch cost in $/h times ``grid.hours``.
+    objective is the dispatch cost in $/h times ``grid.hours``. With investment periods, solve it
+    with ``multi_investment_periods=True``. Outcomes become PyPSA's scenarios.
 
     Args:
         grid: Any grid, wherever it came from.
@@ -50,27 +54,44 @@ def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.
         raise GridError(f"grid must be a gl.Grid, not {type(grid).__name__}")
     sizes = _capacities(grid, {} if capacities is None else capacities)
     with quiet_pypsa() as library, np.errstate(divide="ignore", invalid="ignore"):
-        original = grid._source["grid"] if grid._source else None
-        network = restore(grid._source["network"], library) if original else library.Network()
-        if not original or grid.name != original.name:
-            network.name = grid.name
-        _write_snapshots(network, grid, original)
-        writers = {
-            kind: Writer(network, component, Edits(grid, original, kind))
-            for kind, component in _COMPONENTS.items()
+        source = grid._source or {}
+        if not grid.outcomes:
+            return _network(library, grid, grid, sizes, source if "network" in source else {})
+        sources = source.get("outcomes", {})
+        other = next(iter(sources.values()), source)  # An outcome that is new starts from this.
+        networks = {
+            name: _network(library, alone(grid, name), grid, sizes, sources.get(name, other))
+            for name in grid.outcomes
         }
-        _write_buses(writers["buses"])
-        _write_loads(Writer(network, "Load", Edits(grid, original, "loads")), grid)
-        restated, fixed_cost = write_generators(writers["generators"], sizes["generators"])
-        fixed_cost += write_links(writers["links"], sizes["links"])
-        edits = Edits(grid, original, "lines")
-        writers["lines"] = write_branches(network, grid, sizes["lines"], edits)
-        _write_storage(writers["storage_units"], writers["stores"], sizes)
-        write_emissions(network, grid, writers, restated)
-        if grid.emissions_cap != (original.emissions_cap if original else None):
-            write_cap(network, grid.emissions_cap)
-        add_shedding(network, grid)
-        add_fixed_cost(network, grid, fixed_cost)
+        return joined(networks, grid)
+
+
+def _network(
+    library: Any, grid: Grid, whole: Grid, sizes: dict[str, Array], source: dict[str, Any]
+) -> Any:
+    """The network of a grid, which may be one outcome of the ``whole``."""
+    original = source.get("grid")
+    network = restore(source["network"], library) if original else library.Network()
+    if not original or grid.name != original.name:
+        network.name = grid.name
+    _write_snapshots(network, grid, original)
+    writers = {
+        kind: Writer(network, component, Edits(grid, original, kind))
+        for kind, component in _COMPONENTS.items()
+    }
+    _write_buses(writers["buses"])
+    _write_loads(Writer(network, "Load", Edits(grid, original, "loads")), whole)
+    restated, fixed_cost = write_generators(writers["generators"], sizes["generators"])
+    links = write_links(network, grid, original, sizes["links"])
+    writers |= dict(zip(("links", "processes"), links, strict=False))
+    writers["lines"] = write_branches(network, grid, sizes["lines"], Edits(grid, original, "lines"))
+    _write_storage(writers["storage_units"], writers["stores"], sizes)
+    write_emissions(network, grid, writers, restated)
+    write_operation(network, grid, original)
+    write_expansion(network, grid, original)
+    add_shedding(network, grid, whole)
+    add_fixed_cost(network, grid, fixed_cost)
+    fill_carriers(network)
     return network
 
 
@@ -108,17 +129,27 @@ def _capacity(table: Assets, given: Any) -> Array:
 
 def _write_snapshots(network: Any, grid: Grid, original: Grid | None) -> None:
     edits = Edits(grid, original, "snapshots")
-    if edits.new.any():
+    steps, dated = grid.snapshots, edits.dated
+    if edits.new.any() or edits.redated:
         for component in network.components:
             component.dynamic.update({k: v.iloc[:, :0] for k, v in component.dynamic.items()})
-        index = _labels(grid.snapshots.name)
-        if network.has_periods:
+        index = _labels(steps.name)
+        if dated:
+            years = steps.investment_period.astype(int)
+            pairs = zip(years, steps.name, strict=True)
+            labels = tuple(name.removeprefix(f"{year} ") for year, name in pairs)
+            index = pd.MultiIndex.from_arrays([years, _labels(labels)])
+        elif original and network.has_periods and not original.investment_periods:
             index = pd.MultiIndex.from_product([network.periods, index])
         network.set_snapshots(index)
-    elif edits.original.name != grid.snapshots.name:
-        network.set_snapshots(network.snapshots[edits.original.index(grid.snapshots.name)])
-    weights = {theirs: getattr(grid.snapshots, ours) for ours, theirs in WEIGHTINGS.items()}
+    elif edits.original.name != steps.name:
+        network.set_snapshots(network.snapshots[edits.original.index(steps.name)])
+    weights = {theirs: getattr(steps, ours) for ours, theirs in WEIGHTINGS.items()}
     network.snapshot_weightings = network.snapshot_weightings.assign(**weights)
+    if dated:
+        starts, table = grid._horizon.starts, network.investment_period_weightings
+        weights = {theirs: getattr(steps, ours)[starts] for ours, theirs in OF_PERIODS.items()}
+        network.investment_period_weightings = table.reindex(network.periods).assign(**weights)
 
 
 def _labels(names: tuple[str, ...]) -> pd.Index:
@@ -128,7 +159,7 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
         return index.astype(int)
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?", name) for name in names):
         times = pd.to_datetime(index, format="ISO8601", errors="coerce")
-        return times if times.is_unique and not times.hasnans else index
+        return times if times.nunique() == index.nunique() and not times.hasnans else index
     return index
 
 
@@ -141,7 +172,7 @@ def _write_buses(writer: Writer) -> None:
 
 
 def _write_loads(writer: Writer, grid: Grid) -> None:
-    loads, static = grid.loads, writer.component.static
+    loads, static = writer.table, writer.component.static
     writer.copy(bus="bus", active="active")
     writer.write(writer.changed("demand"), p_set=loads.demand, sign=-1.0)
     # Read back, a load that has a shedding generator must not be shed a second time.
@@ -158,12 +189,12 @@ def _write_storage(units: Writer, stores: Writer, sizes: dict[str, Array]) -> No
     )
     stores.fix_capacity("e_nom", sizes["stores"])
     stores.copy(**STORE_ATTRIBUTES)
-    for writer, cyclic, initial in (
-        (units, "cyclic_state_of_charge", "state_of_charge_initial"),
-        (stores, "e_cyclic", "e_initial"),
-    ):
+    for writer in (units, stores):
+        table, (cyclic, initial) = writer.table, FLAGS[writer.table.kind]
         writer.copy(bus="bus", cyclic=cyclic, initial_state=initial)
         if writer.network.has_periods:
-            cycles = writer.table.cyclic
-            flags = {f"{cyclic}_per_period": cycles, f"{initial}_per_period": ~cycles}
-            writer.write(writer.changed("cyclic", "emission_rate"), **flags, **{cyclic: cycles})
+            apart = table.per_investment_period | (not writer.edits.dated)
+            flags = {f"{cyclic}_per_period": apart & table.cyclic, cyclic: table.cyclic}
+            flags[f"{initial}_per_period"] = apart & ~table.cyclic
+            edited = writer.changed("cyclic", "emission_rate", "per_investment_period")
+            writer.write(edited | writer.edits.redated, **flags)

@@ -1,5 +1,6 @@
 """A grid's lines as PyPSA's lines and transformers."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,12 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array
 from gridlayers.io.notices import warn
-from gridlayers.io.pypsa.branches import COUPLER_IMPEDANCE, TRANSFORMER_SUFFIX, is_alternating
+from gridlayers.io.pypsa.branches import (
+    COUPLER_IMPEDANCE,
+    OUTAGE_COLUMNS,
+    TRANSFORMER_SUFFIX,
+    is_alternating,
+)
 from gridlayers.io.pypsa.writer import Edits, Writer, unused
 
 # What a standard type sets on a transformer.
@@ -75,6 +81,10 @@ def write_branches(network: Any, grid: Grid, capacity: Array, edits: Edits) -> W
         limits = writer.changed("min_angle", "max_angle", "carrier", "bus0")
         writer.write(limits | (np.isfinite(reach) & ~native & built), v_ang_max=angle)
 
+    _write_outages(
+        (plain, shifting), lines, built, np.where(rating == capacity, 1.0, capacity / rating)
+    )
+
     tables = _derived(network)
     for writer in (plain, shifting):
         derived = tables[writer.component.name].reindex(names)
@@ -90,6 +100,25 @@ def write_branches(network: Any, grid: Grid, capacity: Array, edits: Edits) -> W
         if writer is shifting:
             writer.write(afresh, tap_ratio=1.0, g=0.0, b=0.0)
     return plain
+
+
+def _write_outages(writers: Iterable[Writer], lines: Lines, built: Array, scale: Array) -> None:
+    """Keep the data of N-1 security, with shares of capacity times ``scale`` as those of s_nom."""
+    columns = {name: getattr(lines, name) for name in OUTAGE_COLUMNS}
+    share = lines.emergency_rating
+    columns["emergency_rating"] = np.where(np.isfinite(share) & (share > 0), share * scale, share)
+    for writer in writers:
+        static = writer.component.static
+        for name, values in columns.items():
+            rule = Lines.columns()[name]
+            if len(static) and (name in static or not rule.is_default(values)):
+                static[name] = rule.default
+                writer.write(True, **{name: values})
+    if (lines.contingency & built).any():
+        warn(
+            "the lines' contingency, emergency_rating and outage_size are kept as columns, which "
+            "PyPSA's plain optimize() ignores, so its dispatch is not secure and may cost less"
+        )
 
 
 def _names(network: Any, edits: Edits, transformer: Array) -> list[str]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
-from gridlayers.io.pypsa.emissions import years
 from gridlayers.io.pypsa.writer import Writer, add, unused
 
 _UNLABELLED = "unlabelled"
@@ -78,16 +77,3 @@ def _carrier_with(rate: float, name: str, rates: dict[str, float]) -> str:
     [own] = unused([f"{name or _UNLABELLED} ({rate:g} t/MWh)"], clashing)
     rates[own] = rate
     return own
-
-
-def write_cap(network: Any, cap: float | None) -> None:
-    """Replace the network's limits on CO2 with one, or with none."""
-    static = network.c.global_constraints.static
-    limits = static.index[
-        (static["type"] == "primary_energy") & (static["carrier_attribute"] == "co2_emissions")
-    ]
-    network.remove("GlobalConstraint", limits)
-    if cap is not None:
-        name = limits[:1].tolist() or unused(["co2_limit"], static.index)
-        constant = cap * (years(network) if network.has_periods else 1.0)
-        add(network, "GlobalConstraint", name, sense="<=", constant=constant)

@@ -8,21 +8,23 @@ import pandas as pd
 from gridlayers.grid.components import Generators
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.profiles import anywhere
+from gridlayers.grid.sectors import sheddable
 from gridlayers.grid.table import Array
 from gridlayers.io.pypsa.writer import add, unused
 
 
 def shed_loads(grid: Grid) -> Array:
     """Which loads get a generator that stands for shedding them."""
-    loads = grid.loads
-    return (
-        loads.active & loads.sheddable & anywhere(loads.demand > 0) & (grid.shed_cost is not None)
-    )
+    draws = grid.loads.active & anywhere(grid.loads.demand > 0)
+    return draws & sheddable(grid) & (grid.shed_cost is not None)
 
 
-def add_shedding(network: Any, grid: Grid) -> None:
-    """Add, after the grid's own generators, one for each load, limited to that load's demand."""
-    loads, rows = grid.loads, np.flatnonzero(shed_loads(grid))
+def add_shedding(network: Any, grid: Grid, whole: Grid) -> None:
+    """Add, after the grid's own generators, one for each load, limited to that load's demand.
+
+    The grid may be one outcome of the ``whole``, all of which get the same generators.
+    """
+    loads, rows = grid.loads, np.flatnonzero(shed_loads(whole))
     if not len(rows):
         return
     carriers = network.c.carriers.static
@@ -31,7 +33,7 @@ def add_shedding(network: Any, grid: Grid) -> None:
     if "color" in carriers and (carriers["color"] != "").any():  # PyPSA's plots want all or none
         network.c.carriers.static.loc[carrier, "color"] = "black"
     demand = np.maximum(loads.demand[..., rows], 0)
-    peak = np.atleast_2d(demand).max(axis=0)
+    peak = np.atleast_2d(whole.loads.demand)[:, rows].max(axis=0)
     add(
         network,
         "Generator",
@@ -45,23 +47,27 @@ def add_shedding(network: Any, grid: Grid) -> None:
     )
 
 
-def add_fixed_cost(network: Any, grid: Grid, cost: float) -> None:
-    """Charge ``cost`` $/h on a must-run link that leaves and enters one bus, so moves no power."""
-    if cost:
+def add_fixed_cost(network: Any, grid: Grid, of_generators: Array) -> None:
+    """Charge the fixed $/h on a must-run link that leaves and enters one bus, so moves no power."""
+    horizon, links = grid._horizon, grid.links
+    cost = horizon.in_service(grid.generators) @ of_generators
+    cost = (cost + horizon.in_service(links) @ links.fixed_cost)[:, None]
+    if cost.any():
         bus, names = grid.buses.name[0], unused(["fixed costs"], grid.links.name)
         add(network, "Link", names, bus0=bus, bus1=bus, p_nom=1, p_min_pu=1, marginal_cost=cost)
 
 
 def cost_curves(
     plants: Generators, capacity: Array, rows: Array
-) -> tuple[pd.DataFrame | None, float]:
-    """PyPSA's curves for the ``rows`` with cost steps, and the $/h that the curves leave out.
+) -> tuple[pd.DataFrame | None, Array]:
+    """PyPSA's curves for the ``rows`` with cost steps, and the $/h that each leaves out.
 
     A curve starts at a cost of zero at its first point, and replaces ``marginal_cost``.
     """
     stepped = rows & plants.active & (plants.cost_steps > 0).any(axis=1)
+    left_out = np.zeros(len(plants))
     if not stepped.any():
-        return None, 0.0
+        return None, left_out
     low = np.minimum(np.atleast_2d(plants.min_output).min(axis=0), 0)
     high = np.maximum(np.atleast_2d(plants.availability).max(axis=0), 1)
     marginal = np.atleast_2d(plants.marginal_cost)
@@ -73,15 +79,15 @@ def cost_curves(
         stepped & ~(np.isfinite(capacity) & np.isfinite(high - low)),
         "PyPSA needs a finite capacity, min_output and availability for cost_steps",
     )
-    curves, left_out = {}, 0.0
+    curves = {}
     for row in np.flatnonzero(stepped):
         breaks, steps, size = plants.cost_breaks[row], plants.cost_steps[row], capacity[row]
         least = low[row] * size
-        left_out += marginal[0, row] * least + steps @ np.maximum(least - breaks, 0)
+        left_out[row] = marginal[0, row] * least + steps @ np.maximum(least - breaks, 0)
         if size > 0:
             shares = breaks / size
             inner = np.unique(shares[(steps > 0) & (shares > low[row]) & (shares < high[row])])
             points = np.array([low[row], *inner, high[row]])
             slopes = marginal[0, row] + (points[:-1, None] >= shares) @ steps
             curves[plants.name[row]] = pd.DataFrame({"p_pu": points, "marginal_cost": [0, *slopes]})
-    return (pd.concat(curves, axis=1) if curves else None), float(left_out)
+    return (pd.concat(curves, axis=1) if curves else None), left_out

@@ -1,4 +1,4 @@
-"""A grid's generators and links as PyPSA's."""
+"""A grid's generators as PyPSA's, and what links share with them."""
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,17 @@ _RAMPS = {"ramp_up": "ramp_limit_up", "ramp_down": "ramp_limit_down"}
 _FOLDED = ("p_set", "p_init", "ramp_limit_start_up", "ramp_limit_shut_down", "committable", "sign")
 
 
-def write_generators(writer: Writer, capacity: Array) -> tuple[Array, float]:
-    """Write all but the emissions. Returns the restated rows, and the $/h that PyPSA leaves out."""
+def write_generators(writer: Writer, capacity: Array) -> tuple[Array, Array]:
+    """Write all but the emissions. Returns the restated rows, and each one's $/h left out."""
     plants, piecewise = writer.table, writer.component.piecewise
     writer.copy(bus="bus")
     curves = piecewise["marginal_cost"]
     names = curves.columns.get_level_values(0)
     curved = pd.Index(plants.name).isin(names)
     stepped = writer.changed("cost_breaks", "cost_steps")
-    edited = writer.changed("fixed_cost", "emission_rate", "carrier")
-    restated = _write_dispatch(writer, capacity, curved, edited, stepped)
+    edited = writer.changed("fixed_cost", "emission_rate", "carrier", "min_energy", "max_energy")
+    restated = write_dispatch(writer, capacity, curved, edited, stepped)
+    writer.copy(restated, min_energy="e_sum_min", max_energy="e_sum_max")
     added, left_out = cost_curves(plants, capacity, restated)
     kept = curves.loc[:, names.isin(np.array(plants.name, dtype=object)[~restated])]
     if added is not None:
@@ -36,18 +37,10 @@ def write_generators(writer: Writer, capacity: Array) -> tuple[Array, float]:
         kept = kept.dropna(how="all").rename_axis(index="breakpoint", columns=["name", "attribute"])
         piecewise["marginal_cost"] = kept
     # A curve that stays has its own constant built in.
-    return restated, left_out + float(plants.fixed_cost @ (plants.active & (restated | ~curved)))
+    return restated, left_out + plants.fixed_cost * (restated | ~curved)
 
 
-def write_links(writer: Writer, capacity: Array) -> float:
-    """Write the links, and return the $/h that PyPSA leaves out."""
-    writer.copy(bus0="bus0", bus1="bus1", efficiency="efficiency", carrier="carrier")
-    none = np.zeros(len(writer.table), dtype=bool)
-    _write_dispatch(writer, capacity, none, none, none)
-    return float(writer.table.fixed_cost @ writer.table.active)
-
-
-def _write_dispatch(
+def write_dispatch(
     writer: Writer, capacity: Array, curved: Array, edited: Array, restated: Array
 ) -> Array:
     """Write capacities, limits and costs, and return the rows that were restated.

@@ -22,11 +22,15 @@ from gridlayers.io.pypsa.omit import UNKNOWN
 # Drawings, and the topology of the last solve.
 IGNORED_LISTS = ("shapes", "sub_networks")
 # Columns outside PyPSA's attribute tables that matter all the same.
-_EXTRA = {
-    "buses": r"nom_(min|max)_.+",
-    "links": r"bus\d+",
-    "processes": r"bus\d+",
-    "loads": "sheddable",
+_OF_PORTS: dict[str, type] = {r"bus\d+": str, r"delay\d+": float, r"cyclic_delay\d+": bool}
+_OF_OUTAGES: dict[str, type] = {"contingency": bool, "emergency_rating|outage_size": float}
+_EXTRA: dict[str, dict[str, type]] = {
+    "buses": {r"nom_(min|max)_.+": float},
+    "links": {**_OF_PORTS, r"efficiency\d+": float},
+    "processes": {**_OF_PORTS, r"rate\d+": float},
+    "loads": {"sheddable": bool},
+    "lines": _OF_OUTAGES,
+    "transformers": _OF_OUTAGES,
 }
 
 
@@ -45,9 +49,8 @@ class Layout:
             return None
         if attribute in inputs.index:
             return {"string": str, "boolean": bool}.get(inputs.type[attribute], float)
-        if list_name in _EXTRA and re.fullmatch(_EXTRA[list_name], attribute):
-            return {"buses": float, "loads": bool}.get(list_name, str)
-        return None
+        extra = _EXTRA.get(list_name, {})
+        return next((extra[pattern] for pattern in extra if re.fullmatch(pattern, attribute)), None)
 
     def knows(self, list_name: str, attribute: str) -> bool:
         """Whether PyPSA or this reader gives the attribute a meaning."""
@@ -82,6 +85,7 @@ class Contents:
             series (a ``DataFrame``). They are kept apart, so that they cannot affect the grid.
         unknown: The names of whatever the installed PyPSA gives no meaning.
         blank_labels: By list name and attribute, the blank cells of text that has a default.
+        scenario: The name and weight of the one scenario of a stochastic network that this is.
     """
 
     variables: dict[str, Any] = field(default_factory=dict)
@@ -89,6 +93,7 @@ class Contents:
     own: list[tuple[str, str, Any]] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)
     blank_labels: dict[tuple[str, str], Array] = field(default_factory=dict)
+    scenario: tuple[str, float] | None = None
 
     def add_static(
         self, layout: Layout, kind: str, names: Array, columns: Mapping[str, Array]

@@ -1,6 +1,7 @@
 """PyPSA, kept quiet and off the network."""
 
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +35,12 @@ def component_lists(network: Any) -> dict[str, Any]:
     """Every kind of component that PyPSA knows, empty or not, by a name such as ``"buses"``."""
     components = (network.c[name] for name in sorted(network.all_components))
     return {component.list_name: component for component in components}
+
+
+def further_ports(columns: Any) -> list[int]:
+    """The numbers of the ports from ``bus2`` on, among a table's columns."""
+    found = (re.fullmatch(r"bus([2-9]|[1-9]\d+)", str(column)) for column in columns)
+    return sorted(int(match[1]) for match in found if match)
 
 
 def input_attributes(component: Any) -> Any:

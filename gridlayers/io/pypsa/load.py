@@ -1,6 +1,7 @@
 """Have PyPSA load a file, noting first what its importer would paper over."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,15 +29,16 @@ OPENERS = dict.fromkeys((".h5", ".hdf5"), open_hdf) | dict.fromkeys(
 )
 
 
-def load(
-    path: Path, network: Any, encoding: str | None, ignore: Sequence[str]
-) -> tuple[Gaps, Contents]:
-    """Fill the empty ``network`` with the inputs in a file or CSV folder."""
-    layout = Layout(network)
+def opened(path: Path, layout: Layout, encoding: str | None) -> list[Contents]:
+    """What a file or CSV folder holds: once, or for each scenario, which only netCDF can have."""
     if path.is_dir():
-        contents = open_folder(path, layout, encoding)
-    else:
-        contents = OPENERS.get(path.suffix.lower(), open_netcdf)(path, layout)
+        return [open_folder(path, layout, encoding)]
+    opener = OPENERS.get(path.suffix.lower())
+    return [opener(path, layout)] if opener else open_netcdf(path, layout)
+
+
+def load(contents: Contents, layout: Layout, network: Any, ignore: Sequence[str]) -> Gaps:
+    """Fill the empty ``network`` with the inputs."""
     if UNKNOWN not in ignore:
         layout.refuse_newer(contents.labels.get("pypsa_version", "0"), contents.unknown)
     name = contents.labels.get("name")
@@ -56,7 +58,15 @@ def load(
     if absent := [title for title in _WEIGHTINGS if title not in weightings]:
         warn(f"the snapshots have no {' or '.join(absent)} weighting, so that is 1 throughout")
         network.snapshot_weightings = weightings.reindex(columns=_WEIGHTINGS, fill_value=1.0)
-    return gaps, contents
+    # A constraint on primary energy may name any column of the carriers.
+    named, carriers = (
+        set(network.c.global_constraints.static["carrier_attribute"]),
+        network.c.carriers,
+    )
+    for kind, title, data in contents.own:
+        if kind == "carriers" and title in named and isinstance(data, pd.Series):
+            carriers.static[title] = data.reindex(carriers.static.index)
+    return gaps
 
 
 def add_own_data(network: Any, contents: Contents) -> None:
@@ -97,7 +107,9 @@ def _fill_gaps(dataset: Any, layout: Layout) -> Gaps:
     """Put defaults for NaN, as PyPSA would, but keep a record for the warning."""
     gaps = {}
     for list_name, inputs in layout.inputs.items():
-        for attribute, default in inputs.default.items():
+        further = (re.fullmatch(rf"{list_name}_((efficiency|rate)\d+)", name) for name in dataset)
+        defaults = {match[1]: 1.0 for match in further if match} | inputs.default.to_dict()
+        for attribute, default in defaults.items():
             variable = f"{list_name}_{attribute}"
             if variable not in dataset or layout.type_of(list_name, attribute) is str:
                 continue

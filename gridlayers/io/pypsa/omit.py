@@ -19,7 +19,7 @@ def omit(network: Any, ignore: Sequence[str]) -> None:
         if kind not in components:
             raise GridError(
                 f"{entry!r} cannot be ignored: write a kind of component such as 'processes', an "
-                "attribute such as 'generators.e_sum_max', or a component such as 'links:chp'"
+                "attribute such as 'links.delay', or a component such as 'links:chp'"
             )
         component = components[kind]
         if mark == ".":

@@ -1,11 +1,11 @@
-"""PyPSA's generators and links."""
+"""PyPSA's generators, and what links and processes share with them."""
 
 from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from gridlayers.grid.components import Dispatchable, Generators, Links
+from gridlayers.grid.components import Dispatchable, Generators
 from gridlayers.grid.profiles import Profiles, anywhere
 from gridlayers.grid.table import Array, Column
 from gridlayers.io.noise import DENT, NOISE
@@ -14,20 +14,12 @@ from gridlayers.io.pypsa.refusals import has_curve
 from gridlayers.io.pypsa.rows import Rows
 
 
-def read_links(rows: Rows, buses: Rows, relax_commitment: bool) -> Links:
-    """Links between two buses."""
-    return Links(
-        **_dispatchable(rows, relax_commitment),
-        **bus_columns(rows, buses, "bus0", "bus1"),
-        **rows.columns(Links, efficiency="efficiency"),
-    )
-
-
 def read_generators(
     rows: Rows, buses: Rows, fuel_rate: Array, relax_commitment: bool
 ) -> Generators:
     """Generators whose fuel emits ``fuel_rate`` tonnes per MWh burnt."""
-    columns = _dispatchable(rows, relax_commitment) | bus_columns(rows, buses, "bus")
+    columns = dispatchable(rows, relax_commitment) | bus_columns(rows, buses, "bus")
+    columns |= _energy(rows)
     emits = fuel_rate != 0
     efficiency = rows.number("efficiency", needed=emits)
     rows.refuse(emits & (efficiency == 0), "efficiency is 0, so its emissions are infinite")
@@ -43,7 +35,18 @@ def read_generators(
     return Generators(**columns)
 
 
-def _dispatchable(rows: Rows, relax_commitment: bool) -> dict[str, Any]:
+def _energy(rows: Rows) -> dict[str, Array]:
+    """The limits on energy, which are left out if no active generator has any."""
+    low, high = rows.number("e_sum_min"), rows.number("e_sum_max")
+    rows.refuse((low == np.inf) | (high == -np.inf), "e_sum_min or e_sum_max leaves no finite sum")
+    high = rows.ordered(low, high, ("e_sum_min", "e_sum_max"), rows.active)
+    kept = (rows.active & (np.isfinite(low) | np.isfinite(high))).any() & (low <= high)
+    kept &= (low < np.inf) & (high > -np.inf)
+    return {"min_energy": np.where(kept, low, -np.inf), "max_energy": np.where(kept, high, np.inf)}
+
+
+def dispatchable(rows: Rows, relax_commitment: bool) -> dict[str, Any]:
+    """Arguments for :class:`Dispatchable`."""
     columns = asset_columns(rows, "p_nom") | rows.columns(
         Dispatchable,
         availability="p_max_pu",
@@ -211,6 +214,8 @@ def _as_injection(columns: dict[str, Any], sign: Array) -> dict[str, Any]:
     return {
         "availability": sign * either("availability", "min_output"),
         "min_output": sign * either("min_output", "availability"),
+        "min_energy": sign * either("min_energy", "max_energy"),
+        "max_energy": sign * either("max_energy", "min_energy"),
         "ramp_up": abs(sign) * either("ramp_up", "ramp_down"),
         "ramp_down": abs(sign) * either("ramp_down", "ramp_up"),
         "marginal_cost": columns["marginal_cost"] / sign,

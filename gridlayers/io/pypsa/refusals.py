@@ -18,7 +18,7 @@ from gridlayers.io.pypsa.rows import Rows
 _HARMLESS_LISTS = {*IGNORED_LISTS, "line_types", "transformer_types", "shunt_impedances"}
 _READ_LISTS = {
     *("buses", "carriers", "global_constraints", "loads", "generators", "links", "lines"),
-    *("transformers", "storage_units", "stores"),
+    *("transformers", "storage_units", "stores", "processes"),
 }
 _HARMLESS = {
     # Labels, and data for clustering.
@@ -31,16 +31,14 @@ _HARMLESS = {
     *("start_up_cost", "shut_down_cost", "stand_by_cost", "min_up_time", "min_down_time"),
     *("up_time_before", "down_time_before"),
     *("maintenance_duration", "maintenance_pu", "maintenance_events", "cyclic_delay"),
-    # Growth relative to the period before, of which there is none.
-    "max_relative_growth",
 }
 _HARMLESS_WITHOUT_PERIODS = {
-    *("build_year", "lifetime", "max_growth"),
+    *("build_year", "lifetime", "max_growth", "max_relative_growth"),
     *("cyclic_state_of_charge_per_period", "state_of_charge_initial_per_period"),
     *("e_cyclic_per_period", "e_initial_per_period"),
 }
-# These describe a link's further ports, which are refused by their bus.
-_PORT_ATTRIBUTE = re.compile(r"(efficiency|delay|cyclic_delay)\d+")
+# These are read for the further ports that have a bus, and mean nothing for the others.
+_PORT_ATTRIBUTE = re.compile(r"(efficiency|rate|delay)([2-9]|\d\d+)|cyclic_delay\d+")
 
 
 def refuse_unread(everything: Mapping[str, Rows]) -> None:
@@ -53,9 +51,8 @@ def refuse_unread(everything: Mapping[str, Rows]) -> None:
                 rows.active, "this kind of component is not supported", remedy=without(kind)
             )
             continue
-        _refuse_ports_and_quotas(rows)
         _refuse_curves(rows)
-        harmless = _HARMLESS | (_HARMLESS_WITHOUT_PERIODS if rows.period is None else set())
+        harmless = _HARMLESS | (_HARMLESS_WITHOUT_PERIODS if not rows.periods else set())
         for attribute in rows.inputs.index.difference([*rows.seen, *harmless], sort=False):
             if not _PORT_ATTRIBUTE.fullmatch(attribute):
                 _refuse_if_set(rows, attribute)
@@ -72,20 +69,6 @@ def _refuse_if_set(rows: Rows, attribute: str) -> None:
     shown = "set" if rows.inputs.type[attribute] == "boolean" else "{}"
     problem = f"{attribute} is {shown}, which is not supported"
     rows.refuse(changed, problem, values, remedy=rows.without(attribute))
-
-
-def _refuse_ports_and_quotas(rows: Rows) -> None:
-    for column in map(str, rows.static.columns):
-        if rows.kind == "links" and re.fullmatch(r"bus([2-9]|\d\d+)", column):
-            problem = f"{column} is {{}}, and links with more than two buses are not supported"
-            rows.refuse(
-                rows.text(column) != "", problem, rows.text(column), remedy=rows.without(column)
-            )
-        if rows.kind == "buses" and column.startswith(("nom_min_", "nom_max_")):
-            problem = f"{column} limits the capacity of a whole carrier, which is not supported"
-            rows.refuse(
-                rows.static[column].notna().to_numpy(), problem, remedy=rows.without(column)
-            )
 
 
 def _refuse_curves(rows: Rows) -> None:

@@ -11,7 +11,7 @@ from gridlayers.grid.table import Array, Column, Table
 from gridlayers.io import limits
 from gridlayers.io.noise import barely_above
 from gridlayers.io.notices import lookalike, without
-from gridlayers.io.pypsa.library import input_attributes
+from gridlayers.io.pypsa.library import component_lists, input_attributes
 from gridlayers.io.pypsa.load import Gaps
 
 _ANY_NUMBER = Column(infinite=True)
@@ -26,14 +26,17 @@ class Rows:
     misses its limit by noise is moved onto it.
 
     Attributes:
-        active: Which components take part, given the investment ``period`` if there is one.
+        periods: The years of the network's investment periods.
+        standing: ``[periods or 1, n]``, which components are built and not yet retired.
+        active: Which components take part, in some investment period if there are any.
         seen: The attributes that have been read. Whatever else is set gets refused.
         blanks: By attribute, the components whose blank value was needed and took the default.
     """
 
-    def __init__(self, component: Any, snapshots: pd.Index, period: int | None, gaps: Gaps) -> None:
+    def __init__(self, component: Any, snapshots: pd.Index, gaps: Gaps) -> None:
         self.component, self.static = component, component.static
-        self.snapshots, self.period, self._gaps = snapshots, period, gaps
+        self.snapshots, self._gaps = snapshots, gaps
+        self.periods: list[int] = snapshots.unique(0).tolist() if snapshots.nlevels > 1 else []
         self.kind: str = component.list_name
         self.inputs = input_attributes(component)
         self.seen: set[str] = set()
@@ -46,11 +49,11 @@ class Rows:
         )
         if "active" in self.inputs.index:
             self.active = self.flag("active")
-        if period is not None and "lifetime" in self.inputs.index:
-            built = self.number("build_year")
-            self.active = (
-                self.active & (built <= period) & (period < built + self.number("lifetime"))
-            )
+        self.standing = np.ones((len(self.periods) or 1, len(self)), dtype=bool)
+        if self.periods and "lifetime" in self.inputs.index:
+            built, year = self.number("build_year"), np.array(self.periods)[:, None]
+            self.standing = (built <= year) & (year < built + self.number("lifetime"))
+            self.active = self.active & self.standing.any(axis=0)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -90,6 +93,12 @@ class Rows:
                 remedy += f", or leave it out with ignore={f'{self.kind}:{self.names[row]}'!r}"
         when = f" at snapshot {self.snapshots[snapshot]}" if bad.ndim == 2 else ""
         raise GridError(f"{self.describe(marked)}{when}: {problem}. {remedy}")
+
+    def declare(self, attribute: str, default: float) -> None:
+        """Make known a number that may vary in time, and that PyPSA's table may not list yet."""
+        if attribute not in self.inputs.index:
+            row = {"type": "float", "default": default, "varying": True}
+            self.inputs = pd.concat([self.inputs, pd.DataFrame(row, [attribute], dtype=object)])
 
     def without(self, attribute: str) -> str:
         """The remedy of ignoring an attribute."""
@@ -191,6 +200,13 @@ class Rows:
             return data.to_numpy(dtype=float, na_value=np.nan, copy=True)
         except (TypeError, ValueError) as error:
             raise GridError(f"{self.kind}: {attribute} must hold numbers: {error}") from None
+
+
+def all_rows(network: Any, gaps: Gaps) -> dict[str, Rows]:
+    """Every kind of component, by PyPSA's name for its list."""
+    return {
+        kind: Rows(each, network.snapshots, gaps) for kind, each in component_lists(network).items()
+    }
 
 
 def _of(values: Any, row: int) -> Array:

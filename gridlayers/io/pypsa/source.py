@@ -5,27 +5,31 @@ any version of pandas. The results of earlier solves are left out.
 """
 
 import pickle
-import re
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gridlayers.io.pypsa.library import component_lists, input_attributes
+from gridlayers.io.pypsa.library import component_lists, further_ports, input_attributes
 
 Plain = dict[str, Any]
 
 
-def capture(network: Any) -> Plain:
-    """Every input of the network and all of the user's own data, copied."""
+def capture(network: Any, scenario: str | None = None) -> Plain:
+    """Every input of the network, or of one scenario, and all of the user's own data, copied."""
     components = {}
     for kind, component in component_lists(network).items():
         if kind != "sub_networks":
             results = _results(component)
+            static = _part(component.static, scenario, axis=0)
+            dynamic = {
+                key: _part(frame, scenario, axis=1) for key, frame in component.dynamic.items()
+            }
             components[kind] = {
-                "static": _plain_table(component.static.drop(columns=results, errors="ignore")),
-                "dynamic": _plain_frames(component.dynamic, results),
+                "static": _plain_table(static.drop(columns=results, errors="ignore")),
+                "dynamic": _plain_frames(dynamic, results),
                 "piecewise": _plain_frames(component.piecewise, results),
             }
     return {
@@ -36,6 +40,24 @@ def capture(network: Any) -> Plain:
         "periods": _plain_table(network.investment_period_weightings),
         "components": components,
     }
+
+
+def _part(table: Any, scenario: str | None, axis: int) -> Any:
+    if scenario is None or table.axes[axis].nlevels < 2:
+        return table
+    own = np.flatnonzero(table.axes[axis].get_level_values(0) == scenario)
+    return table.take(own, axis=axis).droplevel(0, axis=axis).rename_axis("name", axis=axis)
+
+
+def add_ports(network: Any, component: Any, numbers: Iterable[int]) -> None:
+    """Have PyPSA learn of the attributes of further ports, which it does by adding a component."""
+    if buses := {f"bus{number}": "" for number in numbers}:
+        name = "+" + max(map(str, component.static.index), key=len, default="")
+        network.add(component.name, name, **buses)
+        network.remove(component.name, name)
+        defaults = component.defaults[component.defaults.static].drop("name")
+        for attribute in defaults.index.difference(component.static.columns):
+            component.static[attribute] = defaults.default[attribute]
 
 
 def restore(saved: Plain, pypsa: ModuleType) -> Any:
@@ -70,9 +92,8 @@ def _set_static(network: Any, component: Any, static: pd.DataFrame) -> None:
     if component.list_name == "shapes":
         network.add("Shape", static.index, **static)
         return
-    ports = [name for name in map(str, static) if re.fullmatch(r"bus([2-9]|\d\d+)", name)]
-    if ports:  # adding a component is how PyPSA learns of the attributes of further ports
-        network.add(component.name, "any", **dict.fromkeys(ports, ""))
+    if component.list_name in ("links", "processes"):
+        add_ports(network, component, further_ports(static))
     defaults = component.defaults[component.defaults.static].drop("name")
     for attribute, default in defaults.default.items():
         if attribute not in static:

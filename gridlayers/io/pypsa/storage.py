@@ -30,6 +30,11 @@ STORE_ATTRIBUTES = _SHARED | {
     "min_level": "e_min_pu",
     "max_level": "e_max_pu",
 }
+# PyPSA's names for cyclic and initial_state.
+FLAGS = {
+    "storage_units": ("cyclic_state_of_charge", "state_of_charge_initial"),
+    "stores": ("e_cyclic", "e_initial"),
+}
 
 
 def read_storage_units(rows: Rows, buses: Rows, emission_rate: Array) -> StorageUnits:
@@ -38,7 +43,7 @@ def read_storage_units(rows: Rows, buses: Rows, emission_rate: Array) -> Storage
         **asset_columns(rows, "p_nom"),
         **bus_columns(rows, buses, "bus"),
         **rows.columns(StorageUnits, **UNIT_ATTRIBUTES),
-        **_boundary(rows, "cyclic_state_of_charge", "state_of_charge_initial", emission_rate),
+        **_boundary(rows, emission_rate),
         charge_availability=0.0 - rows.number("p_min_pu", Column(high=0, infinite=True)),
     )
 
@@ -56,20 +61,28 @@ def read_stores(rows: Rows, buses: Rows, emission_rate: Array) -> Stores:
     return Stores(
         **columns,
         **bus_columns(rows, buses, "bus"),
-        **_boundary(rows, "e_cyclic", "e_initial", emission_rate),
+        **_boundary(rows, emission_rate),
     )
 
 
-def _boundary(rows: Rows, cyclic_name: str, initial_name: str, rate: Array) -> dict[str, Any]:
-    """How the state of charge begins, and the emissions from running it down."""
-    cyclic = rows.flag(cyclic_name)
-    rate = np.where(cyclic, 0.0, rate)
-    if rows.period is not None:
-        restarts = rows.flag(f"{initial_name}_per_period")
-        cyclic = rows.flag(f"{cyclic_name}_per_period") | (cyclic & ~restarts)
+def counted(rows: Rows, rate: Array) -> Array:
+    """A rate for running storage down, with zero where PyPSA does not count that."""
+    cyclic = FLAGS[rows.kind][0]
+    rate = np.where(rows.flag(cyclic), 0.0, rate)
+    if rows.periods:
         rows.refuse(
-            cyclic & (rate != 0),
-            f"its carrier emits, so set {cyclic_name} as well as {cyclic_name}_per_period",
+            rows.flag(f"{cyclic}_per_period") & (rate != 0),
+            f"its carrier emits or is limited, so set {cyclic} as well as {cyclic}_per_period",
         )
-    initial = rows.number(initial_name, FINITE, ~cyclic)
-    return {"cyclic": cyclic, "initial_state": initial, "emission_rate": rate}
+    return rate
+
+
+def _boundary(rows: Rows, rate: Array) -> dict[str, Any]:
+    """How the state of charge begins, and the emissions from running it down."""
+    cyclic_name, initial_name = FLAGS[rows.kind]
+    cyclic, columns = rows.flag(cyclic_name), {"emission_rate": counted(rows, rate)}
+    if rows.periods:
+        cycles, restarts = (rows.flag(f"{name}_per_period") for name in FLAGS[rows.kind])
+        cyclic = cycles | (cyclic & ~restarts)
+        columns["per_investment_period"] = (cycles | restarts) & (len(rows.periods) > 1)
+    return columns | {"cyclic": cyclic, "initial_state": rows.number(initial_name, FINITE, ~cyclic)}

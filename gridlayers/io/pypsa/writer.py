@@ -21,6 +21,8 @@ class Edits:
 
     Attributes:
         new: Which of its rows were not there.
+        dated: Whether the grid has investment periods.
+        redated: Whether those of its snapshots are not as they were.
     """
 
     def __init__(self, grid: Grid, original: Grid | None, kind: str) -> None:
@@ -28,7 +30,11 @@ class Edits:
         self.original = getattr(original, kind) if original else self.table.empty()
         self._rows = pd.Index(self.original.name, dtype=object).get_indexer(self.table.name)
         self.new: Array = self._rows < 0
-        self._retimed = not original or original.snapshots.name != grid.snapshots.name
+        self.dated = bool(grid.investment_periods)
+        self.redated = not original or _calendar(grid) - _calendar(original) != set()
+        self._retimed = (
+            self.redated or not original or original.snapshots.name != grid.snapshots.name
+        )
 
     def before(self, values: Array, otherwise: Any) -> Array:
         """Values for the original's rows, put in the table's order."""
@@ -49,6 +55,13 @@ class Edits:
             now, then = now[..., kept], then[..., self._rows[kept]]
             changed[kept] |= anywhere((now != then) & ~(pd.isna(now) & pd.isna(then)))
         return changed
+
+
+def _calendar(grid: Grid) -> set[tuple[str, float]]:
+    """Each snapshot with its investment period; nothing but a mark if there are none."""
+    if not grid.investment_periods:
+        return {("", 0.0)}
+    return set(zip(grid.snapshots.name, grid.snapshots.investment_period.tolist(), strict=True))
 
 
 class Writer:
@@ -125,11 +138,17 @@ class Writer:
         self.write(self.changed("min_capacity", "extendable"), **{f"{nominal}_min": least})
         self.copy(max_capacity=f"{nominal}_max", unit_size=f"{nominal}_mod")
         costs = {"capital_cost": table.capital_cost, "overnight_cost": np.nan, "fom_cost": 0.0}
-        self.write(self.changed("capital_cost"), **costs)
+        # PyPSA spreads an overnight cost over the lifetime.
+        dates = self.changed("build_year", "lifetime") | (self.edits.dated and self.edits.redated)
+        self.write(self.changed("capital_cost") | (dates & self.is_set("overnight_cost")), **costs)
         switched = self.new | (active != self.edits.before(original.active, False))
         self.write(switched, active=active)
-        if self.network.has_periods:
+        if self.network.has_periods and not self.edits.dated:
             self.write(switched & active, build_year=0, lifetime=np.inf)
+        else:  # PyPSA's years are whole, as those of the investment periods are.
+            year = np.ceil(table.build_year)
+            lifetime = (table.lifetime - (year - table.build_year)).clip(0)
+            self.write(dates, build_year=year, lifetime=lifetime)
 
 
 def add(network: Any, component: str, names: Sequence[str], **attributes: Any) -> None:

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import torch
 from torch import Tensor
 
 from gridlayers.grid.components import Dispatchable
@@ -29,13 +30,23 @@ def _limit_ramp(
     if not len(columns):
         return
     capacity, pick = model.capacity(table), picker(columns, len(table))
-    change, lapses = pick(change), key in model.reader.carried
-    if lapses:  # Where the limit is infinite, the constraint reads 0 <= 1.
-        holds = model.parameter(f"{name}_holds", lambda i: finite(pick(i[key])))
-        change = cp.multiply(holds[1:], change)
+    switch = f"{table.prefix}active"
+    dated = bool(model.grid.investment_periods) and model.switchable(table)
+    change, lapses = pick(change), key in model.reader.carried or dated or model.spanning
+    within = torch.tensor(~np.isin(np.arange(model.periods), model.starts[1:]))[:, None]
+
+    def holds(inputs: Inputs) -> Tensor:
+        """There is no limit into a new investment period, nor on an asset out of service."""
+        value = finite(pick(inputs[key])) * within
+        return value * pick(inputs[switch]).detach() if dated else value
+
+    if lapses:  # Where there is no limit, the constraint reads 0 <= 1.
+        change = cp.multiply(model.parameter(f"{name}_holds", holds)[1:], change)
 
     def ramp(inputs: Inputs) -> Tensor:
         share, size = pick(inputs[key]), pick(capacity(inputs))
-        return share.nan_to_num(posinf=0.0) * size + share.isinf() if lapses else share * size
+        if not lapses:
+            return share * size
+        return (share.nan_to_num(posinf=0.0) * size).where(holds(inputs) > 0, 1.0)
 
     model.constrain(name, change <= model.parameter(name, ramp)[1:], table, columns)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from gridlayers.errors import GridWarning
+from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import Builder, once
 from gridlayers.layer.inputs import Inputs
@@ -21,17 +21,18 @@ class Islands:
     Attributes:
         ends: The positions of the lines' two buses.
         may_join: The lines that a plan can leave unbuilt between two islands.
-        at: For inputs, masks ``[., 1, n]`` of each island's first bus and of lines between islands.
+        at: For inputs, masks ``[., ., n]`` of each island's first bus and of lines between islands.
     """
 
     def __init__(self, model: Builder) -> None:
         self._lines, buses = model.grid.lines, model.grid.buses
         self.ends = buses.index(self._lines.bus0), buses.index(self._lines.bus1)
         self._count, self._rigid = len(buses), np.isinf(self._lines.reference)
-        self._last = self._find(
-            (self._lines.active & (self._rigid | (self._lines.lower > 0)))[None]
-        )
-        self.may_join = self._last[2][0, 0] > 0
+        standing = model.grid._horizon.standing(self._lines) & self._lines.active
+        self._last = self._find(standing & (self._rigid | (self._lines.lower > 0)))
+        self.may_join = (self._last[2][:, 0] * standing).any(axis=0)
+        # Lines come and go only where an investment period starts.
+        self._starts, self._sizes = model.starts, np.diff(model.starts, append=model.periods)
         self.at = once(self._at)
 
     def _find(self, built: Array) -> tuple[Array, Array, Array]:
@@ -53,11 +54,22 @@ class Islands:
         )
 
     def _masks(self, differentiated: bool, capacity: Array, active: Array) -> tuple[Array, Array]:
-        built, found = (active * (self._rigid | (capacity > 0)))[:, 0] > 0, self._last
+        sizes = self._sizes if active.shape[1] > 1 else self._sizes[:1]
+        first = active[:, self._starts[: len(sizes)]]
+        if active.shape[1] > 1 and (first.repeat(sizes, axis=1) != active).any():
+            raise GridError("'line_active' may change only from one investment period to the next")
+        built = (first * (self._rigid | (capacity > 0)) > 0).reshape(-1, len(self._lines))
+        found = self._last
         if built.shape != found[0].shape or (built != found[0]).any():
             found = self._last = self._find(built)
-        if differentiated and found[2].any():
-            unseeded = (found[2] * active).any(axis=(0, 1)) & ~self.may_join
+        reference, between = found[1:]
+        if len(sizes) > 1:
+            reference, between = (
+                mask.reshape(-1, len(sizes), mask.shape[-1]).repeat(sizes, axis=1)
+                for mask in found[1:]
+            )
+        if differentiated and between.any():
+            unseeded = (between * active).any(axis=(0, 1)) & ~self.may_join
             if unseeded.any():
                 warnings.warn(
                     f"{self._lines.describe(int(unseeded.argmax()))} is at zero, below its least "
@@ -66,4 +78,4 @@ class Islands:
                     GridWarning,
                     stacklevel=2,
                 )
-        return found[1], found[2]
+        return reference, between

@@ -1,7 +1,5 @@
 """Storage units and stores. Both keep an energy level that a scenario's periods pass along."""
 
-from collections.abc import Mapping
-
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gridlayers.grid.components import Storage
+from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import Builder, Formula, finite, picker, positive
 from gridlayers.layer.checks import NOISE
@@ -84,37 +83,85 @@ def add_stores(model: Builder) -> None:
 
 def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expression) -> None:
     """Tie each period's level to the one before, and add the emissions of running it down."""
-    name, prefix, periods = level.name(), table.prefix, model.periods
-    first = torch.arange(periods)[:, None] == 0
-    state = _state(model, table, f"{prefix}initial_state")
+    name, prefix = level.name(), table.prefix
+    begins = _beginnings(model, table)
+    first, initial = torch.tensor(begins), _initial(model, table)
 
     def kept(inputs: Inputs) -> Tensor:
         share = (1 - inputs[f"{prefix}standing_loss"]) ** inputs["period_duration"]
+        share = share * inputs[f"{prefix}active"].detach() if model.spanning else share
         return share * inputs[f"{prefix}cyclic"].where(first, 1.0)
 
-    def initial(inputs: Inputs) -> Tensor:
-        return state(inputs)[:, :1] * (1 - inputs[f"{prefix}cyclic"])
-
-    previous = sp.eye_array(periods, format="csr")[np.arange(periods) - 1] @ level
-    carried = cp.multiply(model.parameter(f"{name}_kept", kept), previous)
-    start = model.parameter(f"{name}_initial", lambda inputs: initial(inputs) * first)
+    carried = cp.multiply(model.parameter(f"{name}_kept", kept), _previous(level, begins))
+    start = model.parameter(f"{name}_initial", initial)
     model.constrain(f"{name}_balance", level == carried + start + gain, table)
     _fix_level(model, table, level)
 
     if len(model.used(f"{prefix}emission_rate")):
-        tonnes = model.series(table, f"{prefix}emission_rate")
 
         def rate(inputs: Inputs) -> Tensor:
-            return model.per_hour(tonnes(inputs) * (1 - inputs[f"{prefix}cyclic"]), inputs)
+            weight = model.pathway("period_investment_weight", inputs)
+            return model.per_hour(inputs[f"{prefix}emission_rate"] * weight, inputs)
 
-        def emissions(values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
-            return (rate(inputs) * (initial(inputs) - values[name][:, -1:])).sum((1, 2))
+        model.emissions.append(run_down(model, table, name, model.capped(rate)))
+        slope, constant = _run_down(model, table, rate)
+        model.emission_outputs.append(
+            lambda values, i: (constant(i) + slope(i) * values[name]).sum((1, 2))
+        )
 
-        counted = model.capped(rate)
-        held = model.parameter(f"{name}_held", lambda inputs: counted(inputs) * initial(inputs))
-        left = model.parameter(f"{name}_rate", counted)[-1] @ level[-1]
-        model.emissions.append(cp.sum(held[-1]) - left)
-        model.emission_outputs.append(emissions)
+
+def _beginnings(model: Builder, table: Storage) -> Array:
+    """``[T, n]``: where a level does not follow on from the period before."""
+    begins = np.zeros((model.periods, len(table)), dtype=bool)
+    if model.spanning:
+        standing = model.grid._horizon.standing(table)
+        begins[model.starts[1:]] = table.per_investment_period | (standing[1:] != standing[:-1])
+    begins[0] = True
+    return begins
+
+
+def _previous(level: cp.Variable, begins: Array) -> cp.Expression:
+    """The level a period earlier; at a beginning, the last one before the next beginning."""
+    at = np.arange(begins.size) - 1
+    firsts = np.flatnonzero(begins.ravel(order="F"))
+    at[firsts] = np.append(firsts[1:], begins.size) - 1
+    moved = sp.eye_array(begins.size, format="csr")[at] @ cp.vec(level, order="F")
+    return cp.reshape(moved, level.shape, order="F")
+
+
+def _initial(model: Builder, table: Storage) -> Formula:
+    """The energy that storage which is not cyclic is given at each of its beginnings."""
+    first = torch.tensor(_beginnings(model, table))
+    state = _state(model, table, f"{table.prefix}initial_state")
+    return lambda inputs: state(inputs) * (1 - inputs[f"{table.prefix}cyclic"]) * first
+
+
+def _run_down(model: Builder, table: Storage, rate: Formula) -> tuple[Formula, Formula]:
+    """``slope * level + constant`` sums to ``rate`` times each period's fall in the level.
+
+    The rate is steady within an investment period, so only the ends of those have a slope.
+    """
+    follows, initial = torch.tensor(~_beginnings(model, table)), _initial(model, table)
+
+    def counted(inputs: Inputs) -> Tensor:
+        return (
+            rate(inputs) * inputs[f"{table.prefix}active"] * (1 - inputs[f"{table.prefix}cyclic"])
+        )
+
+    def slope(inputs: Inputs) -> Tensor:
+        value = counted(inputs)
+        return (value * follows).roll(-1, dims=1) - value
+
+    return slope, lambda inputs: counted(inputs) * initial(inputs)
+
+
+def run_down(model: Builder, table: Storage, name: str, rate: Formula) -> cp.Expression:
+    """The sum of ``rate`` times the MWh by which storage that is not cyclic is run down."""
+    slope, constant = _run_down(model, table, rate)
+    level = model.variables[KINDS[table.kind].results[1]].item
+    ends = np.append(model.starts[1:], model.periods) - 1
+    left = cp.multiply(model.parameter(f"{name}_rate", slope)[ends], level[ends])
+    return cp.sum(model.parameter(f"{name}_held", constant)[model.starts]) + cp.sum(left)
 
 
 def _state(model: Builder, table: Storage, key: str) -> Formula:
