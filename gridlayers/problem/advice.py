@@ -36,11 +36,12 @@ def _unsurvived(problem: Problem, plan: Plan) -> list[str]:
     if not lines.secure:
         return []
     capacity = plan.capacities["lines"].numpy()
-    built = np.flatnonzero(lines.active & ((capacity > 0) | np.isinf(lines.reference)))
-    ends = (grid.buses.index(end)[built] for end in (lines.bus0, lines.bus1))
-    whole = lost_share(lines.contingency, lines.outage_size, capacity)[built] == 1
-    rows = built[bridges(len(grid.buses), *ends) & whole]
-    return [left_out(lines, rows)] if len(rows) else []
+    conducts = lines.active & ((capacity > 0) | np.isinf(lines.reference))
+    radial, ends = np.zeros_like(conducts), list(map(grid.buses.index, (lines.bus0, lines.bus1)))
+    for built in grid._horizon.standing(lines) & conducts:
+        radial[built] |= bridges(len(grid.buses), ends[0][built], ends[1][built])
+    whole = lost_share(lines.contingency, lines.outage_size, capacity) == 1
+    return [left_out(lines, rows)] if len(rows := np.flatnonzero(radial & whole)) else []
 
 
 def _noise(problem: Problem) -> float:

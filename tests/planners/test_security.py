@@ -146,3 +146,30 @@ def test_a_resumed_run_takes_the_same_steps(method, tmp_path, monkeypatch):
         gl.plan(grid, gl.CostLoss(), checkpoint=tmp_path / "run", **options)
     resumed = gl.plan(grid, gl.CostLoss(), checkpoint=tmp_path / "run", **options)
     assert len(whole.history) > 5 and resumed.history == whole.history
+
+
+@pytest.mark.parametrize("periods", [1, 3])
+def test_outages_follow_the_lines_of_each_investment_period(periods):
+    # First a stands alone, then with b, and last with b and c, which share its flow when it is lost.
+    grid = twin(capacity=[140, 60], build_year=[2020, 2040]).add(
+        gl.Lines("c", bus0="west", bus1="east", susceptance=600, capacity=60, build_year=2050)
+    )
+    grid = grid.replace(snapshots=gl.Snapshots(range(3), investment_period=[2030, 2040, 2050]))
+    grid = grid.update("generators", "gas", capacity=0, extendable=True, capital_cost=5)
+    scenarios = gl.ScenarioDataset(grid, periods)
+    plan = gl.plan(grid, gl.CostLoss(), scenarios=scenarios)
+    assert plan.objective == approx(5 * 90 + 50 * 150 - 30 * (140 + 60 + 120) / 3, rel=1e-5)
+    assert "left out: 'a'." in plan.notes[-1]
+
+    layer, sizes = gl.DispatchLayer(grid, periods), plan.capacities["lines"].requires_grad_()
+    result = layer(scenarios.batch(), {"lines": sizes, "generators": [200, 100]})
+    result.cost.mean().backward()
+    assert sizes.grad.tolist() == approx([-10, -20, -10], abs=1e-3)
+    assert gl.check_outages(result, "a")["loading"].tolist()[1:] == approx([1, 1], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_garver_without_redispatch_costs_its_known_298_to_secure():
+    grid = gl.cases.garver(generation=(50, 165, 545))
+    grid = grid.update("lines", contingency=True, outage_size=grid.lines.unit_size)
+    assert gl.plan_integer(grid, 100 * gl.ShedLoss()).objective == approx(298, abs=1e-2)

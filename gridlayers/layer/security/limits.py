@@ -45,6 +45,7 @@ class Security:
         lines = model.grid.lines
         self._model, self._wiring, self._pairs = model, Wiring(model.grid), pairs
         self._outage, self._line = np.divmod(pairs, len(lines))
+        self._of_outage = picker(self._outage, len(lines))
         self._least = np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)
 
         def coupled(weight: Array) -> Formula:
@@ -61,8 +62,8 @@ class Security:
             self._constrain(drive, coupled(np.ones(len(lines))), susceptance)
 
     def _constrain(self, drive: cp.Expression, gain: Formula, susceptance: Formula) -> None:
-        model, count = self._model, len(self._model.grid.lines)
-        of_line, of_outage = picker(self._line, count), picker(self._outage, count)
+        model, of_outage = self._model, self._of_outage
+        of_line = picker(self._line, len(model.grid.lines))
 
         capacity = model.capacity(model.grid.lines, seeded=False)
         least = torch.tensor(self._least[self._line])
@@ -106,7 +107,7 @@ class Security:
             factor = factor + torch.linalg.vecdot(by_susceptance, change.unsqueeze(-2))
         if by_share is not None:
             logs = [v.where(v.isfinite() & (v > 0), 1.0).log() for v in (size, capacity)]
-            change = (logs[0] - logs[1])[..., torch.tensor(self._outage)]
+            change = self._of_outage(logs[0] - logs[1])
             factor = factor + by_share * (change - change.detach())
         return factor * limited, survivable & limited
 
