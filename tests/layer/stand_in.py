@@ -75,7 +75,8 @@ for name, make in (("empty.memory_format", torch.empty), ("empty_strided", torch
 def train(device):
     """Two steps on every built-in loss; returns the losses, the capacities and a gradient."""
     parts = model()
-    parts["layer"] = gl.DispatchLayer(grid(), 2, inputs=["shed_cost"], on_failure="mask")
+    secure = grid().update("lines", contingency=True, outage_size=10)
+    parts["layer"] = gl.DispatchLayer(secure, 2, inputs=["shed_cost"], on_failure="mask")
     parts["loss"] += gl.ProfitLoss(
         "coal", storage_units="battery", stores="tank", marginal_cost=[15, 1, 0]
     )
@@ -97,6 +98,7 @@ def train(device):
     results += pytree.tree_leaves(dispatch)
     assert all(tensor.device == device for tensor in results)
     assert dispatch.to("cpu").cost.is_cpu and len(dispatch.to_pandas()["price"]) == 6
+    assert len(gl.binding_outages(dispatch)) and gl.check_outages(dispatch)["loading"].max() < 1.001
     return [tensor.detach().cpu() for tensor in results]
 
 
