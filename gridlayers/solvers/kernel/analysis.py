@@ -9,9 +9,11 @@ conditioned however small its diagonal, so the factorisation needs almost no reg
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import BoxForm
 from gridlayers.solvers.interface import Array
+from gridlayers.solvers.kernel.lanes import WIDEST
 from gridlayers.solvers.kernel.layout import (
     CHAIN,
     GROUND,
@@ -23,6 +25,7 @@ from gridlayers.solvers.kernel.layout import (
     Structure,
 )
 from gridlayers.solvers.kernel.ordering import Graph, order
+from gridlayers.solvers.kernel.settings import SECTION
 from gridlayers.solvers.kernel.symbolic import Factor, pattern
 
 # Eliminating a leaf joins all its variables, so longer inequalities stay in the factor.
@@ -32,7 +35,7 @@ _LONGEST_LEAF = 4
 class Analysis(NamedTuple):
     """The kernel's tables, and where the box form's rows, free variables and entries went.
 
-    ``Work.a`` has ``values`` places, of which the last holds a one.
+    ``Work.a`` has ``values`` places, of which the last two hold a one and a zero.
     """
 
     structure: Structure
@@ -73,7 +76,8 @@ def analyse(form: BoxForm) -> Analysis:
     other = np.concatenate([row[: leaf_start[0]], free[leaf_start[0] :]])
     group_start = np.flatnonzero(np.diff(owner, prepend=-1, append=-1))
     value = _values(form, entries)
-    one, unit = value.max(initial=-1) + 1, boxes + len(leaves)
+    first_leaf = boxes + -boxes % WIDEST
+    one, unit = value.max(initial=-1) + 1, first_leaf + len(leaves)
 
     def products(start: Array, pivots: int) -> _Terms:
         first, second, group = _pairs(start)
@@ -83,7 +87,7 @@ def analyse(form: BoxForm) -> Analysis:
     of_boxes = _pick(of_boxes, leaf_number[of_boxes.row] < 0)
     ones = np.ones(len(direct), dtype=np.int64)
     of_free = _Terms(row[direct], free[direct], value[direct], one * ones, unit * ones)
-    of_leaves = products(leaf_start, boxes)
+    of_leaves = products(leaf_start, first_leaf)
     negative = [of_boxes, _grounded(of_free, chain)]
     positive = [of_free, of_leaves, _grounded(of_boxes, chain)]
     terms = _Terms(*np.hstack(negative + positive))
@@ -107,19 +111,20 @@ def analyse(form: BoxForm) -> Analysis:
     to_ground = np.stack([slot[:ground][chain], np.full(chain.sum(), slot[ground])])
     first, second = np.hstack([slot[ends], to_ground]) // 2
     factor = pattern(first, second, blocks)
+    negatives = sum(len(part.row) for part in negative)
     tables = {
         "entry_slot": slot[other],
         "entry_value": value,
         "box_start": form.a_start[: boxes + 1],
+        "bundle_start": form.a_start[: boxes + 1],
+        "bundle_slot": slot[other],
+        "bundle_value": value,
         "group_start": first_free + group_start,
         "group_slot": slot[owner[group_start[:-1]]],
         "leaf_start": leaf_start,
         "leaf_box": form.slack[leaves - form.pattern.cones.zero],
         "kind": kind,
-        "term_target": _targets(slot[ends], factor),
-        "term_first": terms.first,
-        "term_second": terms.second,
-        "term_pivot": terms.pivot,
+        **_assembly(terms, negatives, slot[ends], factor),
         **factor._asdict(),
     }
     structure = Structure(
@@ -127,13 +132,31 @@ def analyse(form: BoxForm) -> Analysis:
         first_slack=boxes - len(form.slack),
         blocks=blocks,
         slots=len(kind),
-        entries=len(entries),
+        first_leaf=first_leaf,
+        bundles=boxes,
         groups=len(tables["group_slot"]),
-        negative_terms=sum(len(part.row) for part in negative),
-        terms=len(terms.row),
+        sections=len(tables["section_start"]) - 1,
         **{name: np.array(table, dtype=np.int32) for name, table in tables.items()},
     )
-    return Analysis(structure, slot[:rows], slot[rows:ground], value[np.argsort(entries)], one + 1)
+    return Analysis(structure, slot[:rows], slot[rows:ground], value[np.argsort(entries)], one + 2)
+
+
+def in_bundles(s: Structure, size: int, zero: int) -> Structure:
+    """The tables for bundles of ``size`` boxes. Short columns are filled with ``a[zero]``."""
+    length = np.pad(np.diff(s.box_start), (0, -s.boxes % size))
+    start = np.append(0, np.cumsum(length.reshape(-1, size).max(axis=1)))
+    box, entry = np.repeat(np.arange(len(length)), length), np.arange(s.box_start[-1])
+    at = size * (start[box // size] + entry - s.box_start[box]) + box % size
+    # What is added for the filling goes to a spare slot, where no real entry has to wait for it.
+    slot = s.slots + np.arange(size * start[-1], dtype=np.int32) % size
+    value = np.full_like(slot, zero)
+    slot[at], value[at] = s.entry_slot[entry], s.entry_value[entry]
+    return s._replace(
+        bundles=len(start) - 1,
+        bundle_start=start.astype(np.int32),
+        bundle_slot=slot,
+        bundle_value=value,
+    )
 
 
 def _values(form: BoxForm, entries: Array) -> Array:
@@ -206,9 +229,24 @@ def _match(row: Array, free: Array, strength: Array, count: int) -> Array:
     return np.array(mate, dtype=np.int64)
 
 
-def _targets(ends: Array, factor: Factor) -> Array:
-    """Where in the factor's storage the matrix entry between each pair of slots lies."""
+def _assembly(terms: _Terms, negatives: int, ends: Array, factor: Factor) -> dict[str, Array]:
+    """The tables of the terms, whose entries lie between the ``[2, terms]`` slots in ``ends``."""
     row, column = ends.max(axis=0), ends.min(axis=0)
-    blocks = len(factor.column_start) - 1
-    keys = np.repeat(np.arange(blocks) * blocks, np.diff(factor.column_start)) + factor.block_row
-    return 4 * np.searchsorted(keys, column // 2 * blocks + row // 2) + 2 * (row % 2) + column % 2
+    start, blocks = factor.column_start, len(factor.column_start) - 1
+    places = np.arange(len(factor.block_row)), factor.block_row, start
+    block = sp.csr_array(places, shape=(blocks, blocks))[column // 2, row // 2] if len(row) else row
+    section_start = np.flatnonzero(
+        np.diff(start[factor.panel_start[:-1]] // SECTION, prepend=-1, append=-1)
+    )
+    columns = np.diff(factor.panel_start[section_start])
+    part = np.repeat(2 * np.arange(len(columns)), columns)[column // 2]
+    part[negatives:] += 1
+    order = np.argsort(part, kind="stable")
+    return {
+        "section_start": section_start,
+        "term_start": np.searchsorted(part[order], np.arange(2 * len(columns) + 1)),
+        "term_target": (4 * block + 2 * (row % 2) + column % 2)[order],
+        "term_first": terms.first[order],
+        "term_second": terms.second[order],
+        "term_pivot": terms.pivot[order],
+    }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ import torch
 
 from gridlayers.solvers.boxform import BoxForm, Gather
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.analysis import analyse
-from gridlayers.solvers.kernel.blocks import TILE
+from gridlayers.solvers.kernel.analysis import analyse, in_bundles
+from gridlayers.solvers.kernel.bundles import bundle_size
 from gridlayers.solvers.kernel.entry import Routes, differentiate_groups, solve_groups
-from gridlayers.solvers.kernel.lanes import native_width
-from gridlayers.solvers.kernel.layout import FAILED, SCALARS, SOLVED, Work
+from gridlayers.solvers.kernel.lanes import WIDEST, native_width
+from gridlayers.solvers.kernel.layout import FAILED, SCALARS, SOLVED, Structure, Work
+from gridlayers.solvers.kernel.ldl import SCRATCH
 from gridlayers.solvers.kernel.ordering import work
 
-_CACHE_LINE = 64
 # Below this many unknowns per thread, starting a thread costs more than it saves.
 _LEAST_SHARE = 4000
 # Up to this many block operations per iteration, a call is over in about a second. Longer ones run
@@ -33,12 +34,12 @@ class Kernel:
         s, boxes = self.structure, form.boxes
         sizes = dict.fromkeys(Work._fields[:-2], boxes)
         by_slot = "offset diagonal u norm shift residual du gu adjoint d_offset d_diagonal"
-        sizes |= dict.fromkeys(by_slot.split(), s.slots)
+        sizes |= dict.fromkeys(by_slot.split(), s.slots + WIDEST)
         sizes |= {"a": values, "d_a": values, "scalar": SCALARS}
-        sizes |= {"inverse": boxes + len(s.leaf_box) + 1, "factor": 4 * len(s.block_row)}
-        sizes["scratch"] = 4 * (TILE + int(s.row_run.max(initial=0)))
+        sizes |= {"inverse": s.first_leaf + len(s.leaf_box) + 1, "factor": 4 * len(s.block_row)}
+        sizes["scratch"] = SCRATCH
         # Whole cache lines, so that no block of the factor straddles two even with one lane.
-        sizes = {name: size + -size % (_CACHE_LINE // 8) for name, size in sizes.items()}
+        sizes = {name: size + -size % WIDEST for name, size in sizes.items()}
         ends = np.cumsum(list(sizes.values()))
         self._rows = {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
@@ -57,7 +58,7 @@ class Kernel:
         form.data(sign).b[:] = -1.0
         self._constants = np.zeros(self._rows["diagonal"].stop)
         self._constants[place] = sign * form.constants
-        self._constants[values - 1] = 1.0
+        self._constants[values - 2], self._zero = 1.0, values - 1
         point = [*variables("x", "u"), rows("u", row_slot), *map(rows, ("zl", "zu", "sl", "su"))]
         given = np.concatenate(
             [*variables("gx", "gu"), rows("gu", row_slot), rows("gzl"), rows("gzu")]
@@ -124,6 +125,7 @@ class Kernel:
         )
         worthwhile = len(rows) * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
         threads = max(1, min(torch.get_num_threads(), count, worthwhile))
+        structure = self._alone if width == 1 else self.structure
         idle, stop = self._idle.setdefault(width, []), np.zeros(1, dtype=np.int32)
 
         def run(share: Array) -> None:
@@ -132,7 +134,7 @@ class Kernel:
             except IndexError:
                 arrays, pool = self._allocate(width)
             lanes, own = (0,) * width, Work._make([*arrays, stop])
-            entry(self.structure, self._routes, own, pool, lanes, share, *arguments)
+            entry(structure, self._routes, own, pool, lanes, share, *arguments)
             idle.append((arrays, pool))
 
         if threads == 1 and count * self._work < _BRIEF:
@@ -146,11 +148,18 @@ class Kernel:
             finally:
                 stop[0] = 1
 
+    @cached_property
+    def _alone(self) -> Structure:
+        """The tables for a single lane."""
+        return in_bundles(self.structure, bundle_size(1), self._zero)
+
     def _allocate(self, width: int) -> tuple[list[Array], Array]:
-        raw = np.zeros(self._height * width + _CACHE_LINE // 8)
-        skip = -raw.ctypes.data % _CACHE_LINE // 8
+        raw = np.zeros(self._height * width + WIDEST)
+        skip = -raw.ctypes.data // 8 % WIDEST
         pool = raw[skip : skip + self._height * width].reshape(self._height, width)
         pool[: len(self._constants)] = self._constants[:, None]
+        for name in ("sl", "su"):  # The last bundle is filled with boxes that never move.
+            pool[self._rows[name]][self.structure.boxes :] = 1.0
         views = [pool[rows] for rows in self._rows.values()]
         return [*views, np.zeros(self.structure.blocks, dtype=np.int32)], pool
 

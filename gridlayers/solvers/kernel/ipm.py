@@ -52,6 +52,7 @@ from gridlayers.solvers.kernel.settings import (
     LEAST_KEPT,
     LEAST_TARGET,
     MAX_ITERATIONS,
+    MOST_CENTRING,
     MOST_KEPT,
     NARROW_GAP,
     NARROW_RESIDUAL,
@@ -60,7 +61,6 @@ from gridlayers.solvers.kernel.settings import (
     RESTORING_SHIFT,
     ROW_SHIFT,
     ROW_SHIFT_PER_MU,
-    SECOND_ORDER,
 )
 from gridlayers.solvers.kernel.start import start
 
@@ -133,9 +133,9 @@ def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> N
                 continue
         solve_system(s, w, w.du)
         left, affine = predict(s, w, gap)
-        target = left * left * left * mu
-        # The second-order term of a short affine step says little, and has no place at a barrier.
-        gamma = where(target > barrier, minimum(1.0, SECOND_ORDER * affine), 0.0)
+        target = minimum(left * left * left, where(damped, 1.0, MOST_CENTRING)) * mu
+        # The second-order term has no place at a barrier, and shrinks with a damped step.
+        gamma = where(target > barrier, where(damped, affine, 1.0), 0.0)
         target = maximum(target, maximum(barrier, LEAST_TARGET * tolerance))
         set_up_corrector(s, w, target, gamma, smooth)
         solve_system(s, w, w.residual)

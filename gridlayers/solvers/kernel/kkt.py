@@ -50,28 +50,39 @@ def _term(s: Structure, w: Work, t: int) -> Vector:
     return w.a[s.term_first[t]] * w.a[s.term_second[t]] * w.inverse[s.term_pivot[t]]
 
 
+@inlined
+def _assemble(s: Structure, w: Work, section: int) -> None:
+    L = w.factor
+    first, stop = (
+        s.panel_start[s.section_start[section]],
+        s.panel_start[s.section_start[section + 1]],
+    )
+    for k in range(4 * s.column_start[first], 4 * s.column_start[stop]):
+        L[k] = full(w.a, 0.0)
+    for i in range(2 * first, 2 * stop):
+        if s.kind[i] > 0:
+            L[4 * s.column_start[i >> 1] + 3 * (i & 1)] = w.diagonal[i]
+    for t in range(s.term_start[2 * section], s.term_start[2 * section + 1]):
+        L[s.term_target[t]] -= _term(s, w, t)
+    for t in range(s.term_start[2 * section + 1], s.term_start[2 * section + 2]):
+        L[s.term_target[t]] += _term(s, w, t)
+
+
 @compiled
 def factor_system(s: Structure, w: Work, row_shift: Vector) -> None:
     """Assemble and factorise the reduced matrix for the boxes' ``inverse``."""
-    L, zero, first = w.factor, full(w.a, 0.0), 2 * s.blocks
-    for k in range(4 * s.column_start[s.blocks]):
-        L[k] = zero
-    for i in range(first):
-        if s.kind[i] > 0:
-            L[4 * s.column_start[i >> 1] + 3 * (i & 1)] = w.diagonal[i]
+    first = 2 * s.blocks
     for leaf in range(s.slots - first):
         slot, box = first + leaf, s.leaf_box[leaf]
         # The shift limits how far a multiplier moves in one step, so it shrinks as that grows.
         scale = w.scalar[PRICE] * w.span[box]
         grown = scale + abs(w.u[slot]) * minimum(w.sl[box] + w.su[box], w.span[box])
         shift = LEAF_SHIFT * w.shift[slot] * scale
-        w.inverse[s.boxes + leaf] = grown / (w.inverse[box] * grown + shift)
-    w.inverse[s.boxes + s.slots - first] = zero + 1.0
-    for t in range(s.negative_terms):
-        L[s.term_target[t]] -= _term(s, w, t)
-    for t in range(s.negative_terms, s.terms):
-        L[s.term_target[t]] += _term(s, w, t)
-    factorise(s, w, row_shift)
+        w.inverse[s.first_leaf + leaf] = grown / (w.inverse[box] * grown + shift)
+    w.inverse[s.first_leaf + s.slots - first] = full(w.a, 1.0)
+    for section in range(s.sections):
+        _assemble(s, w, section)
+        factorise(s, w, section, row_shift)
 
 
 @compiled
@@ -79,8 +90,8 @@ def solve_system(s: Structure, w: Work, v: Vector) -> None:
     """Overwrite the right-hand side ``v`` with the solution."""
     first = 2 * s.blocks
     for leaf in range(s.slots - first):
-        add(s, w, s.leaf_start, leaf, v[first + leaf] * w.inverse[s.boxes + leaf], v)
+        add(s, w, s.leaf_start, leaf, v[first + leaf] * w.inverse[s.first_leaf + leaf], v)
     substitute(s, w, v)
     for leaf in range(s.slots - first):
         total = dot(s, w, s.leaf_start, leaf, v) - v[first + leaf]
-        v[first + leaf] = total * w.inverse[s.boxes + leaf]
+        v[first + leaf] = total * w.inverse[s.first_leaf + leaf]

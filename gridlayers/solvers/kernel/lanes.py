@@ -2,7 +2,8 @@
 
 :func:`pointers` turns each ``[n, width]`` array of a named tuple into a pointer whose items are
 :class:`Lanes`. These support arithmetic and comparisons with each other and with scalars. The code
-is plain LLVM vector IR, which LLVM lowers to whatever registers the target has.
+is plain LLVM vector IR, which LLVM lowers to whatever registers the target has. A single lane
+combines with wider ones as a scalar does; ``bundles.py`` makes use of that.
 """
 
 import operator
@@ -20,6 +21,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 Vector = Any  # A Lanes or Mask value inside compiled code.
 F = TypeVar("F", bound=Callable[..., Any])
 _I32 = ir.IntType(32)
+# The most lanes on any CPU, which is also the numbers in a cache line.
+WIDEST = 8
 
 
 def compiled(function: F, **extra: bool) -> F:
@@ -89,13 +92,15 @@ _register(LanesPointer, lambda width: _doubles(width).as_pointer())
 def _width(*operands: Any) -> int | None:
     """The width of an operation on lanes and scalars, or None if it is on anything else."""
     if all(isinstance(operand, Lanes | types.Number) for operand in operands):
-        return next((operand.width for operand in operands if isinstance(operand, Lanes)), None)
+        return max((each.width for each in operands if isinstance(each, Lanes)), default=None)
     return None
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
     if isinstance(kind, Lanes):
-        return value
+        if kind.width == width:
+            return value
+        value, kind = builder.extract_element(value, _I32(0)), types.float64
     empty = ir.Constant(_doubles(width), ir.Undefined)
     scalar = context.cast(builder, value, kind, types.float64)
     first = builder.insert_element(empty, scalar, _I32(0))
@@ -192,6 +197,11 @@ _exact(operator.getitem, (LanesPointer, types.Integer), Lanes, _load)
 _exact(operator.setitem, (LanesPointer, types.Integer, Lanes), lambda _: types.none, _store)
 
 
+def opaque(builder: Any, index: Any) -> Any:
+    """An index passed through empty assembly, so that LLVM cannot count its loop and unroll it."""
+    return builder.asm(ir.FunctionType(index.type, [index.type]), "", "=r,0", [index], False)
+
+
 class _ShortRange(types.SimpleIteratorType):
     def __init__(self) -> None:
         super().__init__("ShortRange", types.intp)
@@ -211,18 +221,12 @@ def _advance(context: Any, builder: Any, signature: Any, values: Any, result: An
     index = builder.load(state.next)
     result.set_valid(builder.icmp_signed("<", index, state.stop))
     result.yield_(index)
-    same = ir.FunctionType(index.type, [index.type])
-    builder.store(
-        builder.asm(same, "", "=r,0", [builder.add(index, index.type(1))], False), state.next
-    )
+    builder.store(opaque(builder, builder.add(index, index.type(1))), state.next)
 
 
 @intrinsic
 def short_range(typing_context: Any, start: Any, stop: Any) -> Any:
-    """``range`` for a loop that is usually too short to gain from being unrolled.
-
-    Its index passes through an empty piece of assembly, so LLVM cannot count the rounds.
-    """
+    """``range`` for a loop that is usually too short to gain from being unrolled."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         state = context.make_helper(builder, signature.return_type)

@@ -19,7 +19,8 @@ class Structure(NamedTuple):
     first_slack: int
     blocks: int
     slots: int
-    entries: int
+    # Where the leaves begin in Work.inverse.
+    first_leaf: int
     # The entries of A: each has a slot, and a place in Work.a that equal constants share.
     entry_slot: Table
     entry_value: Table
@@ -33,21 +34,32 @@ class Structure(NamedTuple):
     leaf_start: Table
     leaf_box: Table
     kind: Table
+    # The boxes' columns again, by bundle (see bundles.py). An entry has an index for each box.
+    bundles: int
+    bundle_start: Table
+    bundle_slot: Table
+    bundle_value: Table
     # Terms of the reduced matrix: factor[target] += sign * a[first] * a[second] * inverse[pivot].
-    negative_terms: int
-    terms: int
+    # A section is a range of panels, and has a range of negative terms and then one of positive.
+    sections: int
+    section_start: Table
+    term_start: Table
     term_target: Table
     term_first: Table
     term_second: Table
     term_pivot: Table
-    # The block factor by columns, diagonal block first, and its strict lower triangle by rows.
+    # The block factor by columns, diagonal block first. A panel is a range of columns that have the
+    # same rows below it.
     column_start: Table
     block_row: Table
-    row_start: Table
-    row_column: Table
-    row_position: Table
-    # How many entries of the row, from this one on, lie in columns with the same rows below it.
-    row_run: Table
+    panel_start: Table
+    # By panel, its updates. Each comes from the last ``height`` blocks of ``count`` columns, from
+    # column ``first`` on. The first ``width`` of those rows are columns of the panel.
+    update_start: Table
+    update_first: Table
+    update_count: Table
+    update_height: Table
+    update_width: Table
 
 
 # Values of Structure.kind. Free variables are positive and rows negative. A CHAIN is an equality

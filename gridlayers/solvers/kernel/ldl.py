@@ -12,7 +12,15 @@ that identity, and a chain row's pivot is taken from it, as a sum without cancel
 device of Grassmann, Taksar and Heyman for Markov chains.
 """
 
-from gridlayers.solvers.kernel.blocks import TILE, subtract_block, subtract_products, tile_product
+from gridlayers.solvers.kernel.blocks import (
+    TILE,
+    column_product,
+    store_scaled,
+    subtract_block,
+    subtract_column,
+    subtract_products,
+    tile_products,
+)
 from gridlayers.solvers.kernel.lanes import (
     Vector,
     compiled,
@@ -23,60 +31,82 @@ from gridlayers.solvers.kernel.lanes import (
     width,
 )
 from gridlayers.solvers.kernel.layout import CHAIN, PAIRED, ROW, Structure, Work
-from gridlayers.solvers.kernel.settings import PAIRED_NOISE, PIVOT_NOISE
+from gridlayers.solvers.kernel.settings import PAIRED_NOISE, PANEL, PIVOT_NOISE
+
+# Work.scratch holds two tiles, the floors of a panel's pivots, and an update's blocks of ``L``.
+_FLOORS = 8 * TILE
+_LISTS = _FLOORS + 2 * PANEL
+SCRATCH = _LISTS + 4 * PANEL * PANEL
 
 
 @inlined
-def _scaled(s: Structure, w: Work, r: int) -> tuple[Vector, Vector, Vector, Vector]:
-    """The block of ``L`` at entry ``r`` of a row."""
-    L, pivot, at = w.factor, 4 * s.column_start[s.row_column[r]], 4 * s.row_position[r]
+def _scaled(s: Structure, w: Work, j: int, back: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """The block of ``L`` that lies ``back`` blocks before the end of column ``j``."""
+    L, pivot, at = w.factor, 4 * s.column_start[j], 4 * (s.column_start[j + 1] - back)
     i0, i1, i2 = L[pivot], L[pivot + 2], L[pivot + 3]
     b00, b01, b10, b11 = L[at], L[at + 1], L[at + 2], L[at + 3]
     return b00 * i0 + b01 * i1, b00 * i1 + b01 * i2, b10 * i0 + b11 * i1, b10 * i1 + b11 * i2
 
 
 @inlined
-def _update_by_tiles(s: Structure, w: Work, r: int, here: int, end: int) -> None:
-    """With a single lane: a whole run's update, as a dense matrix product."""
-    L, scratch, count = w.factor, w.scratch, s.row_run[r]
-    for i in short_range(0, count):
-        at = 4 * (TILE + i)
-        scratch[at], scratch[at + 1], scratch[at + 2], scratch[at + 3] = _scaled(s, w, r + i)
-    for first in range(here, end, TILE):
-        tile_product(L, s.row_position, r, count, first - here, scratch)
-        for k in range(first, min(end, first + TILE)):
-            subtract_block(L, w.position[s.block_row[k]], scratch, 4 * (k - first))
+def _subtract_tile(s: Structure, w: Work, tile: int, here: int, top: int) -> None:
+    """Subtract a tile, whose first row is ``block_row[top]``, from column ``block_row[here]``."""
+    L, column, at = w.factor, 4 * s.column_start[s.block_row[here] + 1], 4 * tile * TILE
+    if top >= here:  # The usual case has a fixed length, and is unrolled.
+        for k in range(TILE):
+            subtract_block(L, column + w.position[s.block_row[top + k]], w.scratch, at + 4 * k)
+    else:
+        for k in short_range(here - top, TILE):
+            subtract_block(L, column + w.position[s.block_row[top + k]], w.scratch, at + 4 * k)
+
+
+@compiled
+def _update_by_tiles(s: Structure, w: Work, first: int, count: int, height: int, wide: int) -> None:
+    """With a single lane: an update as a dense matrix product, two columns at a time."""
+    L, scratch, ends, end = w.factor, w.scratch, s.column_start, s.column_start[first + 1]
+    for i in short_range(0, wide):
+        for c in short_range(0, count):
+            source, pivot = 4 * (ends[first + c + 1] - height + i), 4 * ends[first + c]
+            store_scaled(scratch, _LISTS + 4 * (i * count + c), L, source, pivot)
+    here = end - height
+    for top in range(here - -height % TILE, end, TILE):
+        for i in range(0, min(wide, top - here + TILE), 2):
+            at = _LISTS + 4 * i * count
+            if i + 1 < wide:
+                tile_products(L, ends, first + 1, count, end - top, scratch, (at, at + 4 * count))
+                _subtract_tile(s, w, 1, here + i + 1, top)
+            else:
+                tile_products(L, ends, first + 1, count, end - top, scratch, (at,))
+            _subtract_tile(s, w, 0, here + i, top)
 
 
 @inlined
-def _update(s: Structure, w: Work, j: int) -> None:
-    """Subtract the earlier columns' products from column ``j``, several at a time in a run."""
-    L, position, at = w.factor, w.position, s.row_position
-    for k in short_range(s.column_start[j], s.column_start[j + 1]):
-        position[s.block_row[k]] = 4 * k
-    r = s.row_start[j] + 0  # As a 64-bit integer.
-    while r < s.row_start[j + 1]:
-        here, end = at[r], s.column_start[s.row_column[r] + 1]
-        if width(L) == 1 and s.row_run[r] > 1 and 2 * (end - here) > TILE:
-            _update_by_tiles(s, w, r, here, end)
-            r += s.row_run[r]
-        elif width(L) > 1 and s.row_run[r] >= 4:
+def _update(s: Structure, w: Work, first: int, count: int, height: int, wide: int) -> None:
+    """Subtract earlier columns' products from a panel, as ``Structure.update_*`` describe them."""
+    L, position, ends = w.factor, w.position, s.column_start
+    if width(L) == 1 and count > 1 and 2 * height > TILE:
+        _update_by_tiles(s, w, first, count, height, wide)
+        return
+    for i in short_range(0, wide):
+        back, j, last = height - i, first + 0, first + count
+        column = 4 * ends[s.block_row[ends[first + 1] - back] + 1]
+        while width(L) > 1 and j + 4 <= last:
             four = (
-                _scaled(s, w, r),
-                _scaled(s, w, r + 1),
-                _scaled(s, w, r + 2),
-                _scaled(s, w, r + 3),
+                _scaled(s, w, j, back),
+                _scaled(s, w, j + 1, back),
+                _scaled(s, w, j + 2, back),
+                _scaled(s, w, j + 3, back),
             )
-            b, c, d = at[r + 1] - here, at[r + 2] - here, at[r + 3] - here
-            for k in short_range(here, end):
+            end = ends[j + 1]
+            b, c, d = ends[j + 2] - end, ends[j + 3] - end, ends[j + 4] - end
+            for k in short_range(end - back, end):
                 sources = 4 * k, 4 * (k + b), 4 * (k + c), 4 * (k + d)
-                subtract_products(L, position[s.block_row[k]], sources, four)
-            r += 4
-        else:
-            one = (_scaled(s, w, r),)
-            for k in short_range(here, end):
-                subtract_products(L, position[s.block_row[k]], (4 * k,), one)
-            r += 1
+                subtract_products(L, column + position[s.block_row[k]], sources, four)
+            j += 4
+        for rest in short_range(j, last):
+            one = (_scaled(s, w, rest, back),)
+            for k in short_range(ends[rest + 1] - back, ends[rest + 1]):
+                subtract_products(L, column + position[s.block_row[k]], (4 * k,), one)
 
 
 @inlined
@@ -114,53 +144,59 @@ def _pivot(s: Structure, w: Work, slot: int, floor: Vector, within: Vector) -> V
     return abs(diagonal) + floor if s.kind[slot] > 0 else -abs(diagonal) - floor
 
 
-@compiled
-def factorise(s: Structure, w: Work, row_shift: Vector) -> None:
-    """Regularise and factorise the assembled matrix in place, left-looking."""
+@inlined
+def _invert(s: Structure, w: Work, j: int, floor0: Vector, floor2: Vector) -> None:
+    """Replace the diagonal block of the updated column ``j`` with its regularised inverse."""
     L, zero = w.factor, full(w.a, 0.0)
-    for j in range(s.blocks):
-        head, first, second = 4 * s.column_start[j], 2 * j, 2 * j + 1
-        floor0, floor2 = _floor(s, w, first, row_shift), _floor(s, w, second, row_shift)
-        _update(s, w, j)
-        d1 = L[head + 2]
-        d0 = _pivot(s, w, first, floor0, d1 if s.kind[second] == CHAIN else zero)
-        if s.kind[first] * s.kind[second] < 0:
-            d2 = _pivot(s, w, second, floor2, zero)
-            scale = 1.0 / (d0 * d2 - d1 * d1)
-            L[head], L[head + 1], L[head + 2], L[head + 3] = (
-                d2 * scale,
-                zero,
-                -d1 * scale,
-                d0 * scale,
-            )
-        else:
-            inverse = 1.0 / d0
-            multiplier = d1 * inverse
-            for k in short_range(2 * s.column_start[j] + 1, 2 * s.column_start[j + 1]):
-                L[2 * k + 1] -= multiplier * L[2 * k]
-            last = 1.0 / _pivot(s, w, second, floor2, zero)
-            L[head], L[head + 1], L[head + 2], L[head + 3] = inverse, multiplier, zero, last
+    head, first, second = 4 * s.column_start[j], 2 * j, 2 * j + 1
+    d1 = L[head + 2]
+    d0 = _pivot(s, w, first, floor0, d1 if s.kind[second] == CHAIN else zero)
+    if s.kind[first] * s.kind[second] < 0:
+        d2 = _pivot(s, w, second, floor2, zero)
+        scale = 1.0 / (d0 * d2 - d1 * d1)
+        L[head], L[head + 1], L[head + 2], L[head + 3] = d2 * scale, zero, -d1 * scale, d0 * scale
+    else:
+        inverse = 1.0 / d0
+        multiplier = d1 * inverse
+        for k in short_range(2 * s.column_start[j] + 1, 2 * s.column_start[j + 1]):
+            L[2 * k + 1] -= multiplier * L[2 * k]
+        last = 1.0 / _pivot(s, w, second, floor2, zero)
+        L[head], L[head + 1], L[head + 2], L[head + 3] = inverse, multiplier, zero, last
+
+
+@compiled
+def factorise(s: Structure, w: Work, section: int, row_shift: Vector) -> None:
+    """Regularise and factorise an assembled section in place, left-looking by panels."""
+    for panel in range(s.section_start[section], s.section_start[section + 1]):
+        first, stop = s.panel_start[panel] + 0, s.panel_start[panel + 1]
+        floors, end = _FLOORS - 2 * first, s.column_start[first + 1]
+        for j in short_range(first, stop):
+            w.scratch[floors + 2 * j] = _floor(s, w, 2 * j, row_shift)
+            w.scratch[floors + 2 * j + 1] = _floor(s, w, 2 * j + 1, row_shift)
+        # Counted from its end, a row has the same place in each of the panel's columns.
+        for k in short_range(s.column_start[first], end):
+            w.position[s.block_row[k]] = 4 * (k - end)
+        for u in short_range(s.update_start[panel], s.update_start[panel + 1]):
+            source, count = s.update_first[u] + 0, s.update_count[u] + 0
+            _update(s, w, source, count, s.update_height[u] + 0, s.update_width[u] + 0)
+        for j in short_range(first, stop):
+            if j > first:
+                _update(s, w, first, j - first, s.column_start[j + 1] - s.column_start[j], 1)
+            _invert(s, w, j, w.scratch[floors + 2 * j], w.scratch[floors + 2 * j + 1])
 
 
 @compiled
 def substitute(s: Structure, w: Work, v: Vector) -> None:
     """Overwrite the blocks' part of ``v`` with the solution of the factorised system."""
-    L = w.factor
+    L, start = w.factor, s.column_start
     for j in range(s.blocks):
-        head, v0 = 4 * s.column_start[j], v[2 * j]
+        head, v0 = 4 * start[j], v[2 * j]
         v1 = v[2 * j + 1] - L[head + 1] * v0
         v[2 * j + 1] = v1
-        v0, v1 = L[head] * v0 + L[head + 2] * v1, L[head + 2] * v0 + L[head + 3] * v1
-        for k in short_range(s.column_start[j] + 1, s.column_start[j + 1]):
-            i = 2 * s.block_row[k]
-            v[i] = v[i] - L[4 * k] * v0 - L[4 * k + 1] * v1
-            v[i + 1] = v[i + 1] - L[4 * k + 2] * v0 - L[4 * k + 3] * v1
+        scaled = L[head] * v0 + L[head + 2] * v1, L[head + 2] * v0 + L[head + 3] * v1
+        subtract_column(L, s.block_row, start[j] + 1, start[j + 1], v, scaled)
     for j in range(s.blocks - 1, -1, -1):
-        head = 4 * s.column_start[j]
-        v0, v1 = v[2 * j], v[2 * j + 1]
-        for k in short_range(s.column_start[j] + 1, s.column_start[j + 1]):
-            i = 2 * s.block_row[k]
-            v0 -= L[4 * k] * v[i] + L[4 * k + 2] * v[i + 1]
-            v1 -= L[4 * k + 1] * v[i] + L[4 * k + 3] * v[i + 1]
+        head, known = 4 * start[j], column_product(L, s.block_row, start[j] + 1, start[j + 1], v)
+        v0, v1 = v[2 * j] - known[0], v[2 * j + 1] - known[1]
         v0, v1 = L[head] * v0 + L[head + 2] * v1, L[head + 2] * v0 + L[head + 3] * v1
         v[2 * j], v[2 * j + 1] = v0 - L[head + 1] * v1, v1

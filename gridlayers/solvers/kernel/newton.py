@@ -6,11 +6,13 @@ The central path is ``sl zl = su zu = mu weight``. For a box with stationarity r
     dx = (cl / sl - cu / su - g - A'dy) / D,    D = p + zl / sl + zu / su,
     zl + dzl = (cl - zl dx) / sl,               zu + dzu = (cu + zu dx) / su.
 
-The predictor has zero targets, and the corrector is solved for as a change to it. The passes are
-limited by memory traffic, so they recompute quotients instead of storing them.
+The predictor has zero targets, and the corrector is solved for as a change to it. The passes
+recompute quotients instead of storing them, which keeps more of a large problem in the cache. In
+them ``b`` is ``w`` read by the bundle.
 """
 
-from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, solve_system
+from gridlayers.solvers.kernel.bundles import bundled, gather, largest_of, scatter, total_of
+from gridlayers.solvers.kernel.kkt import add_free_terms, dot, solve_system
 from gridlayers.solvers.kernel.lanes import (
     Vector,
     compiled,
@@ -21,9 +23,17 @@ from gridlayers.solvers.kernel.lanes import (
     short_range,
     where,
 )
-from gridlayers.solvers.kernel.layout import Structure, Work
-from gridlayers.solvers.kernel.scaling import weight
-from gridlayers.solvers.kernel.settings import ROUNDING
+from gridlayers.solvers.kernel.layout import RANGE, Structure, Work
+from gridlayers.solvers.kernel.settings import LEAST_PRODUCT, MOST_CORRECTION, ROUNDING
+
+
+@inlined
+def _dot(s: Structure, w: Work, j: int, slots: Vector) -> Vector:
+    """The columns of bundle ``j`` times a vector over the slots."""
+    total = full(bundled(w).x, 0.0)
+    for e in short_range(s.bundle_start[j], s.bundle_start[j + 1]):
+        total += gather(w.a, s.bundle_value, e) * gather(slots, s.bundle_slot, e)
+    return total
 
 
 @compiled
@@ -32,26 +42,25 @@ def linearise(s: Structure, w: Work, rho: Vector) -> tuple[Vector, Vector]:
 
     ``rho`` stands in for a curvature of zero, in the Newton matrix only.
     """
-    gap = objective = zero = full(w.a, 0.0)
+    b = bundled(w)
+    gap = objective = full(b.x, 0.0)
     for i in range(s.slots):
         w.residual[i] = w.offset[i] + w.diagonal[i] * w.u[i] if s.kind[i] > 0 else w.offset[i]
-        w.du[i] = zero
+        w.du[i] = full(w.a, 0.0)
     add_free_terms(s, w, w.u, w.residual)
-    for j in range(s.boxes):
-        x, sl, su, zl, zu, p = w.x[j], w.sl[j], w.su[j], w.zl[j], w.zu[j], w.p[j]
-        inverse, cost = (
-            sl * su / (where(p > 0.0, p, rho) * sl * su + zl * su + zu * sl),
-            p * x + w.q[j],
-        )
-        dx = -(cost + dot(s, w, s.box_start, j, w.u)) * inverse
-        w.inverse[j], w.dx[j] = inverse, dx
-        for e in short_range(s.box_start[j], s.box_start[j + 1]):
-            a, i = w.a[s.entry_value[e]], s.entry_slot[e]
-            w.residual[i] += a * x
-            w.du[i] -= a * dx
+    for j in range(s.bundles):
+        x, sl, su, zl, zu, p = b.x[j], b.sl[j], b.su[j], b.zl[j], b.zu[j], b.p[j]
+        inverse = sl * su / (where(p > 0.0, p, rho) * sl * su + zl * su + zu * sl)
+        cost = p * x + b.q[j]
+        dx = -(cost + _dot(s, w, j, w.u)) * inverse
+        b.inverse[j], b.dx[j] = inverse, dx
+        for e in short_range(s.bundle_start[j], s.bundle_start[j + 1]):
+            a = gather(w.a, s.bundle_value, e)
+            scatter(w.residual, s.bundle_slot, e, a * x)
+            scatter(w.du, s.bundle_slot, e, -a * dx)
         gap += sl * zl + su * zu
         objective += abs(cost * x)
-    return gap, objective
+    return total_of(w.a, gap), total_of(w.a, objective)
 
 
 @compiled
@@ -71,19 +80,21 @@ def add_residuals(s: Structure, w: Work) -> tuple[Vector, Vector]:
 @compiled
 def predict(s: Structure, w: Work, gap: Vector) -> tuple[Vector, Vector]:
     """Finish the affine step; return the share of the gap that it would leave, and its length."""
-    zero = full(w.a, 0.0)
-    least, most, first, second = zero - 1.0, zero, zero, zero
-    for j in range(s.boxes):
-        dx = w.dx[j] - w.inverse[j] * dot(s, w, s.box_start, j, w.du)
-        w.dx[j] = dx
+    b = bundled(w)
+    zero = full(b.x, 0.0)
+    fall, rise, first, second = zero + 1.0, zero, zero, zero
+    for j in range(s.bundles):
+        dx = b.dx[j] - b.inverse[j] * _dot(s, w, j, w.du)
+        b.dx[j] = dx
         # Relative changes of the distances; those of the multipliers are -1 minus these.
-        both = dx / (w.sl[j] * w.su[j])
-        low, high = both * w.su[j], -both * w.sl[j]
-        least, most = minimum(least, minimum(low, high)), maximum(most, maximum(low, high))
-        first += (w.zl[j] - w.zu[j]) * dx
-        second += (w.zl[j] * low - w.zu[j] * high) * dx
-    primal, dual = -1.0 / least, 1.0 / (1.0 + most)
-    left = gap * (1.0 - dual) + first * (primal - dual - primal * dual) - primal * dual * second
+        both = dx / (b.sl[j] * b.su[j])
+        low, high = both * b.su[j], -both * b.sl[j]
+        fall, rise = maximum(fall, -minimum(low, high)), maximum(rise, maximum(low, high))
+        first += (b.zl[j] - b.zu[j]) * dx
+        second += (b.zl[j] * low - b.zu[j] * high) * dx
+    primal, dual = 1.0 / largest_of(w.a, fall), 1.0 / (1.0 + largest_of(w.a, rise))
+    linear, quadratic = total_of(w.a, first), total_of(w.a, second)
+    left = gap * (1.0 - dual) + linear * (primal - dual - primal * dual) - primal * dual * quadratic
     return maximum(left / gap, 0.0), minimum(primal, dual)
 
 
@@ -92,32 +103,43 @@ def _second_order(fall: Vector) -> Vector:
     """The share of a product that remains when the affine step takes ``fall`` off its distance.
 
     Mehrotra's corrector subtracts this from the target. It peaks at a quarter, where distance and
-    multiplier vanish together and Newton's method only halves them. It is doubled there.
+    multiplier vanish together and Newton's method only halves them. It is doubled there. Far
+    beyond a bound it says little, and is cut off.
     """
     share = fall * (1.0 - fall)
     peak = maximum(4.0 * share, 0.0)
     peak = peak * peak
-    return share * (1.0 + peak * peak)
+    return maximum(share * (1.0 + peak * peak), -MOST_CORRECTION)
 
 
 @inlined
-def _targets(w: Work, j: int, goal: Vector, gamma: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+def _goal(w: Work, j: int, target: Vector, by_span: bool) -> Vector:
+    """The products' target in bundle ``j``; zero for the filling, whose multipliers are zero."""
+    b = bundled(w)
+    return target * b.span[j] if by_span else where(b.span[j] > 0.0, target * w.scalar[RANGE], 0.0)
+
+
+@inlined
+def _targets(b: Work, j: int, goal: Vector, gamma: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     """The corrector's ``cl / sl`` and ``cu / su``, then ``1 / sl`` and ``1 / su``."""
-    both = 1.0 / (w.sl[j] * w.su[j])
-    per_sl, per_su = both * w.su[j], both * w.sl[j]
-    low = goal * per_sl - gamma * w.zl[j] * _second_order(-w.dx[j] * per_sl)
-    high = goal * per_su - gamma * w.zu[j] * _second_order(w.dx[j] * per_su)
+    both = 1.0 / (b.sl[j] * b.su[j])
+    per_sl, per_su = both * b.su[j], both * b.sl[j]
+    low = goal * per_sl - gamma * b.zl[j] * _second_order(-b.dx[j] * per_sl)
+    high = goal * per_su - gamma * b.zu[j] * _second_order(b.dx[j] * per_su)
     return low, high, per_sl, per_su
 
 
 @compiled
 def set_up_corrector(s: Structure, w: Work, target: Vector, gamma: Vector, by_span: bool) -> None:
     """Put its right-hand side in ``residual``; ``gamma`` weights the second-order term."""
+    b = bundled(w)
     for i in range(s.slots):
         w.residual[i] = full(w.a, 0.0)
-    for j in range(s.boxes):
-        low, high, _, _ = _targets(w, j, target * weight(w, j, by_span), gamma)
-        add(s, w, s.box_start, j, w.inverse[j] * (high - low), w.residual)
+    for j in range(s.bundles):
+        low, high, _, _ = _targets(b, j, _goal(w, j, target, by_span), gamma)
+        amount = b.inverse[j] * (high - low)
+        for e in short_range(s.bundle_start[j], s.bundle_start[j + 1]):
+            scatter(w.residual, s.bundle_slot, e, gather(w.a, s.bundle_value, e) * amount)
 
 
 @compiled
@@ -133,27 +155,33 @@ def step(
     """Take a step of length ``alpha``, leave it in ``du``, and return the multipliers' largest.
 
     Each box is projected back into the interior: its distances and multipliers keep at least the
-    share ``kept`` of their values.
+    share ``kept`` of their values. It also stops short of a bound whose product would otherwise
+    fall far below the target.
     """
-    active, largest = alpha > 0.0, full(w.a, 0.0)
+    b, largest = bundled(w), full(w.a, 0.0)
     for i in range(s.slots):
-        du = where(active, alpha * (w.du[i] + w.residual[i]), 0.0)
+        du = where(alpha > 0.0, alpha * (w.du[i] + w.residual[i]), 0.0)
         w.du[i] = du
         w.u[i] += du
         if s.kind[i] < 0:
             largest = maximum(largest, abs(du))
-    for j in range(s.boxes):
-        sl, su, zl, zu, goal = w.sl[j], w.su[j], w.zl[j], w.zu[j], target * weight(w, j, by_span)
-        low, high, per_sl, per_su = _targets(w, j, goal, gamma)
-        dx = w.dx[j] + w.inverse[j] * (low - high - dot(s, w, s.box_start, j, w.residual))
+    active = alpha > full(b.x, 0.0)
+    for j in range(s.bundles):
+        sl, su, zl, zu, goal = b.sl[j], b.su[j], b.zl[j], b.zu[j], _goal(w, j, target, by_span)
+        low, high, per_sl, per_su = _targets(b, j, goal, gamma)
+        dx = b.dx[j] + b.inverse[j] * (low - high - _dot(s, w, j, w.residual))
         dzl, dzu = low - zl - zl * dx * per_sl, high - zu + zu * dx * per_su
-        move = where(
-            active, minimum(maximum(alpha * dx, (kept - 1.0) * sl), (1.0 - kept) * su), 0.0
+        down = dx < 0.0
+        ahead, pressure = (
+            where(down, sl, su),
+            where(down, maximum(zl + dzl, zl), maximum(zu + dzu, zu)),
         )
-        w.x[j] += move
-        w.sl[j], w.su[j] = sl + move, su - move
-        w.zl[j] = where(active, maximum(zl + alpha * dzl, kept * zl), zl)
-        w.zu[j] = where(active, maximum(zu + alpha * dzu, kept * zu), zu)
+        room = ahead - maximum(kept * ahead, minimum(LEAST_PRODUCT * goal / pressure, 0.5 * ahead))
+        move = where(active, minimum(maximum(alpha * dx, -room), room), 0.0)
+        b.x[j] += move
+        b.sl[j], b.su[j] = sl + move, su - move
+        b.zl[j] = where(active, maximum(zl + alpha * dzl, kept * zl), zl)
+        b.zu[j] = where(active, maximum(zu + alpha * dzu, kept * zu), zu)
     return largest
 
 

@@ -16,8 +16,11 @@ from gridlayers.solvers.kernel.symbolic import Tree, tree
 
 # Minimum degree is tried too up to this many periods; finding it costs a factorisation.
 _SHORT_HORIZON = 48
-# Periods per piece, tried until the work grows. Longer pieces pay where storage is plentiful.
-_SPANS = (7, 3, 1)
+# Periods per piece. Longer pieces pay where storage is plentiful. They are compared on the first
+# periods of the horizon, a multiple of each.
+_SPANS, _SAMPLE = (1, 3, 7, 14), 42
+# Ordering a piece with its border costs the cube of the border's blocks.
+_LONGEST_BORDER = 400
 
 
 class Graph(NamedTuple):
@@ -31,20 +34,41 @@ class Graph(NamedTuple):
 
 def order(graph: Graph, mate: Array) -> tuple[Array, int]:
     """Each unknown's slot, and the number of blocks, for the cheapest order."""
-    tried = []
+    last, tried = graph.stage.max(), []
+    short = last < _SHORT_HORIZON
     if graph.linking.any():
-        last = graph.stage.max()
-        for span in _SPANS:
-            if span <= last:
-                cuts = graph.linking & ((graph.stage % span == 0) | (graph.stage == last))
-                merged = graph._replace(stage=graph.stage // span, linking=cuts)
-                tried.append(_pair_and_order(merged, mate, True))
-                if len(tried) > 1 and work(tried[-1][1].height) > work(tried[-2][1].height):
-                    break
-    if not tried or graph.stage.max() < _SHORT_HORIZON:
+        # The last period holds the rows that close a cycle.
+        sample = _part(graph, mate, short | (graph.stage < _SAMPLE) | (graph.stage == last))
+        spans = [span for span in _SPANS if span <= last]
+        for span in spans:
+            tried.append(_pair_and_order(_in_pieces(sample[0], span), sample[1], True))
+            if len(tried) > 1 and _cost(tried[-1]) > _cost(tried[-2]):
+                break
+        if not short:
+            span = spans[int(np.argmin([_cost(result) for result in tried]))]
+            tried = [_pair_and_order(_in_pieces(graph, span), mate, True)]
+    if short or not tried:
         tried.append(_pair_and_order(graph, mate, False))
-    slot, best = min(tried, key=lambda result: work(result[1].height))
+    slot, best = min(tried, key=_cost)
     return slot, len(best.height)
+
+
+def _cost(result: tuple[Array, Tree]) -> int:
+    return work(result[1].height)
+
+
+def _part(graph: Graph, mate: Array, kept: Array) -> tuple[Graph, Array]:
+    """The graph and the partners among the ``kept`` unknowns, numbered afresh."""
+    number = np.where(kept, np.cumsum(kept) - 1, -1)
+    unknowns, ends = graph.unknowns[kept[graph.unknowns]], graph.ends[:, kept[graph.ends].all(0)]
+    part = Graph(number[unknowns], number[ends], graph.stage[kept], graph.linking[kept])
+    return part, np.append(number, -1)[mate[kept]]
+
+
+def _in_pieces(graph: Graph, span: int) -> Graph:
+    """The graph with ``span`` periods in each stage."""
+    cuts = graph.linking & ((graph.stage % span == 0) | (graph.stage == graph.stage.max()))
+    return graph._replace(stage=graph.stage // span, linking=cuts)
 
 
 def work(heights: Array) -> int:
@@ -84,16 +108,42 @@ def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
     """Each block's first unknown in elimination order, and the elimination tree."""
     partner = mate[graph.unknowns]
     leader = graph.unknowns[(partner < 0) | (partner > graph.unknowns)]
-    first, second = _numbered(leader, mate, 1, 0)[graph.ends]
+    ends = _numbered(leader, mate, 1, 0)[graph.ends]
+    edges = sp.coo_array((np.ones(ends.shape[1], dtype=bool), ends), shape=(len(leader),) * 2)
+    first, second = edges.tocsr().tocoo().coords
     if by_stage:
         stage, linking = graph.stage[leader], graph.linking[leader]
-        inside = ~linking[first] & ~linking[second] & (stage[first] == stage[second])
-        rank = np.argsort(_minimum_degree(first[inside], second[inside], len(leader)))
+        rank = _ranks_in_pieces(first, second, stage, linking)
         sequence = np.lexsort((np.where(linking, leader, rank), linking, stage))
     else:
         sequence = _minimum_degree(first, second, len(leader))
     place = np.argsort(sequence)
     return leader[sequence], tree(place[first], place[second], len(leader))
+
+
+def _ranks_in_pieces(first: Array, second: Array, stage: Array, linking: Array) -> Array:
+    """Each block's place in the order of its own piece. Pieces that are alike are ordered once.
+
+    The blocks that border on a piece take part, since they count towards the fill. Joined to each
+    other, they have a high degree and stay until the end. A long border is left out.
+    """
+    ends = np.stack([first, second])[:, ~(linking[first] & linking[second]) & (first != second)]
+    piece = stage[np.where(linking[ends[0]], ends[1], ends[0])]
+    by_piece = np.argsort(piece, kind="stable")
+    rank, known = np.zeros(len(stage), dtype=np.int64), dict[bytes, Array]()
+    pieces, starts = np.unique(piece[by_piece], return_index=True)
+    for own, edges in zip(pieces, np.split(ends[:, by_piece], starts, axis=1)[1:], strict=True):
+        blocks, local = np.unique(edges, return_inverse=True)
+        inside = ~linking[blocks] & (stage[blocks] == own)
+        if (key := local.tobytes() + inside.tobytes()) not in known:
+            border, both = np.flatnonzero(~inside), local.reshape(2, -1)
+            if len(border) <= _LONGEST_BORDER:
+                both = np.hstack([both, border[np.stack(np.triu_indices(len(border), 1))]])
+            else:
+                both = both[:, inside[both].all(axis=0)]
+            known[key] = np.argsort(_minimum_degree(both[0], both[1], len(blocks)))[inside]
+        rank[blocks[inside]] = known[key]
+    return rank
 
 
 def _minimum_degree(first: Array, second: Array, count: int) -> Array:

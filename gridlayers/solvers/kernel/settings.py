@@ -36,8 +36,13 @@ VIOLATION = 1e-9
 
 # The share of a distance or multiplier that a step must keep: early on, and at the end.
 MOST_KEPT, LEAST_KEPT = 0.1, 1e-4
-# The weight of the second-order term, per unit of the affine step's length; at most one.
-SECOND_ORDER = 1.5
+# The share of its target below which a step should not take a product.
+LEAST_PRODUCT = 0.33
+# The most that the second-order term adds to a target, over the present product.
+MOST_CORRECTION = 4.0
+# The highest target, as a share of the present gap. The affine step is cut short by its worst
+# variable, so in a large problem it understates how far a projected step can go.
+MOST_CENTRING = 0.5
 # The lowest target, as a share of the tolerance.
 LEAST_TARGET = 0.1
 # Once the tolerances have been loosened this far, every other step only restores feasibility.
@@ -46,7 +51,7 @@ RESTORE_AT = 8.0
 # Starting points
 
 # The barrier parameter over the price: cold; warm, per unit of change in the data; and its least.
-COLD_MU, WARM_MU, LEAST_MU = 3.0, 0.03, 1e-8
+COLD_MU, WARM_MU, LEAST_MU = 1.5, 0.03, 1e-8
 # A warm variable whose reduced cost is below this share of the price is not pushed further.
 SMALL_COST = 5e-3
 # Boxes are widened by a share of their range, and by at most a share of the narrowest. That keeps
@@ -83,6 +88,14 @@ FLAT_SHIFT = 1e-13
 # A pivot this far below its starting value is rounding noise. A paired variable's share is below
 # the rounding error, and only keeps a pivot that has cancelled exactly from being zero.
 PIVOT_NOISE, PAIRED_NOISE = 1e-15, 1e-17
+
+# The factorisation
+
+# The most block columns that are updated together, and the blocks that are assembled at a time.
+# Both keep what is being worked on in the cache.
+PANEL, SECTION = 24, 512
+# The share of a column that may be zeros, stored so that it can join a panel.
+PADDING_SHARE = 0.1
 
 # The adjoint
 

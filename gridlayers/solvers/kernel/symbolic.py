@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.lanes import cached
+from gridlayers.solvers.kernel.settings import PADDING_SHARE, PANEL
 
 
 class Tree(NamedTuple):
@@ -21,10 +22,12 @@ class Factor(NamedTuple):
 
     column_start: Array
     block_row: Array
-    row_start: Array
-    row_column: Array
-    row_position: Array
-    row_run: Array
+    panel_start: Array
+    update_start: Array
+    update_first: Array
+    update_count: Array
+    update_height: Array
+    update_width: Array
 
 
 @cached
@@ -49,6 +52,17 @@ def _walk(
                 j = parent[j]
 
 
+@cached
+def _join(parent: Array, height: Array, last: Array, most: int, share: float) -> None:
+    """Give each column the ``last`` of its panel. It joins its parent's if few zeros are needed."""
+    for j in range(len(parent) - 2, -1, -1):
+        top = last[j + 1]
+        if parent[j] == j + 1 and top - j < most:
+            padded = height[top] + top - j
+            if padded - height[j] <= share * padded:
+                last[j] = top
+
+
 def _fill(first: Array, second: Array, end: Array, rows: Array) -> Array:
     count, ends = len(end), (np.maximum(first, second), np.minimum(first, second))
     lower = sp.csr_array((np.ones(len(first), dtype=bool), ends), shape=(count, count))
@@ -64,26 +78,39 @@ def tree(first: Array, second: Array, count: int) -> Tree:
 
 
 def pattern(first: Array, second: Array, count: int) -> Factor:
-    """The factor by columns and by rows. A row lists the columns of one supernode together."""
+    """The factor by columns, its panels, and the updates that each panel receives."""
     parent, height = tree(first, second, count)
     start = np.concatenate([[0], np.cumsum(height)])
-    rows = np.repeat(np.arange(count, dtype=np.int32), height)
-    _fill(first, second, start[:-1] + 1, rows)
+    exact = np.repeat(np.arange(count, dtype=np.int32), height)
+    _fill(first, second, start[:-1] + 1, exact)
 
-    # A column with just its parent's rows below the diagonal is in its parent's supernode.
-    supernode = np.where((parent >= 0) & (height[parent] == height - 1), parent, np.arange(count))
-    while (supernode != supernode[supernode]).any():
-        supernode = supernode[supernode]
-    grouped = np.argsort(supernode, kind="stable")
-    below = np.arange(len(rows), dtype=np.int32)
-    below[start[:-1]] = 0
-    by_column = sp.csc_array((below, rows, start), shape=(count, count), copy=True)
-    by_column.eliminate_zeros()
-    by_row = by_column[:, grouped].tocsr()
-    column = grouped[by_row.indices]
+    # Each column has the rows of its panel from its own on, and then those of the panel's last.
+    last = np.arange(count)
+    _join(parent, height, last, PANEL, PADDING_SHARE)
+    begins = np.diff(last, prepend=-1) > 0
+    panel, panel_start = np.cumsum(begins) - 1, np.append(np.flatnonzero(begins), count)
+    ends, height = start[last + 1], height[last] + last - np.arange(count)
+    start = np.concatenate([[0], np.cumsum(height)])
+    rows = exact[np.repeat(ends - start[1:], height) + np.arange(start[-1])]
+    for i in range(PANEL - 1):
+        within = np.flatnonzero(np.arange(count) + i < last)
+        rows[start[within] + i] = within + i
 
-    begins = np.diff(supernode[column], prepend=-1) != 0
-    begins[by_row.indptr[:-1][np.diff(by_row.indptr) > 0]] = True
-    edges = np.append(np.flatnonzero(begins), len(column))
-    run = np.repeat(edges[1:], np.diff(edges)) - np.arange(len(column))
-    return Factor(start, rows, by_row.indptr, column, by_row.data, run)
+    # The rows below a panel fall into runs, one for each later panel that it updates.
+    below = height[panel_start[1:] - 1] - 1
+    source = np.repeat(np.arange(len(below)), below)
+    left = np.cumsum(below)[source] - np.arange(len(source))
+    target = panel[rows[start[panel_start[source + 1]] - left]]
+    edges = np.flatnonzero(np.diff(source * count + target, prepend=-1, append=-1))
+    order = np.argsort(target[edges[:-1]], kind="stable")
+    run = edges[order]
+    return Factor(
+        column_start=start,
+        block_row=rows,
+        panel_start=panel_start,
+        update_start=np.searchsorted(target[run], np.arange(len(panel_start))),
+        update_first=panel_start[source[run]],
+        update_count=np.diff(panel_start)[source[run]],
+        update_height=left[run],
+        update_width=np.diff(edges)[order],
+    )
