@@ -10,39 +10,55 @@ for ``A``, ``-alpha x'`` for ``P``, ``Dl (alpha + gzl)`` for the lower bounds an
 ``Du (alpha - gzu)`` for the upper. The last two sum to ``gx - P alpha - A' beta``, which gives the
 active side without the cancellation in its own formula.
 
-The batched kernel does the same for many scenarios at once; this is its fallback.
+The system is symmetric, so the same solve also takes changes of the data forward to the solution.
+The batched kernel solves it for many scenarios at once. This is its fallback, and serves many
+right-hand sides of one scenario with one factorisation.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import BoxForm, Data, Point, Program
+from gridlayers.solvers.interface import Array
 from gridlayers.solvers.linear import solve_kkt
 
 
-def adjoint(form: BoxForm, program: Program, point: Point, upstream: Point) -> Data | None:
-    """The gradient with respect to the program's data, or None if it is not accurate."""
-    boxes, count = form.boxes, form.variables
-    below, above = point.zl / point.sl, point.zu / point.su
-    diagonal, rhs = np.zeros(count + form.rows), np.concatenate([upstream.x, upstream.y])
-    diagonal[:boxes] = below + above
-    rhs[:boxes] += above * upstream.zu - below * upstream.zl
-    K = sp.block_array([[program.P, program.A.T], [program.A, None]]) + sp.diags_array(diagonal)
+def solve_adjoint(program: Program, point: Point, given: Point) -> tuple[Array, ...] | None:
+    """``alpha``, ``beta`` and the two bounds' gradients, or None if they are not accurate.
 
+    They and the parts of ``given`` have a column for each right-hand side.
+    """
+    boxes, count = len(point.zl), len(point.x)
+    below, above = (point.zl / point.sl)[:, None], (point.zu / point.su)[:, None]
+    rhs = np.vstack([given.x, given.y])
+    rhs[:boxes] += above * given.zu - below * given.zl
+    diagonal = sp.diags_array(np.pad((below + above)[:, 0], (0, len(rhs) - boxes)))
+    K = sp.block_array([[program.P, program.A.T], [program.A, None]]) + diagonal
     solution = solve_kkt(K, rhs, count)
     if solution is None:
         return None
 
     alpha, beta = np.split(solution, [count])
-    total = (upstream.x - program.P @ alpha - program.A.T @ beta)[:boxes]
-    lower, upper = below * (alpha[:boxes] + upstream.zl), above * (alpha[:boxes] - upstream.zu)
+    total = (given.x - program.P @ alpha - program.A.T @ beta)[:boxes]
+    lower, upper = below * (alpha[:boxes] + given.zl), above * (alpha[:boxes] - given.zu)
     at_lower = below > above
+    return (
+        alpha,
+        beta,
+        np.where(at_lower, total - upper, lower),
+        np.where(at_lower, upper, total - lower),
+    )
+
+
+def data_gradient(form: BoxForm, point: Point, adjoint: tuple[Array, ...]) -> Data:
+    """The gradient with respect to the program's data, from an adjoint of one column."""
+    alpha, beta, lower, upper = (part[:, 0] for part in adjoint)
     row, column = form.a_row, form.a_column
     return Data(
         a=-(point.y[row] * alpha[column] + beta[row] * point.x[column]),
         b=beta,
-        lower=np.where(at_lower, total - upper, lower),
-        upper=np.where(at_lower, upper, total - lower),
+        lower=lower,
+        upper=upper,
         q=-alpha,
         p=-alpha * point.x,
         coupling=-alpha[form.coupling[0]] * point.x[form.coupling[1]],

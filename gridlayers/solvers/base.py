@@ -2,15 +2,19 @@
 
 import threading
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
 
 from gridlayers.solvers.interface import Array, Call, Pattern, Statistics, Status
 
 Gradients = tuple[Tensor, Tensor, Tensor]
+# Solves the KKT system of the scenario at a position, for each row ``[gx, gy]`` of an array.
+KKTSolve = Callable[[int, Array], Array]
 
 
 class Solver(SolverInterface):
@@ -37,6 +41,19 @@ class Solver(SolverInterface):
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
         """Return the gradients with respect to ``P``, ``q`` and ``A``."""
 
+    def linearised(self, saved: Any, solution: Array) -> tuple[Array, KKTSolve]:
+        """The rows ``[x, y]`` at which derivatives are taken, and the KKT solve there."""
+        raise NotImplementedError
+
+    def solve_arrays(
+        self, vectors: tuple[Array, ...], call: Call, device: torch.device | None
+    ) -> tuple[Array, Array, Any]:
+        """:meth:`solve` for ``[entries, scenarios]`` arrays, on a device if one is given."""
+        P, q, A = (torch.from_numpy(vector.T).to(device) for vector in vectors)
+        primal, dual, saved = self.solve(P, q, A, call)
+        x, y = (np.ascontiguousarray(part.numpy(force=True)) for part in (primal, dual))
+        return x, y, saved
+
     def solve_torch_batch(
         self, P: Tensor, q: Tensor, A: Tensor, dims: Any, args: dict[str, Any], needs_grad: bool
     ) -> tuple[Tensor, Tensor, Any]:
@@ -44,16 +61,16 @@ class Solver(SolverInterface):
         result = self.solve(P, q, A, call)
         self.count(
             scenarios=len(q),
-            fallbacks=call.status == Status.FALLBACK,
-            unsolved=call.status > Status.FALLBACK,
+            fallbacks=int((call.status == Status.FALLBACK).sum()),
+            unsolved=int((call.status > Status.FALLBACK).sum()),
         )
         return result
 
     def derivative_torch_batch(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
         return self.derivative(d_primal, d_dual, saved)
 
-    def count(self, **amounts: int | Array) -> None:
+    def count(self, **amounts: int) -> None:
         """Add to the statistics."""
         with self._lock:
             for name, amount in amounts.items():
-                setattr(self.statistics, name, getattr(self.statistics, name) + int(np.sum(amount)))
+                setattr(self.statistics, name, getattr(self.statistics, name) + amount)

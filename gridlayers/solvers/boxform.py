@@ -6,6 +6,7 @@ An inequality on one variable becomes a bound. Every other inequality gets a sla
 it shares with its mirror image if it has one. Multipliers satisfy ``Px + q + A'y - zl + zu = 0``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array, Pattern
+from gridlayers.solvers.loops import indices, pick
 
 # Stands for a missing bound. It is finite so that it needs no special case in the kernel.
 FAR = 1e30
@@ -135,6 +137,7 @@ class BoxForm:
         target[limit] = np.where(is_upper, slot.upper[box], slot.lower[box])
         self.dual_index[limit] = np.where(is_upper, place.zu[box], place.zl[box])
         self.dual_scale = np.abs(scale)
+        self._picks = indices(self.primal_index), indices(self.dual_index)
 
         self.constants = np.zeros(self._data_ends[-1])
         self.constants[slot.lower], self.constants[slot.upper] = -FAR, FAR
@@ -165,7 +168,14 @@ class BoxForm:
         """Views of the parts of a flat point."""
         return Point(*np.split(flat, self._point_ends[:-1]))
 
-    def program(self, vectors: list[Array], scenario: int) -> Program:
+    def as_cone(self, points: Array) -> tuple[Array, Array]:
+        """The cone program's primal and dual solutions, from rows of flat points."""
+        primal = np.empty((len(points), len(self.primal_index)))
+        dual = np.empty((len(points), len(self.dual_index)))
+        pick(*self._picks, self.dual_scale, points, primal, dual)
+        return primal, dual
+
+    def program(self, vectors: Sequence[Array], scenario: int) -> Program:
         """One scenario's instance, from the cone program's ``[entries, scenarios]`` vectors."""
         flat = self.constants.copy()
         for gather, vector in zip(self.gathers, vectors, strict=True):
@@ -187,14 +197,14 @@ class BoxForm:
             vector[gather.source, scenario] = gather.scale * flat[gather.target]
 
 
-def _others(indices: Array, count: int) -> Array:
-    """The numbers below ``count`` that are not among ``indices``."""
-    return np.flatnonzero(np.bincount(indices, minlength=count) == 0)
+def _others(taken: Array, count: int) -> Array:
+    """The numbers below ``count`` that are not ``taken``."""
+    return np.flatnonzero(np.bincount(taken, minlength=count) == 0)
 
 
-def _by_stage(indices: Array, stage: Array) -> Array:
+def _by_stage(items: Array, stage: Array) -> Array:
     """Sorted by time step, so that a pass over them stays in one period's memory at a time."""
-    return indices[np.argsort(stage[indices], kind="stable")]
+    return items[np.argsort(stage[items], kind="stable")]
 
 
 def _bounds(pattern: Pattern, entry: Array, value: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array, Pattern
+from gridlayers.solvers.loops import SparseRows, indices, products, times_rows
 
 
 class Terms:
@@ -40,22 +41,22 @@ class Terms:
             )
         ]
         self.entries = np.flatnonzero(np.diff(matrix.indptr))
-        self._left, self._right, self._sign = (
+        left, right, self._sign = (
             np.concatenate(column)[self.entries] for column in zip(*parts, strict=True)
         )
+        self._left, self._right = indices(left), indices(right)
         self._forward = matrix[self.entries]
-        self._back = self._forward.T.tocsr()
+        self._back = SparseRows.of(self._forward.T.tocsr())
         starts = np.cumsum([0, len(pattern.p_row), n + 1])
         split = np.split(self.entries, np.searchsorted(self.entries, starts[1:]))
         self._by_vector = [part - start for part, start in zip(split, starts, strict=True)]
         self.in_constraints = self.entries >= starts[2]
 
-    def of_value(self, u: Array) -> Array:
-        """The gradient of the optimal value."""
-        terms = u.T.take(self._left, axis=0)
-        terms *= u.T.take(self._right, axis=0)
-        terms *= self._sign[:, None]
-        return terms.T
+    def of_value(self, x: Array, y: Array, rows: Array, scale: Array) -> Array:
+        """The gradient of the optimal value in the scenarios at ``rows``, times ``scale``."""
+        terms = np.empty((len(rows), len(self._sign)))
+        products(self._left, self._right, self._sign, x, y, rows, scale, terms)
+        return terms
 
     def of_loss(self, u: Array, v: Array) -> Array:
         """The gradient of a loss."""
@@ -79,5 +80,7 @@ class Terms:
         return (self._forward @ change).T
 
     def to_parameters(self, gradient: Array) -> Array:
-        """The parameters' gradient as ``[entries, rows]``, from that of the terms' data."""
-        return self._back @ np.ascontiguousarray(gradient.T)
+        """The parameters' gradient, from that of the terms' data."""
+        result = np.empty((len(gradient), len(self._back.start) - 1))
+        times_rows(*self._back, np.ascontiguousarray(gradient), result)
+        return result

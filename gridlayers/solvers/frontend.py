@@ -23,6 +23,7 @@ from torch import Tensor
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.derivatives import Terms
 from gridlayers.solvers.interface import Array, Pattern
+from gridlayers.solvers.loops import SparseRows, indices, quadratic, times_columns
 from gridlayers.solvers.ties import TieBreaker
 
 
@@ -97,6 +98,8 @@ class ConeLayer(CvxpyLayer):
         a_map = self._reordered(self._A_scipy)
         self.maps = [_Map(p_map), _Map(self._reordered(self._q_scipy)), _Map(a_map)]
         self.matrix = sp.vstack([linear.matrix for linear in self.maps], format="csr")
+        self._rows, self._shapes = SparseRows.of(self.matrix), [p.shape for p in self.inputs]
+        self._sizes = np.diff(self._starts).tolist()
         self._ends = len(p_row), len(p_row) + count + 1
         self._terms: dict[tuple[bool, ...], Terms] = {}
 
@@ -135,7 +138,8 @@ class ConeLayer(CvxpyLayer):
         self.ties = TieBreaker(pattern, variable, entry, curvature, size, price)
         share = np.bincount(entry, curvature, len(places))
         costly = np.flatnonzero(abs(p_map).sum(axis=1) != share)
-        self._costly = costly, share[costly, None], pattern.p_row[costly], pattern.p_column[costly]
+        self._costly = costly, share[costly, None]
+        self._curved = indices(pattern.p_row[costly]), indices(pattern.p_column[costly])
 
     def _squared(self, square: Square) -> Array:
         at = self.positions[square.variable.id]
@@ -185,24 +189,23 @@ class ConeLayer(CvxpyLayer):
 
         Parameters whose value is None are left out.
         """
-        parts = [(v, p.shape) for v, p in zip(values, self.inputs, strict=True) if v is not None]
-        stacked, start = np.empty((sum(math.prod(shape) for _, shape in parts) + 1, size)), 0
-        for value, shape in parts:
-            end = start + math.prod(shape)
-            stacked[start:end].T.reshape(size, *shape)[...] = value
-            start = end
+        pairs = zip(values, self._sizes, strict=True)
+        stacked, start = np.empty((sum([n for v, n in pairs if v is not None]) + 1, size)), 0
+        for value, count, shape in zip(values, self._sizes, self._shapes, strict=True):
+            if value is not None:
+                stacked[start : start + count].T.reshape(size, *shape)[...] = value
+                start += count
         stacked[-1] = 1.0
         return stacked
 
     def unstacked(self, stacked: Array, needed: Sequence[bool]) -> list[Array | None]:
-        """The ``needed`` parameters, each ``[scenarios, ...]``, from a stack of those alone."""
+        """The ``needed`` parameters, each ``[scenarios, ...]``, from rows of those alone."""
         parts: list[Array | None] = [None] * len(needed)
         start = 0
-        for i, parameter in enumerate(self.inputs):
+        for i, count in enumerate(self._sizes):
             if needed[i]:
-                end = start + math.prod(parameter.shape)
-                parts[i] = stacked[start:end].T.reshape(-1, *parameter.shape)
-                start = end
+                parts[i] = stacked[:, start : start + count].reshape(-1, *self._shapes[i])
+                start += count
         return parts
 
     def stack(self, values: Sequence[Tensor], size: int) -> Tensor:
@@ -213,6 +216,12 @@ class ConeLayer(CvxpyLayer):
         ]
         return torch.cat([*flat, torch.ones(1, size, dtype=torch.float64, device="cpu")])
 
+    def mapped(self, stacked: Array) -> Array:
+        """``matrix @ stacked``."""
+        data = np.empty((len(self._rows.start) - 1, stacked.shape[1]))
+        times_columns(*self._rows, stacked, data)
+        return data
+
     def vectors(self, data: Array) -> tuple[Array, Array, Array]:
         """The three vectors that :class:`Pattern` describes, from ``matrix @ stacked``."""
         first, second = self._ends
@@ -220,7 +229,7 @@ class ConeLayer(CvxpyLayer):
 
     def data(self, stacked: Tensor) -> list[Tensor]:
         """The three vectors, each ``[scenarios, entries]``, with the tie-breakers in full."""
-        vectors = self.vectors(self.matrix @ stacked.numpy(force=True))
+        vectors = self.vectors(self.mapped(np.ascontiguousarray(stacked.numpy(force=True))))
         return [torch.from_numpy(vector.T) for vector in vectors]
 
     def terms(self, needed: tuple[bool, ...]) -> Terms:
@@ -232,27 +241,23 @@ class ConeLayer(CvxpyLayer):
 
     def cost_curvature(self, P: Array) -> Array:
         """What ``P`` holds besides the tie-breakers, for :meth:`objective` and :meth:`slope`."""
-        return P[self._costly[0]] - self._costly[1]
+        return P.take(self._costly[0], axis=0) - self._costly[1]
 
     def objective(self, curvature: Array, q: Array, x: Array) -> Array:
         """The objective without the tie-breakers, at ``x`` as ``[scenarios, n]``."""
-        _, _, row, column = self._costly
-        curved = np.einsum("eb,be,be->b", curvature, x.take(row, axis=1), x.take(column, axis=1))
-        return np.einsum("eb,be->b", q[:-1], x) + q[-1] + curved / 2
+        objective = np.empty(len(x))
+        quadratic(*self._curved, curvature, q, x, objective)
+        return objective
 
     def slope(self, curvature: Array, q: Array, x: Array) -> Array:
         """That objective's gradient in ``x``."""
-        (_, _, row, column), slope = self._costly, q[:-1].copy()
+        (row, column), slope = self._curved, q[:-1].copy()
         np.add.at(slope, row, curvature * x[:, column].T)
         return slope.T
 
 
 class _Map(NamedTuple):
     matrix: sp.csr_array
-
-    def apply(self, dense: Tensor, transpose: bool = False) -> Tensor:
-        matrix = self.matrix.T if transpose else self.matrix
-        return torch.from_numpy(matrix @ dense.numpy(force=True))
 
 
 _PATCHING = threading.RLock()

@@ -10,6 +10,7 @@ objective, and on grids stops well short of the gradient without saying so.
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffcp
@@ -21,7 +22,7 @@ from diffcp import _diffcp
 from torch import Tensor
 
 from gridlayers.errors import GridError
-from gridlayers.solvers.base import Solver
+from gridlayers.solvers.base import KKTSolve, Solver
 from gridlayers.solvers.boxform import mirrored_rows
 from gridlayers.solvers.conic import ConeProgram, largest
 from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
@@ -96,6 +97,9 @@ class ConicSolver(Solver):
         rhs = torch.cat([gx[row], gy[row]]).numpy(force=True)
         result = torch.from_numpy(self.solve_many((solution,), row, rhs[None])[0])
         return result.to(gx.device).split([gx.shape[1], gy.shape[1]])
+
+    def linearised(self, saved: Any, solution: Array) -> tuple[Array, KKTSolve]:
+        return solution, partial(self.solve_many, saved)
 
     def solve_many(self, saved: tuple[Any, ...], row: int, rhs: Array) -> Array:
         """One scenario's ``[alpha, beta]`` for each row ``[gx, gy]``, from one factorisation."""

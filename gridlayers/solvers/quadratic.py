@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.solvers import single
-from gridlayers.solvers.adjoint import adjoint
-from gridlayers.solvers.base import Gradients, Solver
+from gridlayers.solvers.adjoint import data_gradient, solve_adjoint
+from gridlayers.solvers.base import Gradients, KKTSolve, Solver
 from gridlayers.solvers.boxform import BoxForm
 from gridlayers.solvers.interface import AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.kernel.batch import Kernel
@@ -17,7 +17,7 @@ from gridlayers.solvers.warm import WarmStarts
 
 
 class _Saved(NamedTuple):
-    vectors: list[Array]
+    vectors: tuple[Array, ...]
     points: Array
     solved: Array
     barrier: float
@@ -42,18 +42,25 @@ class QuadraticSolver(Solver):
         self.warm_starts = WarmStarts(self.form.point_size)
 
     def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, _Saved]:
-        form = self.form
-        vectors = [np.ascontiguousarray(vector.numpy().T) for vector in (P, q, A)]
-        points = np.empty((len(q), form.point_size))
-        status = call.status = np.full(len(q), int(Status.FAILED))
+        vectors = tuple(np.ascontiguousarray(vector.numpy().T) for vector in (P, q, A))
+        primal, dual, saved = self.solve_arrays(vectors, call, None)
+        return torch.from_numpy(primal), torch.from_numpy(dual), saved
+
+    def solve_arrays(
+        self, vectors: tuple[Array, ...], call: Call, device: torch.device | None
+    ) -> tuple[Array, Array, _Saved]:
+        form, size = self.form, vectors[1].shape[1]
+        points, warm = np.empty((size, form.point_size)), np.zeros(size, dtype=bool)
         kernel = self.kernel if self._batched else None
         keys = call.keys if kernel and self._warm_start else None
         if kernel:
-            warm = np.zeros(len(q), bool) if keys is None else self.warm_starts.recall(keys, points)
-            status[:], iterations = kernel.solve(vectors, points, warm, 0.0, call.relative_gap)
-            self.count(iterations=iterations, warm_starts=warm)
-        solved = status == Status.SOLVED
-        if not solved.all():
+            warm = warm if keys is None else self.warm_starts.recall(keys, points)
+            status, iterations = kernel.solve(vectors, points, warm, 0.0, call.relative_gap)
+            self.count(iterations=iterations, warm_starts=int(np.count_nonzero(warm)))
+        else:
+            status = np.full(size, int(Status.FAILED))
+        call.status, solved = status, status == 0
+        if np.count_nonzero(status):
             points[~solved] = 0.0
             for row in np.flatnonzero(status == Status.FAILED).tolist():
                 point, outcome = single.solve(form.program(vectors, row), form.boxes)
@@ -62,11 +69,7 @@ class QuadraticSolver(Solver):
             solved = status <= Status.FALLBACK
         if keys is not None:
             self.warm_starts.remember(keys, points, solved)
-        primal = points.take(form.primal_index, axis=1)
-        dual = points.take(form.dual_index, axis=1)
-        dual *= form.dual_scale
-        saved = _Saved(vectors, points, solved, call.barrier)
-        return torch.from_numpy(primal), torch.from_numpy(dual), saved
+        return *form.as_cone(points), _Saved(vectors, points, solved, call.barrier)
 
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: _Saved) -> Gradients:
         form, (vectors, points, solved, barrier) = self.form, saved
@@ -78,21 +81,44 @@ class QuadraticSolver(Solver):
         if self.kernel:
             rows = rows[~self.kernel.differentiate(vectors, points, upstream, gradients, rows)]
         for row in rows.tolist():
-            flat = np.zeros(form.point_size)
-            flat[form.primal_index] = upstream[0][row]
-            flat[form.dual_index] = upstream[1][row] * form.dual_scale
-            if not np.isfinite(flat).all():  # As in any layer, a NaN from the loss is passed on.
+            given = np.hstack([upstream[0][row], upstream[1][row]])
+            if not np.isfinite(given).all():  # As in any layer, a NaN from the loss is passed on.
                 for gradient in gradients:
                     gradient[:, row] = np.nan
                 continue
-            program = form.program(vectors, row)
-            result = adjoint(form, program, form.point(points[row]), form.point(flat))
-            if result is None:
-                raise AccuracyError(row, "its KKT system is singular, so the loss is at a jump")
-            form.scatter(result, gradients, row)
-            self.count(gradient_fallbacks=self.kernel is not None)
+            adjoint = self._adjoint(vectors, points, row, given[None])
+            form.scatter(data_gradient(form, form.point(points[row]), adjoint), gradients, row)
+            self.count(gradient_fallbacks=int(self.kernel is not None))
         dP, dq, dA = (torch.from_numpy(gradient).T for gradient in gradients)
         return dP, dq, dA
+
+    def linearised(self, saved: _Saved, solution: Array) -> tuple[Array, KKTSolve]:
+        points = saved.points
+        if saved.barrier > 0:
+            points = self._smoothed(saved)
+            solution = np.hstack(self.form.as_cone(points))
+
+        def solve(row: int, rhs: Array) -> Array:
+            alpha, beta, lower, upper = self._adjoint(saved.vectors, points, row, rhs)
+            flat = np.vstack([alpha, beta, -lower, upper]).T
+            return np.hstack(self.form.as_cone(np.ascontiguousarray(flat)))
+
+        return solution, solve
+
+    def _adjoint(
+        self, vectors: tuple[Array, ...], points: Array, row: int, rhs: Array
+    ) -> tuple[Array, ...]:
+        """One scenario's adjoint by the pivoting LU, for each ``[gx, gy]`` in ``rhs``."""
+        form, primal = self.form, len(self.form.primal_index)
+        given = np.zeros((form.point_size, len(rhs)))
+        given[form.primal_index] = rhs[:, :primal].T
+        given[form.dual_index] = (rhs[:, primal:] * form.dual_scale).T
+        result = solve_adjoint(
+            form.program(vectors, row), form.point(points[row]), form.point(given)
+        )
+        if result is None:
+            raise AccuracyError(row, "its KKT system is singular, so the loss is at a jump")
+        return result
 
     def _smoothed(self, saved: _Saved) -> Array:
         """The points on the central path at which smoothed gradients are taken."""

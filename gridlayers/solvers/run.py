@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridWarning
+from gridlayers.solvers.base import KKTSolve
 from gridlayers.solvers.derivatives import Terms
 from gridlayers.solvers.frontend import ConeLayer
 from gridlayers.solvers.interface import AccuracyError, Array, Call, Status
-from gridlayers.solvers.sensitivity import KKTSolve, linearised
-from gridlayers.solvers.transforms import ByScenario
+from gridlayers.solvers.transforms import ByScenario, as_array
 
 # The most solves that a tie-breaker may take to become small beside the solution. It would give
 # even an unbounded market a finite answer, which then grows with every solve.
@@ -37,6 +37,7 @@ class Run:
 
     Attributes:
         keys, status: Each scenario's number, if it has one, and its :class:`Status`.
+        all_solved: Whether every scenario has a solution.
         data: The three data vectors, laid end to end as ``[entries, scenarios]``.
     """
 
@@ -64,17 +65,15 @@ class Run:
         self, values: Sequence[Array], size: int, keys: Array | None, invalid: Array | None
     ) -> tuple[Array, ...]:
         layer, solver = self._layer, self._layer.solver
-        self.keys, self.data = keys, layer.matrix @ layer.stacked(values, size)
+        self.keys, self.data = keys, layer.mapped(layer.stacked(values, size))
         P, q, A = layer.vectors(self.data)
         self._curvature = layer.cost_curvature(P)
-        penalties = layer.ties.plan(P, q, A)
+        lowered = layer.ties.plan(P, q, A)
         suspect = None
         for _ in range(_ROUNDS):
             call = Call(keys, self._barrier)
-            data = self._tensor(P.T), self._tensor(q.T), self._tensor(A.T)
-            primal, dual, self._saved = solver.solve(*data, call)
-            x, y = primal.numpy(force=True), dual.numpy(force=True)
-            outgrown = penalties.outgrown(x)
+            x, y, self._saved = solver.solve_arrays((P, q, A), call, self._device)
+            outgrown = layer.ties.outgrown(x, P, lowered)
             if outgrown is None:
                 break
             suspect = outgrown if suspect is None else suspect | outgrown
@@ -87,35 +86,31 @@ class Run:
             status[invalid] = Status.FAILED
         self._solved = status <= _FALLBACK
         solver.count(scenarios=size)
-        if status.any():
-            solver.count(fallbacks=status == _FALLBACK, unsolved=~self._solved)
+        self.all_solved = True
+        if np.count_nonzero(status):
+            unsolved = size - int(self._solved.sum())
+            solver.count(fallbacks=int((status == _FALLBACK).sum()), unsolved=unsolved)
+            self.all_solved = not unsolved
         self._x, self._y, self._q, self._rows = x, y, q, np.arange(size)
         return x, y, layer.objective(self._curvature, q, x), status.copy(), self._rows
 
     @cached_property
-    def _solution(self) -> Array:
-        """``[x, y, 1]``, and zero for an unsolved scenario."""
-        size, count = self._x.shape
-        u = np.empty((size, count + self._y.shape[1] + 1), order="F")  # as the sparse maps want it
-        u[:, :count], u[:, count:-1], u[:, -1] = self._x, self._y, 1.0
-        if self.status.any():
-            u[~self._solved] = 0.0
-        return u
-
-    @cached_property
     def _linearised(self) -> tuple[Array, KKTSolve]:
-        points, solve = linearised(self._layer.solver, self._saved, self._solution[:, :-1])
+        """``[x, y, 1]`` where derivatives are taken, zero if unsolved, and the solve there."""
+        solution = np.where(self._solved[:, None], np.hstack([self._x, self._y]), 0.0)
+        points, solve = self._layer.solver.linearised(self._saved, solution)
         return np.column_stack([points, self._solved]), solve
 
     def _each_once(self, rows: Array) -> bool:
         return rows.tobytes() == self._rows.tobytes()
 
-    def _of_objective(self, terms: Terms, rows: Array) -> tuple[Array, Array | None]:
-        """The objective's gradient in the data, and in ``x`` if the solution's move counts too.
+    def _of_objective(self, terms: Terms, rows: Array, scale: Array) -> tuple[Array, Array | None]:
+        """The objective's gradient in the data times ``scale``, and in ``x`` if its move counts.
 
         At the optimum it does not. Smoothed gradients are those of another point, so there it does.
         """
-        direct = terms.of_value(self._solution if self._each_once(rows) else self._solution[rows])
+        scale = scale.copy() if self.all_solved else np.where(self._solved[rows], scale, 0.0)
+        direct = terms.of_value(self._x, self._y, np.ascontiguousarray(rows), scale)
         if not self._barrier:
             return direct, None
         direct[:, terms.in_constraints] = 0.0
@@ -128,8 +123,7 @@ class Run:
         terms = self._layer.terms(needed)
         gradient: Any = None
         if d_objective is not None:
-            gradient, slope = self._of_objective(terms, rows)
-            gradient *= d_objective[:, None]
+            gradient, slope = self._of_objective(terms, rows, d_objective)
             if slope is not None:
                 dx = d_objective[:, None] * slope + (0.0 if dx is None else dx)
         if dx is not None or dy is not None:
@@ -147,7 +141,7 @@ class Run:
         if not self._each_once(rows):
             adjoints = self._solve_many(rows, np.hstack([dx, dy]))
             return terms.of_loss(self._linearised[0][rows], np.pad(adjoints, ((0, 0), (0, 1))))
-        if not self._solved.all():
+        if not self.all_solved:
             dx, dy = (np.where(self._solved[:, None], d, 0.0) for d in (dx, dy))
         upstream = self._tensor(dx), self._tensor(dy)
         try:
@@ -179,7 +173,7 @@ class Run:
         limits = self._limits(terms, rows)
         relative = np.abs(change / np.where(limits > 0, limits, np.inf)).max(axis=1, initial=0)
         self._warn_of_jumps(rows, np.abs(dy).max(axis=1) * (relative > 0), relative)
-        direct, slope = self._of_objective(terms, rows)
+        direct, slope = self._of_objective(terms, rows, np.ones(len(rows)))
         objective = (direct * change).sum(axis=1) + (
             0 if slope is None else (slope * dx).sum(axis=1)
         )
@@ -203,7 +197,7 @@ class Run:
 
 
 def _array(tensor: Tensor | None) -> Any:
-    return None if tensor is None else tensor.numpy(force=True)
+    return None if tensor is None else as_array(tensor)
 
 
 def _tensors(arrays: Sequence[Array | None]) -> tuple[Any, ...]:
@@ -214,8 +208,8 @@ class _Solve(ByScenario):
     @staticmethod
     def forward(*args: Any) -> tuple[Tensor, ...]:
         run, weight, keys, invalid, *values = args
-        arrays = [value.numpy(force=True) for value in values]
-        return _tensors(run.solve(arrays, len(weight), _array(keys), _array(invalid)))
+        arrays = [as_array(value) for value in values]
+        return _tensors(run.solve(arrays, weight.shape[0], _array(keys), _array(invalid)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

@@ -8,6 +8,8 @@ keeps it constant around almost every input, so that it has no part in the gradi
 import numpy as np
 
 from gridlayers.solvers.interface import Array, Pattern
+from gridlayers.solvers.kernel.lanes import cached, inlined
+from gridlayers.solvers.loops import indices
 
 _STEP = 4.0
 # A cost below this share of the typical price counts as none.
@@ -34,8 +36,8 @@ class TieBreaker:
         size: Array,
         price: float,
     ) -> None:
-        self._variable, self._entry, self._price = variable, entry, price
-        self._curvature, self._size = curvature[:, None], size[:, None]
+        self._terms, self._price = (indices(variable), indices(entry), curvature), float(price)
+        self._size = size
         count, number = len(pattern.a_row), np.full(pattern.variables, -1)
         number[variable] = np.arange(len(variable))
         limit = np.full(pattern.rows, -1)
@@ -45,56 +47,94 @@ class TieBreaker:
         bound = alone & ~pattern.varies[:count] & (row >= pattern.cones.zero) & (row < linear)
         bound &= (limit[row] >= 0) & (number[pattern.a_column] >= 0) & (pattern.sample[:count] != 0)
         # Each bound on a penalised variable: the variable, the entry of b, and b at its usual size.
-        self._bounded, self._limit = number[pattern.a_column[bound]], limit[row[bound]]
-        self._usual = np.abs(pattern.sample[:count][bound])[:, None] * self._size[self._bounded]
+        bounded = number[pattern.a_column[bound]]
+        usual = np.abs(pattern.sample[:count][bound]) * size[bounded]
+        self._bounds = indices(bounded), indices(limit[row[bound]]), usual
 
-    def plan(self, P: Array, q: Array, A: Array) -> "Penalties":
-        """The penalties that suit these data, written into ``P``."""
-        own = P[self._entry] - self._curvature
-        cost = np.abs(q[self._variable])
-        cost += own * self._size
-        penalties = Penalties(self, P, own)
-        priced = cost > _NEGLIGIBLE * self._price
-        if (priced & (cost * _STEP < self._price)).any():
-            # What costs nothing must not overtake the cheapest thing that costs something.
-            least = np.where(priced, cost, np.inf).min(axis=0)
-            penalties.lower(_power(self._price / np.where(priced, cost, least)), by_size=False)
-        reach = np.abs(A[self._limit]) / self._usual
-        if reach.max(initial=0) >= _STEP:
-            excess = np.ones_like(cost)
-            bounds, scenarios = np.nonzero(reach >= _STEP)
-            np.maximum.at(excess, (self._bounded[bounds], scenarios), reach[bounds, scenarios])
-            penalties.lower(_power(excess))
-        return penalties
+    def plan(self, P: Array, q: Array, A: Array) -> Array:
+        """Write the penalties that suit these data into ``P``.
 
+        Returns by how much each is lowered for its cost, and for its size.
+        """
+        lowered = np.empty((2, len(self._size), P.shape[1]))
+        _plan(*self._terms, self._size, *self._bounds, self._price, P, q, A, lowered)
+        return lowered
 
-class Penalties:
-    """The penalties of one call."""
-
-    def __init__(self, ties: TieBreaker, P: Array, own: Array) -> None:
-        self._ties, self._P, self._own = ties, P, own
-        self._curvature, self._size = ties._curvature, ties._size
-
-    def lower(self, factor: Array, by_size: bool = True) -> None:
-        """Divide the penalties by ``factor``, which ``by_size`` suits them to larger values."""
-        self._curvature = self._curvature / factor
-        self._size = self._size * factor if by_size else self._size
-        self._P[self._ties._entry] = self._own + self._curvature
-
-    def outgrown(self, x: Array) -> Array | None:
+    def outgrown(self, x: Array, P: Array, lowered: Array) -> Array | None:
         """The scenarios of the solution ``[scenarios, n]`` that feel the penalties, if any.
 
         Their penalties are lowered to suit it.
         """
-        excess = np.abs(x.take(self._ties._variable, axis=1)) / self._size.T
-        if not excess.max(initial=0) > _MOST_EXCESS:
-            return None
-        scenarios = excess.max(axis=1) > _MOST_EXCESS
-        self.lower(_power(np.where(scenarios, excess.T, 1.0)))
-        return scenarios
+        scenarios = np.zeros(len(x), dtype=bool)
+        return scenarios if _outgrown(*self._terms, self._size, x, P, lowered, scenarios) else None
 
 
-def _power(ratio: Array) -> Array:
+@inlined
+def _power(ratio: float) -> float:
     """The largest power of four that is not above the ratio, and at least one."""
-    exponent = np.frexp(np.maximum(ratio, 1.0))[1] - 1
-    return np.ldexp(1.0, exponent & ~1)
+    power = 1.0
+    while _STEP * power <= ratio < np.inf:
+        power *= _STEP
+    return power
+
+
+@cached
+def _plan(
+    variable: Array,
+    entry: Array,
+    curvature: Array,
+    size: Array,
+    bounded: Array,
+    limit: Array,
+    usual: Array,
+    price: float,
+    P: Array,
+    q: Array,
+    A: Array,
+    lowered: Array,
+) -> None:
+    scenarios, least = range(P.shape[1]), np.full(P.shape[1], np.inf)
+    for i in range(len(entry)):
+        for b in scenarios:
+            cost = abs(q[variable[i], b]) + (P[entry[i], b] - curvature[i]) * size[i]
+            cost = cost if cost > _NEGLIGIBLE * price else np.inf
+            lowered[0, i, b], lowered[1, i, b], least[b] = cost, 1.0, min(least[b], cost)
+    for k in range(len(limit)):
+        for b in scenarios:
+            if abs(A[limit[k], b]) >= _STEP * usual[k]:
+                wider = _power(abs(A[limit[k], b]) / usual[k])
+                lowered[1, bounded[k], b] = max(lowered[1, bounded[k], b], wider)
+    for i in range(len(entry)):
+        for b in scenarios:
+            # What costs nothing must not overtake the cheapest thing that costs something.
+            cost = lowered[0, i, b] if lowered[0, i, b] < np.inf else least[b]
+            lowered[0, i, b] = _power(price / cost) if _STEP * cost <= price else 1.0
+            factor = lowered[0, i, b] * lowered[1, i, b]
+            if factor > 1.0:
+                P[entry[i], b] = (P[entry[i], b] - curvature[i]) + curvature[i] / factor
+
+
+@cached
+def _outgrown(
+    variable: Array,
+    entry: Array,
+    curvature: Array,
+    size: Array,
+    x: Array,
+    P: Array,
+    lowered: Array,
+    scenarios: Array,
+) -> bool:
+    for i in range(len(entry)):
+        for b in range(len(x)):
+            if abs(x[b, variable[i]]) > _MOST_EXCESS * size[i] * lowered[1, i, b]:
+                scenarios[b] = True
+    found = False
+    for b in range(len(x)):
+        found |= scenarios[b]
+        for i in range(len(entry) if scenarios[b] else 0):
+            factor = _power(abs(x[b, variable[i]]) / (size[i] * lowered[1, i, b]))
+            share = curvature[i] / (lowered[0, i, b] * lowered[1, i, b])
+            P[entry[i], b] = (P[entry[i], b] - share) + share / factor
+            lowered[1, i, b] *= factor
+    return found

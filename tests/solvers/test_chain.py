@@ -75,7 +75,7 @@ def test_the_pivoting_adjoint_agrees_with_the_kernels(seed, monkeypatch):
     assert counts.gradient_fallbacks == 3
     assert (gradient - slope).norm() < 1e-6 * slope.norm()
 
-    monkeypatch.setattr(quadratic, "adjoint", lambda *given: None)
+    monkeypatch.setattr(quadratic, "solve_adjoint", lambda *given: None)
     with pytest.raises(gl.DispatchError, match=r"scenario 0 .*no accurate gradient"):
         results(random_grid(seed))
 

@@ -1,6 +1,5 @@
 """Runs the kernel over a batch: picks the width, owns the work arrays, starts the threads."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -18,6 +17,7 @@ from gridlayers.solvers.kernel.lanes import WIDEST, native_width
 from gridlayers.solvers.kernel.layout import FAILED, SCALARS, SOLVED, Structure, Work
 from gridlayers.solvers.kernel.ldl import SCRATCH
 from gridlayers.solvers.kernel.ordering import work
+from gridlayers.solvers.loops import indices
 
 # Below this many unknowns per thread, starting a thread costs more than it saves.
 _LEAST_SHARE = 4000
@@ -69,7 +69,7 @@ class Kernel:
         primal, dual = form.primal_index, form.dual_index
         self._routes = Routes(
             data=(P, q, A),
-            point=np.concatenate(point).astype(np.uint32),
+            point=indices(np.concatenate(point)),
             upstream=(
                 _route(given[primal], np.arange(len(primal)), np.ones(len(primal))),
                 _route(given[dual], np.arange(len(dual)), form.dual_scale),
@@ -81,29 +81,29 @@ class Kernel:
 
     def solve(
         self,
-        vectors: list[Array],
+        vectors: tuple[Array, ...],
         points: Array,
         warm: Array,
         barrier: float = 0.0,
         relative_gap: float = 0.0,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, int]:
         """Solve into ``points``, from its ``warm`` rows; one of those that fails is rerun cold.
 
-        Returns each scenario's :class:`Status`, and the iterations it took.
+        Returns each scenario's :class:`Status`, and the iterations they took in all.
         """
-        status = np.empty(len(points), dtype=np.int64)
-        iterations, again = np.zeros((2, len(points)))
-        data, goal = (tuple(vectors), points), (float(barrier), float(relative_gap))
+        status, iterations = np.zeros((2, len(points)), dtype=np.int64)
+        results = float(barrier), float(relative_gap), status, iterations
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
-        rows = np.argsort(warm, kind="stable")
-        self._run(solve_groups, rows, *data, warm, *goal, status, iterations)
-        if len(rows := np.flatnonzero(warm & (status == FAILED))):
-            self._run(solve_groups, rows, *data, np.zeros_like(warm), *goal, status, again)
-        return status, iterations + again
+        self._run(solve_groups, warm.argsort(kind="stable"), vectors, points, warm, *results)
+        total = sum(iterations.tolist())
+        if np.count_nonzero(status) and len(rows := np.flatnonzero(warm & (status == FAILED))):
+            self._run(solve_groups, rows, vectors, points, np.zeros_like(warm), *results)
+            total += int(iterations[rows].sum())
+        return status, total
 
     def differentiate(
         self,
-        vectors: list[Array],
+        vectors: tuple[Array, ...],
         points: Array,
         upstream: tuple[Array, Array],
         gradients: list[Array],
@@ -112,19 +112,17 @@ class Kernel:
         """Write the given scenarios' gradients, and return which of them are accurate."""
         status = np.empty(len(points), dtype=np.int64)
         if len(rows):
-            arguments = tuple(vectors), points, upstream, tuple(gradients), status
+            arguments = vectors, points, upstream, tuple(gradients), status
             self._run(differentiate_groups, rows, *arguments)
         return status[rows] == SOLVED
 
     def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
-        width = lane_width(len(rows))
-        count = math.ceil(len(rows) / width)
-        # Unsigned, so that compiled code need not test for negative indices.
-        groups = (
-            rows.take(np.arange(count * width), mode="clip").astype(np.uint32).reshape(-1, width)
-        )
-        worthwhile = len(rows) * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
-        threads = max(1, min(torch.get_num_threads(), count, worthwhile))
+        size, width = len(rows), lane_width(len(rows))
+        # A short last group repeats its last scenario.
+        groups = indices(np.append(rows, rows[[-1] * (-size % width)]) if size % width else rows)
+        groups = groups.reshape(-1, width)
+        worthwhile = size * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
+        threads = max(1, min(torch.get_num_threads(), len(groups), worthwhile))
         structure = self._alone if width == 1 else self.structure
         idle, stop = self._idle.setdefault(width, []), np.zeros(1, dtype=np.int32)
 
@@ -137,7 +135,7 @@ class Kernel:
             entry(structure, self._routes, own, pool, lanes, share, *arguments)
             idle.append((arrays, pool))
 
-        if threads == 1 and count * self._work < _BRIEF:
+        if threads == 1 and len(groups) * self._work < _BRIEF:
             return run(groups)
         # Compiling here, for no groups, leaves this thread able to answer Ctrl-C during it.
         run(groups[:0])
@@ -170,4 +168,4 @@ def lane_width(scenarios: int) -> int:
 
 
 def _route(target: Array, source: Array, scale: Array) -> Gather:
-    return Gather(target.astype(np.uint32), source.astype(np.uint32), scale)
+    return Gather(indices(target), indices(source), scale)

@@ -48,10 +48,9 @@ class _Emitter:
         )
 
     @contextmanager
-    def column(
-        self, array: Any, rows: Any, start: Any, stop: Any, upwards: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
+    def column(self, values: Any, upwards: bool = False) -> Iterator[tuple[Any, Any]]:
         """A loop over a range of blocks. It gives each, and its row's offset in a vector."""
+        array, rows, start, stop = values[:4]
         builder, whole = self.builder, start.type
         step = whole(-1 if upwards else 1)
         first, end = (builder.add(v, step) for v in (stop, start)) if upwards else (start, stop)
@@ -128,7 +127,7 @@ def subtract_column(
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit = _Emitter(builder, array.width)
         factors = [emit.pick(v, v, (0, 0)) for v in cgutils.unpack_tuple(builder, values[5])]
-        with emit.column(*values[:4]) as (block, at):
+        with emit.column(values) as (block, at):
             result = emit.load(values[4], at, 2)
             for k, factor in enumerate(factors):
                 product = builder.fmul(emit.pick(block, block, (k, k + 2)), factor, flags=_FUSED)
@@ -146,7 +145,7 @@ def column_product(context: Any, array: Any, rows: Any, start: Any, stop: Any, v
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit = _Emitter(builder, array.width)
         total = cgutils.alloca_once_value(builder, emit.type(4)(None))
-        with emit.column(*values[:4], upwards=True) as (block, at):
+        with emit.column(values, upwards=True) as (block, at):
             pair = emit.load(values[4], at, 2)
             product = builder.fmul(block, emit.pick(pair, pair, (0, 0, 1, 1)), flags=_FUSED)
             builder.store(builder.fadd(builder.load(total), product, flags=_FUSED), total)

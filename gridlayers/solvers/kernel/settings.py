@@ -51,7 +51,7 @@ RESTORE_AT = 8.0
 # Starting points
 
 # The barrier parameter over the price: cold; warm, per unit of change in the data; and its least.
-COLD_MU, WARM_MU, LEAST_MU = 1.5, 0.03, 1e-8
+COLD_MU, WARM_MU, LEAST_MU = 1.5, 0.1, 1e-8
 # A warm variable whose reduced cost is below this share of the price is not pushed further.
 SMALL_COST = 5e-3
 # Boxes are widened by a share of their range, and by at most a share of the narrowest. That keeps
