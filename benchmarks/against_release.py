@@ -3,6 +3,7 @@
     python benchmarks/against_release.py [--commit 4cc6a66] [--work hours hour days 100 1000 year]
 
 Every solve starts cold. The earlier code comes from ``git archive``, and compiles its own kernel.
+Each version has a process, and they take turns, so that both meet the same machine.
 """
 
 import argparse
@@ -12,12 +13,14 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from measure import EMISSIONS_WEIGHT, isolated, midway, real_grid, seconds, spread
+from measure import EMISSIONS_WEIGHT, layer_step, midway, real_grid, seconds, spread, worker
 
 import gridlayers as gl
 
@@ -32,74 +35,91 @@ WORK = {
     "year": ("france-50, 365 periods", "france-50.nc", 1, 365),
 }
 LOSSES = ("cost", "cost and emissions")
+TURN = 0.2  # CPU seconds
 
 
-class Result(NamedTuple):
-    """CPU seconds to build the layer and of a step for each loss, and the answers."""
+class Subject:
+    """The layer that this process times."""
 
-    build: float
-    steps: list[float]
-    iterations: float
-    cost: np.ndarray
+    layer: gl.DispatchLayer
 
+    @classmethod
+    def build(cls, root: Path, work: str) -> float:
+        """Build it from the code in ``root``, which must be the one imported; return the time."""
+        if not Path(gl.__file__).is_relative_to(root):
+            raise RuntimeError(f"imported {gl.__file__} instead of the code in {root}")
+        _, source, count, periods = WORK[work]
+        grid = real_grid(source) if isinstance(source, str) else gl.cases.synthetic(*source)
+        scenarios, cls.capacities = gl.ScenarioDataset(grid, periods), midway(grid)
+        cls.batch = scenarios.batch(spread(count, len(scenarios)))
+        # A small layer first, so that imports and compilation are not timed.
+        small = gl.cases.synthetic(10, 2)
+        layer_step(
+            gl.DispatchLayer(small), gl.ScenarioDataset(small).batch(range(count)), midway(small)
+        )
+        start = time.process_time()
+        cls.layer = gl.DispatchLayer(grid, periods, warm_start=False)
+        return time.process_time() - start
 
-def run(root: Path, work: str) -> Result:
-    """Time the code in ``root``, which must be the one imported."""
-    if not Path(gl.__file__).is_relative_to(root):
-        raise RuntimeError(f"imported {gl.__file__} instead of the code in {root}")
-    _, source, count, periods = WORK[work]
-    grid = real_grid(source) if isinstance(source, str) else gl.cases.synthetic(*source)
-    scenarios, capacities = gl.ScenarioDataset(grid, periods), midway(grid)
-    batch = scenarios.batch(spread(count, len(scenarios)))
-    # A small layer first, so that imports and compilation are not timed.
-    small = gl.cases.synthetic(10, 2)
-    sample = gl.ScenarioDataset(small).batch(range(count))
-    gl.DispatchLayer(small)(sample, midway(small)).emissions.sum().backward()
-    start = time.process_time()
-    layer = gl.DispatchLayer(grid, periods, warm_start=False)
-    build, cost = time.process_time() - start, np.zeros(count)
-
-    def step(emissions: bool) -> None:
-        result = layer(batch, capacities)
+    @classmethod
+    def step(cls, emissions: bool) -> None:
+        """One forward and backward pass."""
+        result = cls.layer(cls.batch, cls.capacities)
         loss = result.cost + EMISSIONS_WEIGHT * result.emissions if emissions else result.cost
-        torch.autograd.grad(loss.mean(), list(capacities.values()))
-        cost[:] = result.cost.detach().numpy()
+        torch.autograd.grad(loss.mean(), list(cls.capacities.values()))
+        cls.cost = result.cost
 
-    steps = [seconds(lambda e=e: step(e), 2.0, time.process_time) for e in (False, True)]
-    return Result(build, steps, layer.statistics.iterations / layer.statistics.scenarios, cost)
+    @classmethod
+    def turn(cls, emissions: bool) -> float:
+        """The CPU seconds of a step."""
+        return seconds(lambda: cls.step(emissions), TURN, time.process_time)
+
+    @classmethod
+    def answers(cls) -> tuple[np.ndarray, float]:
+        """The last costs, and the mean iterations."""
+        counts = cls.layer.statistics
+        return cls.cost.detach().numpy(), counts.iterations / counts.scenarios
 
 
-def measured(root: Path, work: str) -> Result:
-    """Run in a new process, which inherits this one's import path."""
+def started(root: Path) -> ProcessPoolExecutor:
+    """A process for the code in ``root``. It inherits this one's import path."""
     sys.path.insert(0, str(root))
     try:
-        return isolated(1, run, root, work)
+        process = worker(1)
+        process.submit(int).result()
+        return process
     finally:
         sys.path.pop(0)
 
 
-def compare(earlier: Path, works: list[str]) -> None:
-    """Print the table."""
+def compare(earlier: Path, works: list[str], budget: float) -> None:
+    """Print the table. Each time is the median of its turns."""
     print("| Work | What | Before, ms | Now, ms | Ratio | Iterations | Cost differs by |")
     print("|---|---|---|---|---|---|---|")
-    results = {}
-    for work in works:
-        old, new = results[work] = measured(earlier, work), measured(ROOT, work)
-        difference = np.abs(new.cost - old.cost).max() / np.abs(old.cost).max()
-        notes = f"{old.iterations:.0f}, {new.iterations:.0f} | {difference:.0e}"
-        times = zip(
-            (*LOSSES, "build"), (*old.steps, old.build), (*new.steps, new.build), strict=True
-        )
-        for what, before, now in times:
-            row = f"{what} | {1e3 * before:,.1f} | {1e3 * now:,.1f} | {before / now:.1f}"
-            print(
-                f"| {WORK[work][0]} | {row} | {notes if what != 'build' else ' | '} |", flush=True
-            )
-    if "100" in results and "1000" in results:
-        for index, loss in enumerate(LOSSES):
-            pairs = zip(results["100"], results["1000"], strict=True)
-            before, now = (large.steps[index] / small.steps[index] for small, large in pairs)
-            print(f"\nTen times the buses, {loss}: {now:.1f} times as long; before, {before:.1f}.")
+    steps = {}
+    with started(earlier) as before, started(ROOT) as now:
+
+        def both(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+            return [side.submit(function, *arguments).result() for side in (before, now)]
+
+        for work in works:
+            sides = zip((before, now), (earlier, ROOT), strict=True)
+            times = {
+                "build": [side.submit(Subject.build, root, work).result() for side, root in sides]
+            }
+            for loss in LOSSES:
+                turns: list[list[float]] = []
+                while np.maximum(turns, TURN).sum() < budget:
+                    turns.append(both(Subject.turn, loss != "cost"))
+                times[loss] = steps[work, loss] = np.median(turns, axis=0)
+            (old, was), (new, are) = both(Subject.answers)
+            notes = f"{was:.0f}, {are:.0f} | {np.abs(new - old).max() / np.abs(old).max():.0e}"
+            for what, (slow, fast) in times.items():
+                row = f"{what} | {1e3 * slow:,.2f} | {1e3 * fast:,.2f} | {slow / fast:.2f}"
+                print(f"| {WORK[work][0]} | {row} | {notes} |", flush=True)
+    for loss in LOSSES if {"100", "1000"} <= set(works) else ():
+        slow, fast = steps["1000", loss] / steps["100", loss]
+        print(f"\nTen times the buses, {loss}: {fast:.1f} times as long; before, {slow:.1f}.")
 
 
 def main() -> None:
@@ -107,14 +127,15 @@ def main() -> None:
     parser.add_argument("--commit", default="4cc6a66")
     parser.add_argument("--folder", type=Path, help="an unpacked copy, to use instead")
     parser.add_argument("--work", nargs="+", choices=WORK, default=list(WORK))
+    parser.add_argument("--seconds", type=float, default=6.0, help="to spend on each row")
     options = parser.parse_args()
     if options.folder:
-        return compare(options.folder.resolve(), options.work)
+        return compare(options.folder.resolve(), options.work, options.seconds)
     command = ["git", "archive", options.commit, "gridlayers"]
     archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        compare(Path(folder), options.work)
+        compare(Path(folder), options.work, options.seconds)
 
 
 if __name__ == "__main__":

@@ -107,7 +107,7 @@ def row_of(case: Case, count: int, checked: int) -> str:
     exact = np.array([by_highs(model, batch, capacities, row) for row in range(checked)])
     cost, infeasible = result.cost.detach().numpy()[:checked], result.status == gl.Status.INFEASIBLE
     both = np.isfinite(exact) & result.solved.numpy()[:checked]
-    error = (np.abs(cost - exact) / np.maximum(np.abs(exact), 1))[both]
+    error = np.abs(cost - exact)[both] / np.maximum(np.abs(exact[both]), 1)
     wrong = ~np.isnan(exact) & (np.isinf(exact) != infeasible.numpy()[:checked])
     cells = (
         f"{counts.iterations / count:.0f}",

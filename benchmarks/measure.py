@@ -31,11 +31,16 @@ def real_grid(name: str = "rts-gmlc.nc") -> gl.Grid:
     return gl.read(data_folder() / name)
 
 
-def isolated(threads: int, function: Callable[..., T], *arguments: Any) -> T:
-    """Call a function in a new process whose libraries all use ``threads`` threads."""
+def worker(threads: int) -> ProcessPoolExecutor:
+    """A new process whose libraries all use ``threads`` threads."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
         os.environ[name] = str(threads)
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+
+
+def isolated(threads: int, function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function in such a process."""
+    with worker(threads) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -1,6 +1,6 @@
 """Time one forward and backward pass beside other differentiable solvers, all on one problem.
 
-    python benchmarks/solvers.py [--threads 1] [--work hours days] [--skip diffcp]
+    python benchmarks/solvers.py [--threads 1] [--work hours days coupled] [--skip diffcp]
 
 Every solve starts cold. Errors are relative to the "piqp" row. The stock rows are plain
 cvxpylayers on ``layer.problem``, with the same inputs and the same loss.
@@ -27,9 +27,18 @@ from measure import (
 )
 
 import gridlayers as gl
+from gridlayers.layer.costs import CHARGES, running_cost
 from gridlayers.layer.model import Model
 
-WORK = {"hours": (32, 1), "days": (16, 24), "hour": (1, 1), "day": (1, 24), "four-days": (4, 24)}
+# A file, its scenarios, and their periods. The coupled one has hydrogen, batteries and reservoirs.
+WORK = {
+    "hours": ("rts-gmlc.nc", 32, 1),
+    "days": ("rts-gmlc.nc", 16, 24),
+    "coupled": ("france-50.nc", 8, 5),
+    "hour": ("rts-gmlc.nc", 1, 1),
+    "day": ("rts-gmlc.nc", 1, 24),
+    "four-days": ("rts-gmlc.nc", 4, 24),
+}
 STOCK: dict[str, tuple[str, dict[str, Any]]] = {
     # Moreau's default picks an active-set method that returns zeros on the hourly problem.
     "moreau": ("MOREAU", {"solver": "ipm"}),
@@ -59,7 +68,7 @@ def stock_step(name: str, grid: gl.Grid, periods: int, batch: dict[str, torch.Te
         for c in model.problem.constraints
     ]
     problem = cp.Problem(model.problem.objective, constraints)
-    outputs = [model.variables[key].item for key in ("generation", "shed")]
+    outputs = [named.item for named in model.variables.values()]
     solver, options = STOCK[name]
     layer = CvxpyLayer(problem, problem.parameters(), outputs, solver, solver_args=options)
     if name == "diffcp":
@@ -71,12 +80,13 @@ def stock_step(name: str, grid: gl.Grid, periods: int, batch: dict[str, torch.Te
         values = [
             model.value(p, inputs).expand(inputs.size, *p.shape) for p in problem.parameters()
         ]
-        generation, shed = layer(*values, solver_args=options if name == "diffcp" else None)
-        # On this grid only fuel and shedding cost anything.
-        cost = (inputs["marginal_cost"] * generation).sum((1, 2)) + grid.shed_cost * shed.sum(
-            (1, 2)
-        )
-        emissions = model.emitted({"generation": generation}, inputs)
+        solution = layer(*values, solver_args=options if name == "diffcp" else None)
+        named = dict(zip(model.variables, solution, strict=True))
+        share, cost = model.period_share(inputs), grid.shed_cost * named["shed"].sum(-1)
+        for table in (grid.assets[kind] for kind in CHARGES if len(grid.assets[kind])):
+            each = running_cost(table, named, lambda key, t=table: inputs[t.prefix + key])
+            cost = cost + each.sum(-1)
+        cost, emissions = (cost * share[..., 0]).sum(1), model.emitted(named, inputs)
         return cost / periods, gradient(cost / periods, emissions, capacities)
 
     return step
@@ -110,15 +120,15 @@ def run(name: str, grid: gl.Grid, count: int, periods: int) -> Result:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--work", nargs="+", choices=WORK, default=["hours", "days"])
+    parser.add_argument("--work", nargs="+", choices=WORK, default=["hours", "days", "coupled"])
     parser.add_argument("--skip", nargs="+", choices=STOCK, default=[])
     options = parser.parse_args()
-    grid = real_grid()
     print(f"{options.threads} thread(s)\n")
     print("| Work | Solver | Step, s | Ratio | Cost error | Gradient error | Build, s | Peak, GB |")
     print("|---|---|---|---|---|---|---|---|")
     for work in options.work:
-        count, periods = WORK[work]
+        file, count, periods = WORK[work]
+        grid = real_grid(file)
         names = [name for name in ("auto", "piqp", *STOCK) if name not in options.skip]
         results = {
             name: isolated(options.threads, run, name, grid, count, periods) for name in names
@@ -130,7 +140,7 @@ def main() -> None:
                 exact.gradient
             )
             print(
-                f"| {count} x {periods} h | {'stock ' * (name in STOCK)}{name} "
+                f"| {grid.name}, {count} x {periods} | {'stock ' * (name in STOCK)}{name} "
                 f"| {result.seconds:.3g} | {result.seconds / results['auto'].seconds:.1f} "
                 f"| {cost:.0e} | {slope:.0e} | {result.build:.1f} | {result.memory:.1f} |",
                 flush=True,
