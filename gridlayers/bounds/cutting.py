@@ -124,12 +124,17 @@ class CuttingPlanes:
         if response.feasible and objective < self.best.objective:
             self.best = trial
         self.history.append(objective if response.feasible else math.inf)
-        self._model.add(response.cuts)
+        self.add(response.cuts)
+        return trial
+
+    def add(self, cuts: Cuts) -> None:
+        """Add cuts, and raise the bound."""
+        decisions = self.decisions
+        self._model.add(cuts)
         least, self.minimiser = self._model.minimum()
         if math.isfinite(least):
             proved = least - float(decisions.cost @ decisions.start)
             self.bound = max(self.bound, proved - self._noise(proved))
-        return trial
 
     def _height(self, trial: Trial) -> float:
         return trial.objective + self.oracle.penalty * trial.violation

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gridlayers.bounds.convex import WITHOUT_OUTAGES, Pricing, growing_lines, relaxed_grid
 from gridlayers.bounds.cutting import Response
+from gridlayers.bounds.extensive import solve_extensive, suits
 from gridlayers.grid.graph import first_of_each_island
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
@@ -167,6 +168,28 @@ class Recourse:
             figures=tuple((share @ solved.figures).tolist()),
         )
 
+    def at_once(self, discount: float) -> tuple[Array, Cuts] | None:
+        """The solution of the extensive form and its cut, if that suits the problem.
+
+        Capacity is cheaper there by the share ``discount``, so that the cut rises in every asset
+        that has no maximum, whatever the solver's error.
+        """
+        mean, decisions, first = self._pricing.mean, self.problem.decisions, np.arange(1)
+        if self._pricing.risks or self._model.security or not suits(self.problem):
+            return None
+
+        def data(sizes: Array) -> list[Array]:
+            inputs, stacked, _ = self._parameters(first, sizes)
+            return [vector[0].numpy() for vector in self._data(stacked, inputs)]
+
+        cost = (decisions.cost - discount * np.abs(decisions.cost)) * self._model.periods / mean
+        found = solve_extensive(self._first.pattern, self._rows, data, cost, decisions)
+        if found is None:
+            return None
+        sizes, x, y = found
+        solved = self._piece(first, sizes, (x[None], y[None], np.zeros((1, 0)), np.ones(1, bool)))
+        return sizes, Cuts(mean * (solved.height - solved.slope @ sizes), mean * solved.slope)
+
     def solve(self, sizes: Array, rows: Array) -> Solved:
         """Dispatch the scenarios in ``rows``, a piece at a time and shared among the ranks."""
         problem = self.problem
@@ -215,19 +238,19 @@ class Recourse:
         shed = values["shed"] * model.period_share(inputs) if "shed" in values else 0 * x[..., None]
         return torch.stack([model.emitted(values, inputs), shed.sum((1, 2)) / model.periods], 1)
 
-    def _piece(self, rows: Array, sizes: Array) -> Solved:
+    def _piece(self, rows: Array, sizes: Array, solution: Any = None) -> Solved:
         watchlist = self.problem.watchlist
         if self._model.security and self._model.pairs is not watchlist.pairs:
             self._build()
         pattern, periods, security = self._first.pattern, self._model.periods, self._model.security
         inputs, stacked, leaf = self._parameters(rows, sizes)
         P, q, A = self._data(stacked, inputs)
-        if self.give not in self._elastic:
+        if solution is None and self.give not in self._elastic:
             self._elastic[self.give] = Elastic(
                 pattern, self._rows, self.give, solver := self._solver()
             )
             self.problem.statistics.append(solver.statistics)
-        x, y, broken, solved = self._elastic[self.give].solve(P, q, A, self.penalty)
+        x, y, broken, solved = solution or self._elastic[self.give].solve(P, q, A, self.penalty)
         if security is not None:
             variables = self._variables(torch.from_numpy(x))
             if not security.check(variables, torch.from_numpy(solved), inputs, watchlist):

@@ -88,6 +88,10 @@ class Cuts:
     def advance(self) -> bool:
         """Make a pass, and say whether a checkpoint is due."""
         planes, certificate = self._planes, self._certificate
+        if not self.history and self._at_once():
+            self._take_over()
+            self._conclude("stalled")
+            return True
         planes.advance()
         self._take_over()
         if planes.reason or certificate.within(
@@ -97,6 +101,20 @@ class Cuts:
         elif len(self.history) == self.steps:
             self._conclude("step limit")
         return self.reason is not None or len(self.history) % self._interval == 0
+
+    def _at_once(self) -> bool:
+        """Whether the extensive form alone closes the gap. If not, its cut and plan are kept."""
+        planes, decisions = self._planes, self._problem.decisions
+        if (found := self._oracle.at_once(planes.gap / 10)) is None:
+            return False
+        planes.add(found[1])
+        # The optimum is often on the very edge of feasibility.
+        sizes = decisions.snapped(found[0], 1e-7 * decisions.scale)
+        self._evaluate(sizes + (sizes - decisions.lower) * planes.gap / 10)
+        if closed := planes.closed(self._exact.figures.objective):
+            planes.history.append(self._exact.figures.objective)
+        self.best = self._exact
+        return closed
 
     def _take_over(self) -> None:
         planes, found = self._planes, self._planes.best
