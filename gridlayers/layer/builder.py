@@ -70,6 +70,7 @@ class Builder:
     Attributes:
         grid: The grid with all components active that a batch can switch on.
         claimed: By kind, the assets whose capacity belongs to a custom device.
+        idle: By kind, the assets that stay at exactly zero: those, and any that need no seed.
         unbounded: By kind, the assets that zero capacity would not stop.
         spanning: Whether a scenario holds several investment periods.
         starts: The periods of a scenario at which it, or an investment period, begins.
@@ -84,6 +85,7 @@ class Builder:
         self.spanning = grid._horizon.spans(periods)
         self.starts = grid._horizon.starts if self.spanning else np.zeros(1, dtype=np.int64)
         self.claimed: dict[str, Tensor] = {}
+        self.idle: dict[str, Tensor] = {}
         self.unbounded = {kind: np.zeros(len(table), bool) for kind, table in grid.assets.items()}
         self._sizes: dict[str, cp.Parameter | Array] = {}
         self._capacities: dict[tuple[str, bool], Formula] = {}
@@ -261,7 +263,7 @@ class Builder:
     def _unclaimed(self, table: Assets) -> Formula:
         """The capacities that the built-in model may use."""
         capacity, kind = self.capacity(table), table.kind
-        return lambda i: capacity(i) * ~self.claimed[kind] if kind in self.claimed else capacity(i)
+        return lambda i: capacity(i) * ~self.idle[kind] if kind in self.idle else capacity(i)
 
     def _stop(self, name: str, expression: cp.Expression, table: Assets, columns: Array) -> None:
         """Give assets without a limit one of next to nothing while they are switched off."""

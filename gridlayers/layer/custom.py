@@ -85,6 +85,7 @@ class DispatchModel:
         table.refuse(chosen & claimed, "a device has already claimed it")
         table.refuse(chosen & builder.unbounded[kind], "a device cannot claim an unlimited asset")
         builder.claimed[kind] = torch.tensor(chosen | claimed)
+        builder.idle[kind] = builder.claimed[kind] | builder.idle.get(kind, False)
         builder.reader.note(f"{table.prefix}claimed", chosen | claimed)
         return self.capacity(kind, names)
 
@@ -148,6 +149,17 @@ class DispatchModel:
                 f"{self.periods} periods"
             )
         return cp.reshape(value, (self.periods, value.size // self.periods), order="F")
+
+
+def without_needless_seeds(model: DispatchModel) -> None:
+    """A device that gives no seed capacity to the assets which no plan can build.
+
+    Nobody asks for their gradient, and their narrow limits are what a solver finds hardest.
+    """
+    builder = model._builder
+    for kind, table in builder.grid.assets.items():
+        if kind != "lines" and (never := table.active & (table.upper == 0)).any():
+            builder.idle[kind] = torch.tensor(never) | builder.idle.get(kind, False)
 
 
 def _has_capacity(expression: cp.Expression) -> bool:

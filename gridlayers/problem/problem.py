@@ -16,7 +16,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.sectors import homes
 from gridlayers.grid.table import Array
 from gridlayers.io.tables import capacity_table
-from gridlayers.layer.custom import Device
+from gridlayers.layer.custom import Device, without_needless_seeds
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.layer.security.watchlist import Watchlist
@@ -104,9 +104,9 @@ class Problem:
     @cached_property
     def layer(self) -> DispatchLayer:
         """The layer, which masks a scenario that it cannot solve."""
-        periods = self.scenarios.periods
+        periods, devices = self.scenarios.periods, (*self.devices, without_needless_seeds)
         layer = DispatchLayer(
-            self.grid, periods, solver=self.solver, devices=self.devices, on_failure="mask"
+            self.grid, periods, solver=self.solver, devices=devices, on_failure="mask"
         )
         layer._watchlist = self.watchlist
         return layer
