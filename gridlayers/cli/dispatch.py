@@ -118,7 +118,7 @@ def _generation(dispatch: Dispatch) -> str:
     for name in sorted(set(sector.tolist()), key=lambda name: (name != ELECTRICITY, name)):
         own, unit = sector == name, power_unit(name)
         by_carrier = output[own].groupby(grid.generators.carrier[own]).sum()
-        total = by_carrier.clip(lower=0).sum() or 1.0
+        total = max(by_carrier.clip(lower=0).sum(), 1e-3)  # Less is a solver's noise.
         rows = [
             (
                 str(carrier) or "generators",

@@ -90,6 +90,15 @@ class _Coupled(_Random):
         n.add("Load", "homes", bus="heat", p_set=self.uniform(20, 60, self.steps))
         n.add("Generator", "well", bus="fuel", carrier="fuel", p_nom=300, marginal_cost=8)
         n.add("Generator", "vent", bus="heat", sign=-1, p_nom=500)
+        # The hydrogen store must reach a set level, whichever of its links are in service.
+        n.add(
+            "Generator",
+            ["tanker", "flare"],
+            bus="hydrogen",
+            sign=[1, -1],
+            p_nom=99,
+            marginal_cost=200,
+        )
         n.add("Store", "air", bus="air", e_nom=1e5, e_min_pu=-1)
         n.add(
             "Link",

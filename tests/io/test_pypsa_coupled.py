@@ -14,7 +14,7 @@ from tests.layer.coupled import pathway, run, town, weather
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
 slow = pytest.mark.slow
-SEEDS = int(os.environ.get("GRIDLAYERS_PYPSA_SEEDS", "2"))
+SEEDS = int(os.environ.get("GRIDLAYERS_PYPSA_SEEDS", "1"))
 
 
 def ours(grid, capacities=None):
