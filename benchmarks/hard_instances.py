@@ -89,7 +89,7 @@ def by_highs(model: Model, batch: Tensors, capacities: Tensors, row: int) -> flo
         parameter.value = model.value(parameter, inputs).expand(1, *parameter.shape)[0].numpy()
     try:
         return model.without_squares.solve(cp.HIGHS, ignore_dpp=True) / model.periods
-    except cp.SolverError:
+    except (cp.SolverError, ValueError):  # cvxpy raises the second for an unknown status.
         return np.nan
 
 

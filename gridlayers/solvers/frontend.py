@@ -23,7 +23,7 @@ from torch import Tensor
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.derivatives import Terms
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import SparseRows, indices, quadratic, times_columns
+from gridlayers.solvers.loops import SparseRows, indices, quadratic, times_columns, times_rows
 from gridlayers.solvers.ties import TieBreaker
 
 
@@ -219,7 +219,10 @@ class ConeLayer(CvxpyLayer):
     def mapped(self, stacked: Array) -> Array:
         """``matrix @ stacked``."""
         data = np.empty((len(self._rows.start) - 1, stacked.shape[1]))
-        times_columns(*self._rows, stacked, data)
+        if stacked.shape[1] == 1:  # A single column is a row too, which needs no inner loop.
+            times_rows(*self._rows, stacked.T, data.T)
+        else:
+            times_columns(*self._rows, stacked, data)
         return data
 
     def vectors(self, data: Array) -> tuple[Array, Array, Array]:

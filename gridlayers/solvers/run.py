@@ -14,7 +14,7 @@ from gridlayers.solvers.base import KKTSolve
 from gridlayers.solvers.derivatives import Terms
 from gridlayers.solvers.frontend import ConeLayer
 from gridlayers.solvers.interface import AccuracyError, Array, Call, Status
-from gridlayers.solvers.transforms import ByScenario, as_array
+from gridlayers.solvers.transforms import ByScenario
 
 # The most solves that a tie-breaker may take to become small beside the solution. It would give
 # even an unbounded market a finite answer, which then grows with every solve.
@@ -197,7 +197,7 @@ class Run:
 
 
 def _array(tensor: Tensor | None) -> Any:
-    return None if tensor is None else as_array(tensor)
+    return None if tensor is None else tensor.numpy(force=True)
 
 
 def _tensors(arrays: Sequence[Array | None]) -> tuple[Any, ...]:
@@ -208,7 +208,7 @@ class _Solve(ByScenario):
     @staticmethod
     def forward(*args: Any) -> tuple[Tensor, ...]:
         run, weight, keys, invalid, *values = args
-        arrays = [as_array(value) for value in values]
+        arrays = [value.numpy(force=True) for value in values]
         return _tensors(run.solve(arrays, weight.shape[0], _array(keys), _array(invalid)))
 
     @staticmethod

@@ -20,13 +20,6 @@ def tracing() -> bool:
     return transforming() or torch.autograd.forward_ad._current_level >= 0
 
 
-def as_array(tensor: Tensor) -> Array:
-    """``tensor.numpy(force=True)``, which for a plain CPU tensor makes four needless calls."""
-    if tensor.is_cpu and not (tensor.is_neg() or tensor._is_zerotensor()):
-        return (tensor.detach() if tensor.requires_grad else tensor).numpy()
-    return tensor.numpy(force=True)
-
-
 class ByScenario(torch.autograd.Function):
     """A function whose tensors, in and out, have a first axis of scenarios or of length one."""
 
@@ -80,7 +73,7 @@ class ByScenario(torch.autograd.Function):
 class _Outside(ByScenario):
     @staticmethod
     def forward(function: Callable[..., Sequence[Array | None]], *tensors: Tensor) -> Any:
-        arrays = function(*map(as_array, tensors))
+        arrays = function(*[tensor.numpy(force=True) for tensor in tensors])
         return tuple([None if array is None else torch.from_numpy(array) for array in arrays])
 
     @staticmethod
