@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.lanes import cached
+from gridlayers.solvers.kernel.lanes import WIDEST, cached
 
 
 def indices(values: Array) -> Array:
@@ -87,13 +87,15 @@ def pick(first: Array, second: Array, scale: Array, points: Array, x: Array, y: 
 @cached
 def quadratic(row: Array, column: Array, P: Array, q: Array, x: Array, out: Array) -> None:
     """Each scenario's ``x'Px/2 + q'x + q[-1]``. Scenarios are rows of ``x``, and columns else."""
-    for b in range(len(x)):
-        out[b] = 0.0
-    for i in range(x.shape[1]):
-        for b in range(len(x)):
-            out[b] += q[i, b] * x[b, i]
-    for e in range(len(row)):
-        for b in range(len(x)):
-            out[b] += 0.5 * P[e, b] * x[b, row[e]] * x[b, column[e]]
-    for b in range(len(x)):
-        out[b] += q[-1, b]
+    for first in range(0, len(x), WIDEST):  # A cache line of the columns at a time.
+        scenarios = range(first, min(first + WIDEST, len(x)))
+        for b in scenarios:
+            out[b] = 0.0
+        for i in range(x.shape[1]):
+            for b in scenarios:
+                out[b] += q[i, b] * x[b, i]
+        for e in range(len(row)):
+            for b in scenarios:
+                out[b] += 0.5 * P[e, b] * x[b, row[e]] * x[b, column[e]]
+        for b in scenarios:
+            out[b] += q[-1, b]

@@ -125,12 +125,12 @@ def _outgrown(
     lowered: Array,
     scenarios: Array,
 ) -> bool:
-    for i in range(len(entry)):
-        for b in range(len(x)):
-            if abs(x[b, variable[i]]) > _MOST_EXCESS * size[i] * lowered[1, i, b]:
-                scenarios[b] = True
     found = False
     for b in range(len(x)):
+        for i in range(len(entry)):
+            value, most = abs(x[b, variable[i]]), _MOST_EXCESS * size[i]
+            if value > most and value > most * lowered[1, i, b]:
+                scenarios[b] = True
         found |= scenarios[b]
         for i in range(len(entry) if scenarios[b] else 0):
             factor = _power(abs(x[b, variable[i]]) / (size[i] * lowered[1, i, b]))

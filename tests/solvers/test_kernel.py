@@ -84,7 +84,7 @@ def test_with_nowhere_to_cache_the_kernel_still_compiles(monkeypatch):
     assert lanes.cached(lambda x: x + 1)(1) == 2
 
 
-def test_ctrl_c_stops_a_long_solve(monkeypatch):
+def test_ctrl_c_stops_a_batch_between_its_groups(monkeypatch):
     grid = random_grid(3, snapshots=44)
     layer, scenarios = gl.DispatchLayer(grid, 4), gl.ScenarioDataset(grid, 4).batch()
     expected, solve, unfinished = layer(scenarios).cost, batch.solve_groups, queue.Queue()
@@ -105,3 +105,31 @@ def test_ctrl_c_stops_a_long_solve(monkeypatch):
         layer(scenarios)
     assert unfinished.get(timeout=60) and unfinished.get(timeout=60)
     assert_close(layer(scenarios).cost, expected)
+
+
+def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch):
+    grid = gl.cases.synthetic(60, 10)
+    layer = gl.DispatchLayer(grid, 240, warm_start=False)
+    scenarios, solve, done = gl.ScenarioDataset(grid, 240).batch(), batch.solve_groups, []
+    layer(scenarios)
+
+    def interrupt(work):
+        """Wait for the first iteration."""
+        deadline = time.monotonic() + 30
+        while not work.centring.any() and time.monotonic() < deadline:
+            time.sleep(0.001)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    def watched(*arguments):
+        work, groups, iterations = arguments[2], arguments[5], arguments[-1]
+        if len(groups):
+            work.centring[:] = 0.0
+            threading.Thread(target=interrupt, args=(work,)).start()
+        solve(*arguments)
+        done.append(iterations[0])
+
+    monkeypatch.setattr(batch, "_BRIEF", 0)
+    monkeypatch.setattr(batch, "solve_groups", watched)
+    with pytest.raises(KeyboardInterrupt):
+        layer(scenarios)
+    assert 0 < done[-1] < layer.statistics.iterations

@@ -1,7 +1,7 @@
 """Runs the kernel over a batch: picks the width, owns the work arrays, starts the threads."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ _LEAST_SHARE = 4000
 # Up to this many block operations per iteration, a call is over in about a second. Longer ones run
 # beside the calling thread, which stays free to answer Ctrl-C.
 _BRIEF = 1_000_000
+_POLL = 0.02  # seconds
 
 
 class Kernel:
@@ -33,7 +34,7 @@ class Kernel:
         self.structure, row_slot, free_slot, entry_value, values = analyse(form)
         s, boxes = self.structure, form.boxes
         sizes = dict.fromkeys(Work._fields[:-2], boxes)
-        by_slot = "offset diagonal u norm shift residual du gu adjoint d_offset d_diagonal"
+        by_slot = "offset diagonal u norm shift residual centring du gu adjoint d_offset d_diagonal"
         sizes |= dict.fromkeys(by_slot.split(), s.slots + WIDEST)
         sizes |= {"a": values, "d_a": values, "scalar": SCALARS}
         sizes |= {"inverse": s.first_leaf + len(s.leaf_box) + 1, "factor": 4 * len(s.block_row)}
@@ -142,7 +143,12 @@ class Kernel:
         # Threads are started per call because a pool would not survive a DataLoader's fork.
         with ThreadPoolExecutor(threads) as executor:
             try:
-                list(executor.map(run, [groups[i::threads].copy() for i in range(threads)]))
+                futures = [executor.submit(run, groups[i::threads].copy()) for i in range(threads)]
+                # A signal that comes just as a wait begins is only seen when that wait ends.
+                while wait(futures, _POLL).not_done:
+                    pass
+                for future in futures:
+                    future.result()
             finally:
                 stop[0] = 1
 

@@ -34,10 +34,10 @@ from gridlayers.solvers.kernel.layout import (
 )
 from gridlayers.solvers.kernel.newton import (
     add_residuals,
+    correct,
     linearise,
     predict,
     restore_feasibility,
-    set_up_corrector,
     step,
 )
 from gridlayers.solvers.kernel.scaling import measure
@@ -132,13 +132,12 @@ def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> N
             if not any_lane(active & ~restored):
                 continue
         solve_system(s, w, w.du)
-        left, affine = predict(s, w, gap)
+        left, affine = predict(s, w, gap, smooth)
         target = minimum(left * left * left, where(damped, 1.0, MOST_CENTRING)) * mu
         # The second-order term has no place at a barrier, and shrinks with a damped step.
         gamma = where(target > barrier, where(damped, affine, 1.0), 0.0)
         target = maximum(target, maximum(barrier, LEAST_TARGET * tolerance))
-        set_up_corrector(s, w, target, gamma, smooth)
-        solve_system(s, w, w.residual)
+        correct(s, w, target, gamma)
         alpha = where(active & ~restored, where(damped, minimum(1.0, 2.0 * affine), 1.0), 0.0)
         # Steps go closer to the bounds as the predictor starts to close the gap on its own.
         kept = maximum(LEAST_KEPT, MOST_KEPT * minimum(1.0, left))

@@ -93,6 +93,7 @@ class Work(NamedTuple):
     inverse: Table
     dx: Table
     residual: Table
+    centring: Table
     du: Table
     factor: Table
     scratch: Table

@@ -77,27 +77,6 @@ def add_residuals(s: Structure, w: Work) -> tuple[Vector, Vector]:
     return relative, absolute
 
 
-@compiled
-def predict(s: Structure, w: Work, gap: Vector) -> tuple[Vector, Vector]:
-    """Finish the affine step; return the share of the gap that it would leave, and its length."""
-    b = bundled(w)
-    zero = full(b.x, 0.0)
-    fall, rise, first, second = zero + 1.0, zero, zero, zero
-    for j in range(s.bundles):
-        dx = b.dx[j] - b.inverse[j] * _dot(s, w, j, w.du)
-        b.dx[j] = dx
-        # Relative changes of the distances; those of the multipliers are -1 minus these.
-        both = dx / (b.sl[j] * b.su[j])
-        low, high = both * b.su[j], -both * b.sl[j]
-        fall, rise = maximum(fall, -minimum(low, high)), maximum(rise, maximum(low, high))
-        first += (b.zl[j] - b.zu[j]) * dx
-        second += (b.zl[j] * low - b.zu[j] * high) * dx
-    primal, dual = 1.0 / largest_of(w.a, fall), 1.0 / (1.0 + largest_of(w.a, rise))
-    linear, quadratic = total_of(w.a, first), total_of(w.a, second)
-    left = gap * (1.0 - dual) + linear * (primal - dual - primal * dual) - primal * dual * quadratic
-    return maximum(left / gap, 0.0), minimum(primal, dual)
-
-
 @inlined
 def _second_order(fall: Vector) -> Vector:
     """The share of a product that remains when the affine step takes ``fall`` off its distance.
@@ -113,33 +92,52 @@ def _second_order(fall: Vector) -> Vector:
 
 
 @inlined
-def _goal(w: Work, j: int, target: Vector, by_span: bool) -> Vector:
-    """The products' target in bundle ``j``; zero for the filling, whose multipliers are zero."""
+def _weight(w: Work, j: int, by_span: bool) -> Vector:
+    """Those of bundle ``j``'s barriers; zero for the filling, whose multipliers are zero."""
     b = bundled(w)
-    return target * b.span[j] if by_span else where(b.span[j] > 0.0, target * w.scalar[RANGE], 0.0)
-
-
-@inlined
-def _targets(b: Work, j: int, goal: Vector, gamma: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-    """The corrector's ``cl / sl`` and ``cu / su``, then ``1 / sl`` and ``1 / su``."""
-    both = 1.0 / (b.sl[j] * b.su[j])
-    per_sl, per_su = both * b.su[j], both * b.sl[j]
-    low = goal * per_sl - gamma * b.zl[j] * _second_order(-b.dx[j] * per_sl)
-    high = goal * per_su - gamma * b.zu[j] * _second_order(b.dx[j] * per_su)
-    return low, high, per_sl, per_su
+    return b.span[j] if by_span else where(b.zl[j] > 0.0, w.scalar[RANGE], 0.0)
 
 
 @compiled
-def set_up_corrector(s: Structure, w: Work, target: Vector, gamma: Vector, by_span: bool) -> None:
-    """Put its right-hand side in ``residual``; ``gamma`` weights the second-order term."""
+def predict(s: Structure, w: Work, gap: Vector, by_span: bool) -> tuple[Vector, Vector]:
+    """Finish the affine step; return the share of the gap that it would leave, and its length.
+
+    The corrector's right-hand side is left in two parts: ``centring`` for a target of one, and
+    ``residual`` for the second-order term.
+    """
     b = bundled(w)
+    zero = full(b.x, 0.0)
+    fall, rise, first, second = zero + 1.0, zero, zero, zero
     for i in range(s.slots):
-        w.residual[i] = full(w.a, 0.0)
+        w.residual[i] = w.centring[i] = full(w.a, 0.0)
     for j in range(s.bundles):
-        low, high, _, _ = _targets(b, j, _goal(w, j, target, by_span), gamma)
-        amount = b.inverse[j] * (high - low)
+        zl, zu, inverse, both = b.zl[j], b.zu[j], b.inverse[j], 1.0 / (b.sl[j] * b.su[j])
+        per_sl, per_su = both * b.su[j], both * b.sl[j]
+        dx = b.dx[j] - inverse * _dot(s, w, j, w.du)
+        b.dx[j] = dx
+        # Relative falls of the distances; those of the multipliers are one minus these.
+        low, high = -dx * per_sl, dx * per_su
+        fall, rise = maximum(fall, maximum(low, high)), maximum(rise, -minimum(low, high))
+        first += (zl - zu) * dx
+        second += (zu * high - zl * low) * dx
+        centring = inverse * _weight(w, j, by_span) * (per_su - per_sl)
+        bend = inverse * (zl * _second_order(low) - zu * _second_order(high))
         for e in short_range(s.bundle_start[j], s.bundle_start[j + 1]):
-            scatter(w.residual, s.bundle_slot, e, gather(w.a, s.bundle_value, e) * amount)
+            a = gather(w.a, s.bundle_value, e)
+            scatter(w.centring, s.bundle_slot, e, a * centring)
+            scatter(w.residual, s.bundle_slot, e, a * bend)
+    primal, dual = 1.0 / largest_of(w.a, fall), 1.0 / (1.0 + largest_of(w.a, rise))
+    linear, quadratic = total_of(w.a, first), total_of(w.a, second)
+    left = gap * (1.0 - dual) + linear * (primal - dual - primal * dual) - primal * dual * quadratic
+    return maximum(left / gap, 0.0), minimum(primal, dual)
+
+
+@compiled
+def correct(s: Structure, w: Work, target: Vector, gamma: Vector) -> None:
+    """Solve for the corrector in ``residual``; ``gamma`` weights the second-order term."""
+    for i in range(s.slots):
+        w.residual[i] = target * w.centring[i] + gamma * w.residual[i]
+    solve_system(s, w, w.residual)
 
 
 @compiled
@@ -167,8 +165,12 @@ def step(
             largest = maximum(largest, abs(du))
     active = alpha > full(b.x, 0.0)
     for j in range(s.bundles):
-        sl, su, zl, zu, goal = b.sl[j], b.su[j], b.zl[j], b.zu[j], _goal(w, j, target, by_span)
-        low, high, per_sl, per_su = _targets(b, j, goal, gamma)
+        sl, su, zl, zu, goal = b.sl[j], b.su[j], b.zl[j], b.zu[j], target * _weight(w, j, by_span)
+        both = 1.0 / (sl * su)
+        per_sl, per_su = both * su, both * sl
+        # The corrector's cl / sl and cu / su.
+        low = goal * per_sl - gamma * zl * _second_order(-b.dx[j] * per_sl)
+        high = goal * per_su - gamma * zu * _second_order(b.dx[j] * per_su)
         dx = b.dx[j] + b.inverse[j] * (low - high - _dot(s, w, j, w.residual))
         dzl, dzu = low - zl - zl * dx * per_sl, high - zu + zu * dx * per_su
         down = dx < 0.0
