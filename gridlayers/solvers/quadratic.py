@@ -61,9 +61,10 @@ class QuadraticSolver(Solver):
             status = np.full(size, int(Status.FAILED))
         call.status, solved = status, status == 0
         if np.count_nonzero(status):
-            points[~solved] = 0.0
+            points[status == Status.INFEASIBLE] = 0.0
             for row in np.flatnonzero(status == Status.FAILED).tolist():
-                point, outcome = single.solve(form.program(vectors, row), form.boxes)
+                stalled = form.point(points[row]) if kernel else None
+                point, outcome = single.solve(form.program(vectors, row), form.boxes, stalled)
                 points[row] = 0.0 if point is None else np.concatenate(point)
                 status[row] = max(outcome, Status.FALLBACK) if kernel else outcome
             solved = status <= Status.FALLBACK

@@ -14,7 +14,8 @@ from gridlayers.solvers.interface import NARROW, Array, Status
 
 # The second solve's unit, how many of them a variable may move, and the cost of moving.
 _ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-7
-_TOLERANCE = 1e-6
+# An answer within the first ends the search. Else the best is taken, if it is within the second.
+_GOOD, _TOLERANCE = 1e-8, 1e-6
 # A bound this many times the largest right-hand side probably stands for "no limit".
 _REMOTE = 1e5
 
@@ -79,10 +80,13 @@ def by_clarabel(program: Program) -> Answer:
     return _answer(program, lambda qp: solve_clarabel(qp, _CLARABEL))
 
 
-def solve(program: Program, boxes: int) -> tuple[Point | None, Status]:
-    """The first accurate solution or proof that there is none. PIQP's counts as ``SOLVED``.
+def solve(
+    program: Program, boxes: int, stalled: Point | None = None
+) -> tuple[Point | None, Status]:
+    """An accurate solution or a proof that there is none. PIQP's counts as ``SOLVED``.
 
-    Remote bounds are left out and narrow variables pinned, except in the last attempt.
+    Remote bounds are left out and narrow variables pinned, except in the last attempt. The point
+    at which another solver ``stalled`` is used if PIQP falls short and it passes the same check.
     """
     if (program.lower - program.upper > NARROW).any():
         return None, Status.INFEASIBLE
@@ -93,18 +97,29 @@ def solve(program: Program, boxes: int) -> tuple[Point | None, Status]:
         upper=np.where(program.upper > remote, np.inf, program.upper),
     )
     attempts = (
-        (Status.SOLVED, lambda: _solve_resolved(nearby, by_piqp)),
-        (Status.FALLBACK, lambda: _solve_resolved(nearby, by_clarabel)),
-        (Status.FALLBACK, lambda: by_clarabel(program)),
+        (Status.SOLVED, _GOOD, lambda: _solve_resolved(nearby, by_piqp)),
+        (Status.FALLBACK, _TOLERANCE, lambda: _solve_resolved(nearby, by_clarabel)),
+        (Status.FALLBACK, _TOLERANCE, lambda: by_clarabel(program)),
     )
-    for status, attempt in attempts:
+    least, best = np.inf, None
+    for status, enough, attempt in attempts:
         with np.errstate(all="ignore"):
             answer = attempt()
-            if answer.infeasible and _proves_infeasible(program, answer.y):
+            if answer.infeasible and best is None and _proves_infeasible(program, answer.y):
                 return None, Status.INFEASIBLE
-            if not answer.infeasible and error(program, answer) <= _TOLERANCE:
-                return _interior(program, answer, boxes), status
-    return None, Status.FAILED
+            found = np.nan if answer.infeasible else error(program, answer)
+            if found <= min(least, _TOLERANCE):
+                least, best = found, (_interior(program, answer, boxes), status)
+            if least <= enough:
+                break
+            if stalled is not None and error(program, _as_answer(stalled)) <= _GOOD:
+                return stalled, Status.FALLBACK
+    return best or (None, Status.FAILED)
+
+
+def _as_answer(point: Point) -> Answer:
+    zl, zu = (np.pad(z, (0, len(point.x) - len(z))) for z in (point.zl, point.zu))
+    return Answer(point.x, point.y, zl, zu, False)
 
 
 def _proves_infeasible(program: Program, y: Array) -> bool:
@@ -182,13 +197,16 @@ def error(program: Program, answer: Answer) -> float:
     price = max(np.abs(program.q).max(), np.abs(curved).max(), 1.0)
     outside = np.maximum(program.lower - x, x - program.upper).max()
     primal = max(np.abs(program.A @ x - program.b).max(initial=0), outside)
-    dual = np.abs(curved + program.q + program.A.T @ y - zl + zu)
-    dual /= price + abs(program.A).T @ np.abs(y)
+    residual = curved + program.q + program.A.T @ y - zl + zu
+    dual = np.abs(residual) / (price + abs(program.A).T @ np.abs(y))
     gap = zl @ np.nan_to_num(x - program.lower, posinf=0) + zu @ np.nan_to_num(
         program.upper - x, posinf=0
     )
+    # At a very stiff line, an angle's residual can be small for its terms and yet be worth much.
+    free = np.isinf(program.lower) & np.isinf(program.upper)
+    gap = abs(gap) + abs(residual[free] @ x[free])
     scale = np.abs(program.q) @ np.abs(x) + curved @ x + price
-    return float(np.max([primal / size, dual.max(), abs(gap) / scale]))
+    return float(np.max([primal / size, dual.max(), gap / scale]))
 
 
 def _interior(program: Program, answer: Answer, boxes: int) -> Point:

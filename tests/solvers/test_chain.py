@@ -1,5 +1,7 @@
 """The fallbacks, the checks that trigger them, and warm starts."""
 
+from functools import partialmethod
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -31,12 +33,12 @@ def failing_kernel(monkeypatch):
     """The batched solver gives up on the second scenario."""
     solve = Kernel.solve
 
-    def failing(self, *arguments):
-        status, iterations = solve(self, *arguments)
-        status[1] = gl.Status.FAILED
+    def failing(self, vectors, points, *arguments, off):
+        status, iterations = solve(self, vectors, points, *arguments)
+        status[1], points[1] = gl.Status.FAILED, points[1] * (1 + off)
         return status, iterations
 
-    return lambda: monkeypatch.setattr(Kernel, "solve", failing)
+    return lambda off=1e-4: monkeypatch.setattr(Kernel, "solve", partialmethod(failing, off=off))
 
 
 @pytest.mark.parametrize("broken", [[], ["by_piqp"]], ids=["piqp", "clarabel"])
@@ -58,6 +60,16 @@ def test_inaccurate_answers_from_every_solver_raise(failing_kernel, monkeypatch)
         monkeypatch.setattr(single, name, slightly_wrong(getattr(single, name)))
     with pytest.raises(gl.DispatchError, match=r"scenario 1 .*could not be solved accurately"):
         results(random_grid(1))
+
+
+def test_an_accurate_point_at_which_the_kernel_stalled_spares_clarabel(failing_kernel, monkeypatch):
+    expected = results(random_grid(0))[0].cost
+    failing_kernel(off=0.0)
+    monkeypatch.setattr(single, "by_piqp", slightly_wrong(single.by_piqp))
+    monkeypatch.setattr(single, "by_clarabel", lambda program: pytest.fail("it was called"))
+    result = results(random_grid(0))[0]
+    assert result.status[1] == gl.Status.FALLBACK
+    assert_close(result.cost, expected)
 
 
 def test_a_conic_solver_stopped_early_is_caught(monkeypatch):

@@ -7,11 +7,16 @@ import torch
 import gridlayers as gl
 
 KINDS = ("generators", "links", "lines", "storage_units", "stores")
+STATES = ("empty", "full", "lossless")
 
 
 def beside_storage(seed):
-    """A home whose storage sits empty or full, and one unbuilt asset, whose kind is returned."""
-    random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    """A home with storage, and one unbuilt asset, whose kind is returned.
+
+    Every 30 seeds meet each kind with each state of both a store and a storage unit.
+    """
+    random, kind = np.random.default_rng(seed), KINDS[seed % 5]
+    condition, is_store = STATES[seed // 5 % 3], seed // 15 % 2
     periods, size = random.choice([2, 4, 24]), 10 ** random.uniform(0, 4)
     night = random.permutation(np.arange(periods) % 2).astype(float)
     sun = (1 - night) * random.uniform(0.2, 1, periods)
@@ -29,16 +34,18 @@ def beside_storage(seed):
         ),
     )
     volume = size * 10 ** random.uniform(-2, 0 if surplus else 3)
+    lossless = condition == "lossless"
     state = {
         "bus": "home",
-        "cyclic": bool(random.integers(2)),
-        "initial_state": volume * random.choice([0, 0, 1]),
-        "standing_loss": random.choice([0, 0, 0.02]),
+        "cyclic": condition != "full" and bool(random.integers(2)),
+        "initial_state": volume * {"empty": 0, "full": 1, "lossless": random.random()}[condition],
+        "standing_loss": 0 if lossless else random.choice([0, 0.02]),
     }
-    if random.integers(2):
+    if is_store:
         grid = grid.add(gl.Stores("tank", capacity=volume, **state))
     else:
-        state |= {"max_hours": volume / size, "charge_efficiency": random.choice([1, 0.9])}
+        efficiency = 1 if lossless else random.choice([1, 0.9])
+        state |= {"max_hours": volume / size, "charge_efficiency": efficiency}
         grid = grid.add(gl.StorageUnits("battery", capacity=size, **state))
     table, columns = {
         "generators": (gl.Generators, {"bus": "home", "availability": sun[:, None]}),
@@ -68,7 +75,9 @@ def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
     step[-1] = 1e-3
     start = torch.tensor(grid.assets[kind].start, requires_grad=True)
     with torch.no_grad():
-        near, far = (layer(batch, {kind: start + k * step}).cost.item() for k in (1, 2))
+        # A difference this small needs costs to more digits than PIQP is held to.
+        exact = layer if solver == "auto" else gl.DispatchLayer(grid, periods)
+        near, far = (exact(batch, {kind: start + k * step}).cost.item() for k in (1, 2))
     layer.reset_warm_starts()
     result = layer(batch, {kind: start})
     # The cost's gradient comes from the duals, and that of the same sum by hand from the adjoint.
