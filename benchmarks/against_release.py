@@ -35,7 +35,7 @@ WORK = {
     "year": ("france-50, 365 periods", "france-50.nc", 1, 365),
 }
 LOSSES = ("cost", "cost and emissions")
-TURN = 0.2  # CPU seconds
+TURN = 0.1  # CPU seconds
 
 
 class Subject:
@@ -93,7 +93,7 @@ def started(root: Path) -> ProcessPoolExecutor:
 
 
 def compare(earlier: Path, works: list[str], budget: float) -> None:
-    """Print the table. Each time is the median of its turns."""
+    """Print the table. Each time is the median step of the least disturbed turn."""
     print("| Work | What | Before, ms | Now, ms | Ratio | Iterations | Cost differs by |")
     print("|---|---|---|---|---|---|---|")
     steps = {}
@@ -111,7 +111,7 @@ def compare(earlier: Path, works: list[str], budget: float) -> None:
                 turns: list[list[float]] = []
                 while np.maximum(turns, TURN).sum() < budget:
                     turns.append(both(Subject.turn, loss != "cost"))
-                times[loss] = steps[work, loss] = np.median(turns, axis=0)
+                times[loss] = steps[work, loss] = np.min(turns, axis=0)
             (old, was), (new, are) = both(Subject.answers)
             notes = f"{was:.0f}, {are:.0f} | {np.abs(new - old).max() / np.abs(old).max():.0e}"
             for what, (slow, fast) in times.items():

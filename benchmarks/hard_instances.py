@@ -51,6 +51,9 @@ def cases(random: np.random.Generator) -> Iterator[Case]:
     def some(shape: tuple[int, int]) -> np.ndarray:
         return 10 ** random.uniform(1, 4, shape) * (random.random(shape) < 0.7)
 
+    def ample(shape: tuple[int, int]) -> np.ndarray:
+        return 10 ** random.uniform(3, 5, shape) * (random.random(shape) < 0.85)
+
     def load(shape: tuple[int, int]) -> np.ndarray:
         return random.uniform(0.8, 1.2, (shape[0], 1)) * random.uniform(0.85, 1.15, shape)
 
@@ -62,7 +65,7 @@ def cases(random: np.random.Generator) -> Iterator[Case]:
     yield Case("RTS, 1e-9 to 1e5 MW, lines too", rts, 6, sizes, lines=True)
     yield Case("france-50, partly built, shedding at 1e6", file("france-50.nc", 1e6), 5, some)
     hvdc = file("storage-hvdc.nc", None)
-    yield Case("storage-hvdc, partly built, no shedding", hvdc, 12, some, lines=True)
+    yield Case("storage-hvdc, partly built, no shedding", hvdc, 12, ample, lines=True)
     yield Case("SciGRID-DE, shedding at 1e7", file("scigrid-de.nc", 1e7), 1, loading=load)
     yield Case("case1354_pegase, shedding at 1e7", pglib("case1354_pegase", 1e7), 1, loading=load)
     yield Case("case300_ieee, no shedding", pglib("case300_ieee", None), 1, loading=load)
@@ -77,7 +80,11 @@ def instances(case: Case, grid: gl.Grid, count: int) -> tuple[Tensors, Tensors]:
     for kind, table in grid.assets.items():
         if case.added and len(table) and (case.lines or kind != "lines"):
             grown = np.minimum(table.start + case.added((count, len(table))), table.upper)
-            capacities[kind] = torch.tensor(np.where(table.extendable, grown, table.start))
+            # More of a plant that must run would make nearly every scenario infeasible.
+            free = table.extendable & ~np.atleast_2d(getattr(table, "min_output", 0) > 0).any(
+                axis=0
+            )
+            capacities[kind] = torch.tensor(np.where(free, grown, table.start))
     return batch, capacities
 
 
@@ -88,9 +95,14 @@ def by_highs(model: Model, batch: Tensors, capacities: Tensors, row: int) -> flo
     for parameter in model.without_squares.parameters():
         parameter.value = model.value(parameter, inputs).expand(1, *parameter.shape)[0].numpy()
     try:
-        return model.without_squares.solve(cp.HIGHS, ignore_dpp=True) / model.periods
+        cost = model.without_squares.solve(cp.HIGHS, ignore_dpp=True) / model.periods
     except (cp.SolverError, ValueError):  # cvxpy raises the second for an unknown status.
         return np.nan
+    # Beside huge susceptances, HiGHS can call a point optimal that is far from feasible.
+    broken = np.isfinite(cost) and any(
+        np.max(c.violation()) > 1e-3 for c in model.without_squares.constraints
+    )
+    return np.nan if broken else cost
 
 
 def row_of(case: Case, count: int, checked: int) -> str:

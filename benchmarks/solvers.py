@@ -129,7 +129,8 @@ def main() -> None:
     for work in options.work:
         file, count, periods = WORK[work]
         grid = real_grid(file)
-        names = [name for name in ("auto", "piqp", *STOCK) if name not in options.skip]
+        skipped = options.skip + ["diffcp"] * (periods > 1)  # It would take many minutes.
+        names = [name for name in ("auto", "piqp", *STOCK) if name not in skipped]
         results = {
             name: isolated(options.threads, run, name, grid, count, periods) for name in names
         }
