@@ -19,6 +19,8 @@ _LEVEL, _LEAST_LEVEL, _KEPT_PROMISE = 0.5, 0.1, 0.6
 # At zero capacity an asset's multipliers say little. So each asset keeps a least size: together
 # they cost this share of the gain aimed at, and none is above the second share of its scale.
 _INTERIOR, _MOST_INTERIOR = 0.05, 0.01
+# The metric counts an unbuilt asset as this share of its scale, and recalls so many passes' slopes.
+_UNBUILT, _RECALLED = 0.03, 20
 # A step adds at most so many times an asset's size. The level is raised until that is enough.
 _REACH, _SHORTENINGS = 10.0, 12
 # The penalty grows by this factor while the best point breaks a constraint, at most so many times.
@@ -29,7 +31,7 @@ _PATIENCE = 30
 _ENDLESS = 1e8
 _STATE = (
     *("bound", "history", "minimiser", "reason"),
-    *("_next", "_level", "_promised", "_raises", "_idle", "_rounded"),
+    *("_next", "_level", "_promised", "_raises", "_idle", "_rounded", "_slopes"),
 )
 
 
@@ -94,7 +96,7 @@ class CuttingPlanes:
         self.minimiser: Array | None = None
         self.reason: str | None = None
         self._next = np.maximum(start, self._floor(math.inf))
-        self._level, self._promised = _LEVEL, 0.0
+        self._level, self._promised, self._slopes = _LEVEL, 0.0, list[Array]()
         self._raises, self._idle, self._rounded = 0, 0, False
 
     def advance(self) -> None:
@@ -118,6 +120,7 @@ class CuttingPlanes:
         response = self.oracle(sizes := decisions.allowed(sizes))
         objective = decisions.investment(sizes) + response.value
         slope = response.cuts.slopes.sum(axis=0)
+        self._slopes = [*self._slopes, np.nan_to_num(decisions.cost + slope)][-_RECALLED:]
         trial = Trial(sizes, objective, response.violation, slope, response.figures)
         if self._height(trial) < self._height(self.centre):
             self.centre, self._rounded = trial, False
@@ -185,8 +188,7 @@ class CuttingPlanes:
         else:  # The cuts enclose no minimum yet. Aim for the gain of doubling each useful asset.
             room = np.minimum(decisions.upper - centre.sizes, size)
             drop = max(float((-decisions.cost - centre.slope).clip(0) @ room), abs(height) / 10)
-        # A step is long if it moves much money, and changes an asset by much of its size.
-        metric = np.sqrt(size * decisions.scale) * decisions.cheapness
+        metric = self._metric()
         ceiling = np.minimum(decisions.upper, centre.sizes + _REACH * size)
         for _ in range(_SHORTENINGS):
             level = height - drop + float(decisions.cost @ decisions.start)
@@ -196,6 +198,20 @@ class CuttingPlanes:
                 return decisions.snapped(found, 1e-7 * decisions.scale)
             drop /= 4
         return centre.sizes if self.minimiser is None else (centre.sizes + self.minimiser) / 2
+
+    def _metric(self) -> Array:
+        """The change in each asset that counts as a step of one.
+
+        As in mirror descent, an asset moves freely once it is large; and as in AdaGrad, it moves
+        little if its slopes have been steep. Most assets stay unbuilt, so this keeps steps from
+        straying among their many kinks.
+        """
+        decisions = self.decisions
+        money = float(np.mean(np.abs(decisions.cost) * decisions.scale)) or 1.0
+        slopes = np.sqrt(np.mean(np.square(self._slopes), axis=0)) + 1e-3 * money / decisions.scale
+        return np.sqrt(
+            (self.centre.sizes - decisions.lower + _UNBUILT * decisions.scale) / slopes * money
+        )
 
     def _floor(self, drop: float) -> Array:
         decisions = self.decisions
