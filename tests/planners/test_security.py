@@ -150,7 +150,7 @@ def test_a_resumed_run_takes_the_same_steps(method, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("periods", [1, 3])
 def test_outages_follow_the_lines_of_each_investment_period(periods):
-    # First a stands alone, then with b, and last with b and c, which share its flow when it is lost.
+    # Line a stands alone, then with b, and last with b and c, which share its flow if it is lost.
     grid = twin(capacity=[140, 60], build_year=[2020, 2040]).add(
         gl.Lines("c", bus0="west", bus1="east", susceptance=600, capacity=60, build_year=2050)
     )
