@@ -190,8 +190,8 @@ class Builder:
             value = inputs.capacities[kind]
             if switch:
                 value = value.where(usual, 0.0) * (1.0 if dated else inputs[switch])
-            if seeded:
-                value = value + outside(_lift, value)[0]
+            if seeded and (lift := outside(_lift, value)[0]) is not None:
+                value = value + lift
             if dated:
                 value = value * inputs[switch]
             return value if plain else value.where(usual, stand_in)
@@ -307,7 +307,9 @@ class Builder:
         return lambda inputs: rate(inputs) * inputs["emissions_cap"].isfinite()
 
 
-def _lift(capacity: Array) -> list[Array]:
+def _lift(capacity: Array) -> list[Array | None]:
+    if capacity.size and capacity.item(capacity.argmin()) >= SEED_CAPACITY:
+        return [None]
     return [np.maximum(SEED_CAPACITY - capacity, 0.0)]
 
 
@@ -339,7 +341,7 @@ def picker(columns: Array, count: int) -> Callable[[Any], Any]:
 
 def positive(values: Tensor) -> Tensor:
     """The positive part, whose gradient at zero is the one for an increase."""
-    return values * (values >= 0)
+    return values.clamp(min=0.0)
 
 
 def finite(values: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class Islands:
         # Lines come and go only where an investment period starts.
         self._starts, self._sizes = model.starts, np.diff(model.starts, append=model.periods)
         self.at = once(self._at)
+        self._seen: tuple[object, tuple[Array, Array]] = None, self._last[1:]
 
     def _find(self, built: Array) -> tuple[Array, Array, Array]:
         """``built`` and the masks of ``at``, from one graph that holds all its rows."""
@@ -50,8 +51,17 @@ class Islands:
     def _at(self, inputs: Inputs) -> tuple[Tensor, ...]:
         capacity = inputs.capacities["lines"]
         return outside(
-            partial(self._masks, capacity.requires_grad), capacity, inputs["line_active"]
+            partial(self._recalled, capacity.requires_grad), capacity, inputs["line_active"]
         )
+
+    def _recalled(self, differentiated: bool, capacity: Array, active: Array) -> tuple[Array, ...]:
+        """The masks, which are quick to find for the same lines as last time if none is between."""
+        key = capacity.shape, active.shape, (capacity > 0).tobytes(), active.tobytes()
+        seen, masks = self._seen
+        if key != seen:
+            masks = self._masks(differentiated, capacity, active)
+            self._seen = None if masks[1].any() else key, masks
+        return masks
 
     def _masks(self, differentiated: bool, capacity: Array, active: Array) -> tuple[Array, Array]:
         sizes = self._sizes if active.shape[1] > 1 else self._sizes[:1]
