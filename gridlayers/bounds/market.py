@@ -107,7 +107,7 @@ class Canonical:
     @property
     def matrices(self) -> list[sp.csr_array]:
         """The maps from the parameters to the entries of ``P``, ``q`` and the constraints."""
-        return [linear.matrix for linear in self._cone.maps]
+        return self._cone.maps
 
     def market(
         self, batch: Mapping[str, Any], place: Callable[[Array], Mapping[str, Any]], assets: int

@@ -271,7 +271,7 @@ class Recourse:
         slope = np.zeros(leaf.shape)
         if stacked.requires_grad:
             of_data = np.hstack([y[:, pattern.a_row] * x[:, pattern.a_column], of_limits])
-            pulled = torch.from_numpy(self._cone.maps[2].matrix.T @ -of_data.T)
+            pulled = torch.from_numpy(self._cone.maps[2].T @ -of_data.T)
             slope = torch.autograd.grad(stacked, leaf, pulled, materialize_grads=True)[0].numpy()
         measures = self._measures(torch.from_numpy(x), inputs).numpy(force=True)
         rates, feasible = self._pricing.rates, _FEASIBLE * self._model.typical_power

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -96,8 +96,8 @@ class ConeLayer(CvxpyLayer):
         count = self._q_scipy.shape[0] - 1
         p_row, p_column, p_map = self._hessian(squares, count)
         a_map = self._reordered(self._A_scipy)
-        self.maps = [_Map(p_map), _Map(self._reordered(self._q_scipy)), _Map(a_map)]
-        self.matrix = sp.vstack([linear.matrix for linear in self.maps], format="csr")
+        self.maps = [p_map, self._reordered(self._q_scipy), a_map]
+        self.matrix = sp.vstack(self.maps, format="csr")
         self._rows, self._shapes = SparseRows.of(self.matrix), [p.shape for p in self.inputs]
         self._sizes = np.diff(self._starts).tolist()
         self._ends = len(p_row), len(p_row) + count + 1
@@ -129,7 +129,7 @@ class ConeLayer(CvxpyLayer):
 
     def _separate_ties(self, ties: Sequence[Square], price: float) -> None:
         """Find the tie-breakers' share of ``P``, and the entries that hold more than that."""
-        pattern, p_map = self.solver.pattern, self.maps[0].matrix
+        pattern, p_map = self.solver.pattern, self.maps[0]
         variable = np.concatenate([np.zeros(0, np.int64), *map(self._squared, ties)])
         curvature = np.concatenate([[], *(2 * np.ravel(square.weight) for square in ties)])
         size = np.concatenate([[], *(np.ravel(square.size) for square in ties)])  # type: ignore[arg-type]
@@ -257,10 +257,6 @@ class ConeLayer(CvxpyLayer):
         (row, column), slope = self._curved, q[:-1].copy()
         np.add.at(slope, row, curvature * x[:, column].T)
         return slope.T
-
-
-class _Map(NamedTuple):
-    matrix: sp.csr_array
 
 
 _PATCHING = threading.RLock()
