@@ -185,6 +185,13 @@ def test_limits_on_expansion_are_read_and_written(kind, carriers, sense, constan
     assert gl.to_pypsa(grid.replace(limits=())).c.global_constraints.static.empty
 
 
+def test_a_limit_on_a_misspelt_carrier_gets_a_warning():
+    n = small_network()
+    n.add("GlobalConstraint", "burn", type="operational_limit", carrier_attribute="Gas", sense="<=")
+    with pytest.warns(gl.GridWarning, match="'burn': nothing has the carrier 'Gas'.*from 'gas'"):
+        assert not gl.read(n).energy_limits
+
+
 def test_limits_that_pypsa_cannot_state():
     budget = gl.CapacityLimit("budget", {"generators": [0, 0, 1, 2]}, maximum=50)
     with pytest.warns(gl.GridWarning, match="no form for the capacity limit 'budget'"):

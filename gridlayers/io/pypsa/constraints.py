@@ -1,5 +1,6 @@
 """PyPSA's global constraints: what they share, and those that limit operation."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from gridlayers.grid.energy_limits import EMISSIONS, EnergyLimit
 from gridlayers.grid.profiles import anywhere, taken
 from gridlayers.grid.table import Array
-from gridlayers.io.notices import lookalike
+from gridlayers.io.notices import lookalike, warn
 from gridlayers.io.pypsa.assets import FINITE
 from gridlayers.io.pypsa.emissions import CO2, carrier_names, carrier_rates, years
 from gridlayers.io.pypsa.rows import Rows
@@ -63,6 +64,24 @@ def constraints(rows: Rows) -> list[Constraint]:
 def is_cap(each: Constraint) -> bool:
     """Whether it is an upper limit on CO2."""
     return (each.type, each.attribute, *each.ends) == ("primary_energy", CO2, "maximum")
+
+
+def carriers_of(each: Constraint) -> list[str]:
+    """The carriers that a constraint names, which one on transmission may do in a list."""
+    if each.type not in (VOLUME, COST):
+        return [each.attribute]
+    return [name.strip() for name in re.sub(r"[][()]", "", each.attribute).split(",")]
+
+
+def warn_of_strays(found: list[Constraint], tables: Mapping[str, Rows]) -> None:
+    """Warn of a constraint that counts nothing because it names a carrier that nothing has."""
+    known = {name for rows in tables.values() for name in rows.static.get("carrier", ())}
+    for each in found:
+        if each.type != "primary_energy" and known.isdisjoint(carriers_of(each)):
+            warn(
+                f"GlobalConstraint {each.name!r}: nothing has the carrier {each.attribute!r}"
+                f"{lookalike(each.attribute, map(str, known))}, so it limits nothing, as in PyPSA"
+            )
 
 
 def energy_limits(

@@ -12,7 +12,7 @@ from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.limits import CapacityLimit
 from gridlayers.grid.table import Array, Column
 from gridlayers.io.notices import warn, without
-from gridlayers.io.pypsa.constraints import COST, ON_OPERATION, TECHNOLOGY, Constraint
+from gridlayers.io.pypsa.constraints import COST, ON_OPERATION, TECHNOLOGY, Constraint, carriers_of
 from gridlayers.io.pypsa.rows import Rows
 
 Weights = dict[str, Array]
@@ -71,7 +71,7 @@ class Expandable:
         """Those of a global constraint on expansion."""
         if each.type == TECHNOLOGY:
             return self.technology(each.attribute, each.period, each.bus)
-        carriers = [name.strip() for name in re.sub(r"[][()]", "", each.attribute).split(",")]
+        carriers = carriers_of(each)
         found = {}
         for kind, plain in self._plain.items():
             component, counts = self._network.c[kind], plain & self._of(kind, carriers, each.period)

@@ -15,7 +15,7 @@ from gridlayers.io import limits
 from gridlayers.io.notices import listed, warn
 from gridlayers.io.pypsa.assets import FINITE, bus_columns
 from gridlayers.io.pypsa.branches import read_branches
-from gridlayers.io.pypsa.constraints import constraints, energy_limits, is_cap
+from gridlayers.io.pypsa.constraints import constraints, energy_limits, is_cap, warn_of_strays
 from gridlayers.io.pypsa.emissions import carrier_names, carrier_rates, warn_of_unlisted, years
 from gridlayers.io.pypsa.expansion import capacity_limits
 from gridlayers.io.pypsa.layout import Contents, Layout
@@ -161,6 +161,7 @@ def _grid(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool, stocha
     )
     grid = grid.replace(limits=capacity_limits(found, rows, grid, network))
     refuse_unread(rows)
+    warn_of_strays(found, rows)
     _warn_of_blanks(rows)
     return grid
 
