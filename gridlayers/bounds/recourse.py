@@ -26,6 +26,7 @@ from gridlayers.problem.windows import same_windows
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.elastic import Elastic, Give, Rows
 from gridlayers.solvers.frontend import ConeLayer, Square
+from gridlayers.solvers.interface import Status
 from gridlayers.solvers.lagrangian import Lagrangian
 from gridlayers.solvers.level import ROUNDING, Cuts
 
@@ -35,13 +36,17 @@ _GROUPS = 48
 _PENALTY = 10.0
 # A scenario is feasible if no constraint is broken by more than this share of a typical plant.
 _FEASIBLE = 1e-9
+# On a scenario of so many variables a fallback takes as long as dozens of passes, and the point at
+# which the kernel stalled gives a true cut too. So many passes in a row make do with that.
+_LARGE, _MOST_STALLS = 50_000, 3
 
 
 class Solved(NamedTuple):
     """Some scenarios' dispatch, each per hour.
 
     Attributes:
-        value: What the loss charges, without the penalty; NaN where there is no solution.
+        value: What the loss charges, without the penalty; NaN where there is no solution, and
+            infinite where there is only a cut.
         figures: ``[B, 3]``: cost, emissions and shed load.
         broken: The sum of the amounts by which constraints are broken; zero if feasible.
         height, slope: The cut at these capacities. Its height is minus infinity without a proof.
@@ -86,6 +91,7 @@ class Recourse:
         self._means = min(count, _GROUPS)
         self._group = np.arange(count) * self._means // count
         self.groups = self._means + len(pricing.risks)
+        self._stalls = _MOST_STALLS  # The first pass must have a value.
         self.penalty = _PENALTY * self._dearest()
 
     def _build(self) -> None:
@@ -137,18 +143,17 @@ class Recourse:
 
     def __call__(self, sizes: Array) -> Response:
         """Dispatch every scenario at these capacities."""
-        solved, share, pricing = (
-            self.solve(sizes, np.arange(len(self._share))),
-            self._share,
-            self._pricing,
-        )
+        share, pricing = self._share, self._pricing
+        patient = self._first.pattern.variables < _LARGE or self._stalls >= _MOST_STALLS
+        solved = self.solve(sizes, np.arange(len(share)), patient)
+        self._stalls = self._stalls + 1 if np.isinf(solved.value).any() else 0
         heights, slopes = np.zeros(self.groups), np.zeros((self.groups, len(sizes)))
         weights = pricing.mean * share
         np.add.at(heights, self._group, _weighted(weights, solved.height))
         np.add.at(slopes, self._group, weights[:, None] * solved.slope)
         for group, (weight, risk) in enumerate(pricing.risks, self._means):
             # A CVaR is the greatest of a set of weighted means, so any of them gives a cut.
-            values = torch.tensor(np.nan_to_num(solved.value + self.penalty * solved.broken))
+            values = torch.tensor(solved.value + self.penalty * solved.broken).nan_to_num(0, 0)
             with torch.enable_grad():
                 loss = weight * risk._reduce(values.requires_grad_(), self.problem.weight)
                 tail = torch.autograd.grad(loss, values)[0].numpy()
@@ -187,17 +192,19 @@ class Recourse:
         if found is None:
             return None
         sizes, x, y = found
-        solved = self._piece(first, sizes, (x[None], y[None], np.zeros((1, 0)), np.ones(1, bool)))
+        solved = self._piece(
+            first, sizes, True, (x[None], y[None], np.zeros((1, 0)), np.zeros(1, int))
+        )
         return sizes, Cuts(mean * (solved.height - solved.slope @ sizes), mean * solved.slope)
 
-    def solve(self, sizes: Array, rows: Array) -> Solved:
+    def solve(self, sizes: Array, rows: Array, patient: bool = True) -> Solved:
         """Dispatch the scenarios in ``rows``, a piece at a time and shared among the ranks."""
         problem = self.problem
         while True:
-            pieces = [self._piece(rows[part], sizes) for part in problem.pieces(len(rows))]
+            pieces = [self._piece(rows[at], sizes, patient) for at in problem.pieces(len(rows))]
             pieces = [piece for share in problem.ranks.gather(pieces) for piece in share]
             solved = Solved(*map(np.concatenate, zip(*pieces, strict=True)))
-            if np.isfinite(solved.value).all() or self.give is Give.ALL:
+            if not np.isnan(solved.value).any() or self.give is Give.ALL:
                 return solved
             self.give = Give(self.give + 1)
 
@@ -238,7 +245,7 @@ class Recourse:
         shed = values["shed"] * model.period_share(inputs) if "shed" in values else 0 * x[..., None]
         return torch.stack([model.emitted(values, inputs), shed.sum((1, 2)) / model.periods], 1)
 
-    def _piece(self, rows: Array, sizes: Array, solution: Any = None) -> Solved:
+    def _piece(self, rows: Array, sizes: Array, patient: bool, solution: Any = None) -> Solved:
         watchlist = self.problem.watchlist
         if self._model.security and self._model.pairs is not watchlist.pairs:
             self._build()
@@ -250,17 +257,21 @@ class Recourse:
                 pattern, self._rows, self.give, solver := self._solver()
             )
             self.problem.statistics.append(solver.statistics)
-        x, y, broken, solved = solution or self._elastic[self.give].solve(P, q, A, self.penalty)
+        solution = solution or self._elastic[self.give].solve(P, q, A, self.penalty, patient)
+        x, y, broken, status = solution
+        solved, stalled = status <= Status.FALLBACK, (status == Status.FAILED) & (not patient)
+        finite = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
+        x[~finite], y[~finite], broken[~solved] = 0.0, 0.0, 0.0
         if security is not None:
             variables = self._variables(torch.from_numpy(x))
             if not security.check(variables, torch.from_numpy(solved), inputs, watchlist):
-                return self._piece(rows, sizes)
+                return self._piece(rows, sizes, patient)
 
         split, linear, constant = len(pattern.a_row), q.numpy()[:, :-1], q.numpy()[:, -1]
-        curved, proved = np.zeros_like(x), solved.copy()
+        curved, proved = np.zeros_like(x), solved | (stalled & finite)
         np.add.at(curved.T, pattern.p_row, (P.numpy() * (self._costed * x)[:, pattern.p_column]).T)
         entries, limits = np.split(np.ascontiguousarray(A.numpy()), [split], axis=1)
-        for row in np.flatnonzero(solved).tolist() if pattern.is_quadratic else ():
+        for row in np.flatnonzero(proved).tolist() if pattern.is_quadratic else ():
             proof = self._lagrangian.proof(linear[row] + curved[row], entries[row], y[row])
             y[row], proved[row] = (y[row], False) if proof is None else (proof, True)
         square, of_limits = (curved * x).sum(1) / 2, y[:, pattern.b_row]
@@ -277,7 +288,7 @@ class Recourse:
         rates, feasible = self._pricing.rates, _FEASIBLE * self._model.typical_power
         cost = (value / periods - measures @ rates[1:]) / (rates[0] or math.nan)
         return Solved(
-            value=np.where(solved, value / periods, np.nan),
+            value=np.select([solved, stalled], [value / periods, np.inf], np.nan),
             figures=np.column_stack([cost, measures]),
             broken=broken.sum(1) * (broken.max(1, initial=0.0) > feasible) / periods,
             height=np.where(proved, height / periods, -np.inf),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.boxform import mirrored_rows
-from gridlayers.solvers.interface import Array, Call, Pattern, Status
+from gridlayers.solvers.interface import Array, Call, Pattern
 
 # A cut needs the objective to this relative accuracy, and no tie resolved.
 _GAP = 1e-8
@@ -96,15 +96,15 @@ class Elastic:
         solver.prepare(wider)
 
     def solve(
-        self, P: Tensor, q: Tensor, A: Tensor, penalty: float
+        self, P: Tensor, q: Tensor, A: Tensor, penalty: float, patient: bool
     ) -> tuple[Array, Array, Array, Array]:
-        """``x``, ``y`` and by how much rows are broken, each ``[B, .]``; and which are solved."""
+        """``x``, ``y`` and by how much rows are broken, each ``[B, .]``; and each status."""
         size, split = len(q), len(self._pattern.a_row)
         # Only a full solve tells a slack that is zero from one that is small.
-        call = Call(relative_gap=0.0 if self._count else _GAP)
+        call = Call(relative_gap=0.0 if self._count else _GAP, patient=patient)
         if self._count:
             q = torch.cat([q[:, :-1], q.new_full((size, self._count), penalty), q[:, -1:]], dim=1)
             A = torch.cat([A[:, :split], self._entries.expand(size, -1), A[:, split:]], dim=1)
         x, y, _ = self.solver.solve_torch_batch(P, q, A, None, {"call": call}, False)
         point, broken = np.split(x.numpy(), [self._pattern.variables], axis=1)
-        return point, y.numpy()[:, self._rows], broken.clip(0), call.status <= Status.FALLBACK
+        return point, y.numpy()[:, self._rows], broken.clip(0), call.status
