@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 
@@ -9,6 +10,7 @@ import gridlayers as gl
 from gridlayers.bounds.convex import growing_lines
 from gridlayers.bounds.recourse import Recourse
 from gridlayers.problem.problem import Problem
+from gridlayers.solvers.kernel.batch import Kernel
 from tests.planners.grids import SCREENING_OPTIMUM, screening, set_battery, two_towns
 from tests.planners.networks import FIXED_LINES, NOMINAL, expansion_network, optimum
 
@@ -164,6 +166,26 @@ def test_multipliers_that_are_wrong_weaken_the_bound_but_do_not_falsify_it(monke
     with pytest.warns(gl.GridWarning, match="stalled at a gap"):
         plan = gl.plan(gl.read(network, shed_cost=None), COST)
     assert plan.stop_reason == "stalled" and plan.lower_bound <= optimum(network)
+
+
+def test_a_large_scenario_on_which_the_kernel_stalls_gives_a_cut_without_a_fallback(monkeypatch):
+    solve, calls = Kernel.solve, itertools.count()
+
+    def stalling(self, vectors, points, warm, barrier, relative_gap):
+        status, iterations = solve(self, vectors, points, warm, barrier, relative_gap)
+        if relative_gap and next(calls) % 3 == 2:
+            points *= 1 + 1e-9
+            status[:] = gl.Status.FAILED
+        return status, iterations
+
+    grid = gl.read(expansion_network(1, snapshots=24)).update("generators", min_output=0)
+    grid = grid.update("storage_units", fixed_state=np.nan)  # Now every point is feasible.
+    expected = gl.plan(grid, COST)
+    monkeypatch.setattr(Kernel, "solve", stalling)
+    monkeypatch.setattr("gridlayers.bounds.recourse._LARGE", 0)
+    plan = gl.plan(grid, COST)
+    assert plan.stop_reason == "gap" and np.isinf(plan.history[2]) and plan.fallbacks == 0
+    assert plan.lower_bound <= expected.objective == pytest.approx(plan.objective, rel=1e-3)
 
 
 @pytest.mark.parametrize(
