@@ -26,6 +26,8 @@ from benchmarks.measure import isolated, spread
 DATA = Path(os.environ.get("GRIDLAYERS_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 FIXED_LINES = [kind for kind in TABLES if kind != "lines"]
 COMPARED = ["electric-vehicle", "power-to-gas", "europe-6", "model-energy", "europe-20"]
+# The search's share of ten minutes. The rest is for evaluating its plan.
+FRANCE_SECONDS = 540
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -42,7 +44,9 @@ def one_bus(pypsa: Any) -> Any:
     return network
 
 
-def ours(path: Path, shed_cost: float | None, periods: int | None) -> tuple[gl.Plan, float]:
+def ours(
+    path: Path, shed_cost: float | None, periods: int | None, limit: float | None = None
+) -> tuple[gl.Plan, float]:
     warnings.simplefilter("ignore")
     with pypsa_offline() as pypsa:
         gl.plan(gl.read(one_bus(pypsa)), gl.CostLoss())
@@ -51,7 +55,9 @@ def ours(path: Path, shed_cost: float | None, periods: int | None) -> tuple[gl.P
     def plan() -> gl.Plan:
         grid = gl.read(network, shed_cost=shed_cost)
         scenarios = gl.ScenarioDataset(grid, periods) if periods else None
-        return gl.plan(grid, gl.CostLoss(), scenarios=scenarios, expand=FIXED_LINES)
+        return gl.plan(
+            grid, gl.CostLoss(), scenarios=scenarios, expand=FIXED_LINES, time_limit=limit
+        )
 
     return timed(plan)
 
@@ -110,7 +116,7 @@ def main() -> None:
     optima = json.loads((DATA / "planning/optima.json").read_text())
     names = [name.removesuffix(".nc") for name in optima]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", default=[*names, "rts-days", "rts-year"])
+    parser.add_argument("rows", nargs="*", default=[*names, "rts-days", "rts-year", "france-50"])
     parser.add_argument("--limit", type=float, default=600, help="seconds for each HiGHS solve")
     args = parser.parse_args()
     rts = DATA / "rts-gmlc.nc"
@@ -121,6 +127,9 @@ def main() -> None:
             show(
                 "RTS, 366 days", plan, seconds, f"{seconds / each:.1f} cold passes of {each:.1f} s"
             )
+        elif row == "france-50":
+            result = isolated(1, ours, DATA / "france-50.nc", SHED_COST, None, FRANCE_SECONDS)
+            show(row, *result, "the optimum is between 797,200 and 798,800")
         elif row == "rts-days":
             hours = (24 * np.sort(spread(32, 366))[:, None] + np.arange(24)).ravel()
             with tempfile.TemporaryDirectory() as folder, pypsa_offline() as pypsa:
