@@ -14,6 +14,8 @@ from gridlayers.solvers.interface import NARROW, Array, Status
 
 # The second solve's unit, how many of them a variable may move, and the cost of moving.
 _ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-7
+# Its bounds are widened by so many of those units, and by this share of each variable.
+_WIDENING, _ROUNDING = 1e-5, 1e-15
 # An answer within the first ends the search. Else the best is taken, if it is within the second.
 _GOOD, _TOLERANCE = 1e-8, 1e-6
 # A bound this many times the largest right-hand side probably stands for "no limit".
@@ -141,7 +143,9 @@ def _solve_resolved(program: Program, method: Method) -> Answer:
     if answer.infeasible or not ((width > 0) & (width <= NARROW)).any():
         return answer
     x = np.clip(answer.x, program.lower, program.upper)
-    lower, upper = (program.lower - x) / _ZOOM, (program.upper - x) / _ZOOM
+    # Magnified, the first solution's rounding would make a problem without an interior infeasible.
+    margin = np.where(width > 0, _WIDENING + _ROUNDING * np.abs(x) / _ZOOM, 0.0)
+    lower, upper = (program.lower - x) / _ZOOM - margin, (program.upper - x) / _ZOOM + margin
     # The proximal term keeps the step near the first solution, well inside the trimmed bounds.
     boxed = np.isfinite(lower) | np.isfinite(upper)
     reach = np.where(boxed, _REACH, np.inf)

@@ -72,18 +72,17 @@ def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
         gl.ScenarioDataset(grid, periods).batch(),
     )
     step = torch.zeros(len(grid.assets[kind]), dtype=torch.float64)
-    step[-1] = 1e-3
+    # The difference must stand out from the error of a cost, which grows with the load.
+    step[-1] = length = max(1e-3, 1e-5 * grid.loads.demand.max())
     start = torch.tensor(grid.assets[kind].start, requires_grad=True)
     with torch.no_grad():
-        # A difference this small needs costs to more digits than PIQP is held to.
-        exact = layer if solver == "auto" else gl.DispatchLayer(grid, periods)
-        near, far = (exact(batch, {kind: start + k * step}).cost.item() for k in (1, 2))
+        near, far = (layer(batch, {kind: start + k * step}).cost.item() for k in (1, 2))
     layer.reset_warm_starts()
     result = layer(batch, {kind: start})
     # The cost's gradient comes from the duals, and that of the same sum by hand from the adjoint.
     fuel = result.generation @ torch.tensor(grid.generators.marginal_cost, dtype=torch.float64)
     for cost in (result.cost, (fuel + grid.shed_cost * result.shed.sum(-1)).mean()):
         (slope,) = torch.autograd.grad(cost.sum(), start, retain_graph=True)
-        assert slope[-1].item() == pytest.approx((far - near) / 1e-3, rel=1e-3, abs=1e-2)
+        assert slope[-1].item() == pytest.approx((far - near) / length, rel=1e-3, abs=1e-2)
     if solver == "auto":
         assert layer.statistics.fallbacks == 0
