@@ -8,6 +8,7 @@ cvxpylayers on ``layer.problem``, with the same inputs and the same loss.
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -94,6 +95,7 @@ def stock_step(name: str, grid: gl.Grid, periods: int, batch: dict[str, torch.Te
 
 def run(name: str, grid: gl.Grid, count: int, periods: int) -> Result:
     """Build one contender and time it."""
+    warnings.filterwarnings("ignore", ".*cannot carry energy")  # The windows are short on purpose.
     scenarios = gl.ScenarioDataset(grid, periods)
     batch = scenarios.batch(spread(count, len(scenarios)))
     start = time.perf_counter()
