@@ -53,6 +53,7 @@ from gridlayers.solvers.kernel.settings import (
     LEAST_TARGET,
     MAX_ITERATIONS,
     MOST_CENTRING,
+    MOST_FALL,
     MOST_KEPT,
     NARROW_GAP,
     NARROW_RESIDUAL,
@@ -133,7 +134,8 @@ def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> N
                 continue
         solve_system(s, w, w.du)
         left, affine = predict(s, w, gap, smooth)
-        target = minimum(left * left * left, where(damped, 1.0, MOST_CENTRING)) * mu
+        highest = where(damped, 1.0, maximum(MOST_CENTRING, 1.0 - MOST_FALL * affine))
+        target = minimum(left * left * left, highest) * mu
         # The second-order term has no place at a barrier, and shrinks with a damped step.
         gamma = where(target > barrier, where(damped, affine, 1.0), 0.0)
         target = maximum(target, maximum(barrier, LEAST_TARGET * tolerance))

@@ -43,6 +43,9 @@ MOST_CORRECTION = 4.0
 # The highest target, as a share of the present gap. The affine step is cut short by its worst
 # variable, so in a large problem it understates how far a projected step can go.
 MOST_CENTRING = 0.5
+# That lowers it by at most this many times the affine step's length. A gap that falls while the
+# steps are blocked leaves the point at its bounds and far from feasible, beyond recovery.
+MOST_FALL = 5.0
 # The lowest target, as a share of the tolerance.
 LEAST_TARGET = 0.1
 # Once the tolerances have been loosened this far, every other step only restores feasibility.
