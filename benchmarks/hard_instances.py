@@ -94,15 +94,19 @@ def by_highs(model: Model, batch: Tensors, capacities: Tensors, row: int) -> flo
     inputs = model.reader.read(*picked)
     for parameter in model.without_squares.parameters():
         parameter.value = model.value(parameter, inputs).expand(1, *parameter.shape)[0].numpy()
+    problem = model.without_squares
+    for square in model.squares:  # Without reference angles HiGHS calls some of these unbounded.
+        if square.variable.name() == "angle":
+            held = model.value(square.weight, inputs)[0].numpy() > 0
+            fixed = square.variable[np.broadcast_to(held, square.variable.shape)] == 0
+            problem = cp.Problem(problem.objective, [*problem.constraints, fixed])
     try:
-        cost = model.without_squares.solve(cp.HIGHS, ignore_dpp=True) / model.periods
+        cost = problem.solve(cp.HIGHS, ignore_dpp=True, warm_start=False) / model.periods
     except (cp.SolverError, ValueError):  # cvxpy raises the second for an unknown status.
         return np.nan
     # Beside huge susceptances, HiGHS can call a point optimal that is far from feasible.
-    broken = np.isfinite(cost) and any(
-        np.max(c.violation()) > 1e-3 for c in model.without_squares.constraints
-    )
-    return np.nan if broken else cost
+    broken = np.isfinite(cost) and any(np.max(c.violation()) > 1e-3 for c in problem.constraints)
+    return np.nan if broken or cost == -np.inf else cost
 
 
 def row_of(case: Case, count: int, checked: int) -> str:
