@@ -12,7 +12,6 @@ from gridlayers.solvers.kernel.lanes import (
     inlined,
     maximum,
     minimum,
-    short_range,
     where,
 )
 from gridlayers.solvers.kernel.layout import (
@@ -105,12 +104,12 @@ def measure(s: Structure, w: Work, by_span: bool) -> Vector:
         if s.kind[i] > 0:
             paired = where(w.diagonal[i] > 0.0, PAIRED_SHIFT, paired)
     for j in range(s.first_slack):
-        for e in short_range(s.box_start[j], s.box_start[j + 1]):
+        for e in range(s.box_start[j], s.box_start[j + 1]):
             a, i = abs(w.a[s.entry_value[e]]), s.entry_slot[e]
             terms[i] += a * weight(w, j, by_span)
             w.shift[i] += a * a * weight(w, j, by_span)
     for group in range(s.groups):
-        for e in short_range(s.group_start[group], s.group_start[group + 1]):
+        for e in range(s.group_start[group], s.group_start[group + 1]):
             row, free = s.entry_slot[e], s.group_slot[group]
             if s.kind[row] > 0:
                 row, free = free, row
