@@ -13,9 +13,6 @@ from gridlayers.solvers.base import Solver
 from gridlayers.solvers.boxform import mirrored_rows
 from gridlayers.solvers.interface import Array, Call, Pattern
 
-# A cut needs the objective to this relative accuracy, and no tie resolved.
-_GAP = 1e-8
-
 
 class Give(IntEnum):
     """Which rows may be broken. The bounds of variables never are."""
@@ -99,9 +96,7 @@ class Elastic:
         self, P: Tensor, q: Tensor, A: Tensor, penalty: float, patient: bool
     ) -> tuple[Array, Array, Array, Array]:
         """``x``, ``y`` and by how much rows are broken, each ``[B, .]``; and each status."""
-        size, split = len(q), len(self._pattern.a_row)
-        # Only a full solve tells a slack that is zero from one that is small.
-        call = Call(relative_gap=0.0 if self._count else _GAP, patient=patient)
+        size, split, call = len(q), len(self._pattern.a_row), Call(patient=patient)
         if self._count:
             q = torch.cat([q[:, :-1], q.new_full((size, self._count), penalty), q[:, -1:]], dim=1)
             A = torch.cat([A[:, :split], self._entries.expand(size, -1), A[:, split:]], dim=1)

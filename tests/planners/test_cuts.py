@@ -171,9 +171,9 @@ def test_multipliers_that_are_wrong_weaken_the_bound_but_do_not_falsify_it(monke
 def test_a_large_scenario_on_which_the_kernel_stalls_gives_a_cut_without_a_fallback(monkeypatch):
     solve, calls = Kernel.solve, itertools.count()
 
-    def stalling(self, vectors, points, warm, barrier, relative_gap):
-        status, iterations = solve(self, vectors, points, warm, barrier, relative_gap)
-        if relative_gap and next(calls) % 3 == 2:
+    def stalling(self, vectors, points, *others):
+        status, iterations = solve(self, vectors, points, *others)
+        if next(calls) in (3, 5, 6):  # The first call is the layer's.
             points *= 1 + 1e-9
             status[:] = gl.Status.FAILED
         return status, iterations
