@@ -64,8 +64,6 @@ class Call:
     Attributes:
         keys: A number that identifies each scenario across calls, for warm starts.
         barrier: Take gradients where each slack times its dual is this, per unit of its range.
-        relative_gap: If positive, only the objective is wanted, to this relative duality gap. Ties
-            and the multipliers of very narrow variables may then be left unresolved.
         patient: If not, a scenario on which the kernel stalls is not handed to a slower solver. It
             fails, and its result is the kernel's last point.
         status: Filled in by the solver, which returns zeros for an unsolved scenario.
@@ -74,7 +72,6 @@ class Call:
     keys: Array | None = None
     barrier: float = 0.0
     status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    relative_gap: float = 0.0
     patient: bool = True
 
 

@@ -55,7 +55,7 @@ class QuadraticSolver(Solver):
         keys = call.keys if kernel and self._warm_start else None
         if kernel:
             warm = warm if keys is None else self.warm_starts.recall(keys, points)
-            status, iterations = kernel.solve(vectors, points, warm, 0.0, call.relative_gap)
+            status, iterations = kernel.solve(vectors, points, warm)
             self.count(iterations=iterations, warm_starts=int(np.count_nonzero(warm)))
         else:
             status = np.full(size, int(Status.FAILED))

@@ -86,14 +86,13 @@ class Kernel:
         points: Array,
         warm: Array,
         barrier: float = 0.0,
-        relative_gap: float = 0.0,
     ) -> tuple[Array, int]:
         """Solve into ``points``, from its ``warm`` rows; one of those that fails is rerun cold.
 
         Returns each scenario's :class:`Status`, and the iterations they took in all.
         """
         status, iterations = np.zeros((2, len(points)), dtype=np.int64)
-        results = float(barrier), float(relative_gap), status, iterations
+        results = float(barrier), status, iterations
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
         self._run(solve_groups, warm.argsort(kind="stable"), vectors, points, warm, *results)
         total = sum(iterations.tolist())

@@ -60,7 +60,6 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         points: Array,
         warm: Array,
         barrier: float,
-        relative_gap: float,
         status: Array,
         iterations: Array,
     ) -> None:
@@ -75,7 +74,7 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                 work.scalar[WARM, lane] = warm[group[lane]]
             if any_lane(w.scalar[WARM] > 0.0):
                 _load_point(pool, routes.point, points, group, lanes)
-            solve_group(s, w, barrier, relative_gap)
+            solve_group(s, w, barrier)
             for k in range(len(routes.point)):
                 for lane in range(len(lanes)):
                     points[group[lane], k] = pool[routes.point[k], lane]

@@ -80,27 +80,22 @@ def _finish(s: Structure, w: Work) -> None:
 
 
 @compiled
-def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> None:
-    """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths.
-
-    A positive ``relative_gap`` asks only for the objective, to that accuracy.
-    """
+def solve_group(s: Structure, w: Work, barrier: float) -> None:
+    """Solve the loaded scenarios, or with a ``barrier`` find that point of their central paths."""
     smooth, zero = barrier > 0, full(w.a, 0.0)
     total = 2.0 * measure(s, w, smooth)
     price, narrow, active = w.scalar[PRICE], w.scalar[NARROW], start(s, w, barrier)
     cost = w.scalar[COST]
-    finest = price * minimum(GAP, NARROW_GAP * narrow / w.scalar[RANGE]) + 0.05 * barrier
+    tolerance = price * minimum(GAP, NARROW_GAP * narrow / w.scalar[RANGE]) + 0.05 * barrier
     status, iterations, loosened = zero + 1.0 * FAILED, zero, zero + 1.0
     best_mu, best_error, stalled, damped = zero + 1e300, zero + 1e300, zero, zero > 0.0
     restored = damped
 
     for iteration in range(MAX_ITERATIONS + 1):
-        gap, objective = linearise(s, w, BOX_SHIFT * price / w.scalar[RANGE])
+        gap = linearise(s, w, BOX_SHIFT * price / w.scalar[RANGE])
         relative, absolute = add_residuals(s, w)
-        mu, error, tolerance = gap / total, relative / PRIMAL_RESIDUAL, finest
-        if relative_gap > 0:
-            tolerance = maximum(relative_gap * objective / total, GAP * price)
-        elif not smooth:
+        mu, error = gap / total, relative / PRIMAL_RESIDUAL
+        if not smooth:
             error = maximum(error, absolute / (NARROW_RESIDUAL * narrow))
         closed = abs(mu - barrier) <= tolerance
         near = active & closed & (error <= loosened)
@@ -108,10 +103,7 @@ def solve_group(s: Structure, w: Work, barrier: float, relative_gap: float) -> N
             off_path, dual, worth = departures(s, w, barrier, loosened * tolerance)
             allowed = loosened * DUAL_RESIDUAL * price
             near = near & (dual <= allowed)
-            if relative_gap > 0:
-                near = near & (worth <= loosened * tolerance * total)
-            else:
-                near = near & (off_path <= loosened * tolerance) & (worth <= allowed * total)
+            near = near & (off_path <= loosened * tolerance) & (worth <= allowed * total)
             status, active = where(near, 1.0 * SOLVED, status), active & ~near
         loosened = where(closed, minimum(2.0 * loosened, ACCEPTABLE), loosened)
 

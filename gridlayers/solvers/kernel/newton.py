@@ -37,13 +37,13 @@ def _dot(s: Structure, w: Work, j: int, slots: Vector) -> Vector:
 
 
 @compiled
-def linearise(s: Structure, w: Work, rho: Vector) -> tuple[Vector, Vector]:
-    """Set up the predictor in ``dx`` and ``du``; return the gap and the size of the objective.
+def linearise(s: Structure, w: Work, rho: Vector) -> Vector:
+    """Set up the predictor in ``dx`` and ``du``, and return the gap.
 
     ``rho`` stands in for a curvature of zero, in the Newton matrix only.
     """
     b = bundled(w)
-    gap = objective = full(b.x, 0.0)
+    gap = full(b.x, 0.0)
     for i in range(s.slots):
         w.residual[i] = w.offset[i] + w.diagonal[i] * w.u[i] if s.kind[i] > 0 else w.offset[i]
         w.du[i] = full(w.a, 0.0)
@@ -59,8 +59,7 @@ def linearise(s: Structure, w: Work, rho: Vector) -> tuple[Vector, Vector]:
             scatter(w.residual, s.bundle_slot, e, a * x)
             scatter(w.du, s.bundle_slot, e, -a * dx)
         gap += sl * zl + su * zu
-        objective += abs(cost * x)
-    return total_of(w.a, gap), total_of(w.a, objective)
+    return total_of(w.a, gap)
 
 
 @compiled
