@@ -16,6 +16,12 @@ _ACCURACY = 1e-7
 # The level lies this share of the way from the bound to the best value. The share is halved, down
 # to the least, after each step that gains most of what the model promised.
 _LEVEL, _LEAST_LEVEL, _KEPT_PROMISE = 0.5, 0.1, 0.6
+# A loose bound puts the level below the optimum, and steps overshoot. So a step promises at most
+# these multiples of what the last one did, after a gain and after none.
+_WIDER, _NARROWER = 2.5, 0.8
+# But bold steps raise the bound. Any may promise this share of the objective, and one in so many
+# goes the whole way to the level.
+_LEAST_TRUST, _BOLD_EVERY = 0.005, 4
 # At zero capacity an asset's multipliers say little. So each asset keeps a least size: together
 # they cost this share of the gain aimed at, and none is above the second share of its scale.
 _INTERIOR, _MOST_INTERIOR = 0.05, 0.01
@@ -31,7 +37,7 @@ _PATIENCE = 30
 _ENDLESS = 1e8
 _STATE = (
     *("bound", "history", "minimiser", "reason"),
-    *("_next", "_level", "_promised", "_raises", "_idle", "_rounded", "_slopes"),
+    *("_next", "_level", "_promised", "_raises", "_idle", "_rounded", "_slopes", "_trust"),
 )
 
 
@@ -97,7 +103,7 @@ class CuttingPlanes:
         self.reason: str | None = None
         self._next = np.maximum(start, self._floor(math.inf))
         self._level, self._promised, self._slopes = _LEVEL, 0.0, list[Array]()
-        self._raises, self._idle, self._rounded = 0, 0, False
+        self._raises, self._idle, self._rounded, self._trust = 0, 0, False, math.inf
 
     def advance(self) -> None:
         """Make one pass, and choose the next point or a ``reason`` to stop."""
@@ -107,6 +113,11 @@ class CuttingPlanes:
         if self._promised:
             kept = gain > _KEPT_PROMISE * self._promised
             self._level = max(self._level / 2, _LEAST_LEVEL) if kept else _LEVEL
+            self._trust = (
+                _WIDER * self._promised
+                if gain > 0
+                else _NARROWER * min(self._trust, self._promised)
+            )
         noise = self._noise(self._height(self.centre))
         self._idle = 0 if gain > noise or self.bound > bound + noise else self._idle + 1
         self._promised = 0.0
@@ -188,6 +199,8 @@ class CuttingPlanes:
         else:  # The cuts enclose no minimum yet. Aim for the gain of doubling each useful asset.
             room = np.minimum(decisions.upper - centre.sizes, size)
             drop = max(float((-decisions.cost - centre.slope).clip(0) @ room), abs(height) / 10)
+        if len(self.history) % _BOLD_EVERY:
+            drop = min(drop, max(self._trust, _LEAST_TRUST * abs(height)))
         metric = self._metric()
         ceiling = np.minimum(decisions.upper, centre.sizes + _REACH * size)
         for _ in range(_SHORTENINGS):

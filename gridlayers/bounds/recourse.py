@@ -163,7 +163,10 @@ class Recourse:
             )
             weights = weights + tail
         # Solvers leave a trace of a slope on an asset that is idle, which no maximum would bound.
-        idle = np.abs(slopes) < ROUNDING * self._model.typical_price / self.groups
+        worth = np.abs(np.nan_to_num(heights, neginf=0.0))[:, None] / self.problem.decisions.scale
+        idle = np.abs(slopes) < ROUNDING * np.maximum(
+            worth, self._model.typical_price / self.groups
+        )
         slopes[idle & (self.problem.decisions.cost <= 0)] = 0.0
         return Response(
             value=float(weights @ solved.value) if np.isfinite(solved.value).all() else math.inf,
