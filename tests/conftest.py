@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +14,8 @@ DATA = Path(os.environ.get("GRIDLAYERS_DATA", ROOT.parent / "shared" / "data"))
 
 # The suite runs one worker per core; tests of threading raise this themselves.
 torch.set_num_threads(1)
+# A shell starts background jobs with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

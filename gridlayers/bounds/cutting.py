@@ -153,15 +153,15 @@ class CuttingPlanes:
     def _height(self, trial: Trial) -> float:
         return trial.objective + self.oracle.penalty * trial.violation
 
-    def _noise(self, objective: float) -> float:
-        """An objective's error, with the seed capacities that the layer gives away."""
+    def _noise(self, objective: float, times: float = 1.0) -> float:
+        """So many ``times`` an objective's error, and the seed capacities that it gets free."""
         decisions, cost = self.decisions, np.abs(self.decisions.cost)
         terms = abs(objective) + cost @ np.abs(self.centre.sizes - decisions.start) + 1
-        return float(_ACCURACY * terms + SEED_CAPACITY * cost.sum())
+        return float(times * _ACCURACY * terms + SEED_CAPACITY * cost.sum())
 
     def closed(self, objective: float, share: float = 1.0) -> bool:
         """Whether an objective is within ``share`` of the wanted gap, or as near as can be told."""
-        allowed = max(share * self.gap * abs(objective), 4 * self._noise(objective))
+        allowed = max(share * self.gap * abs(objective), 1.25 * self._noise(objective, times=3.2))
         return math.isfinite(objective) and objective - self.bound <= allowed
 
     def _choose(self) -> Array:
