@@ -295,6 +295,7 @@ def test_no_flag_is_taken_for_one_of_torchruns():
     assert get_args_parser().parse_args(["-m", "gridlayers", *ours]).training_script_args == ours
 
 
+@pytest.mark.slow
 def test_under_torchrun_only_the_first_rank_prints_and_writes(run, no_pictures):
     line = f"plan {SMALL} --steps 5 --out"
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]

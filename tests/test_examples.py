@@ -48,6 +48,7 @@ def test_a_generator_learns_its_best_bid():
     assert bidding.main(steps=80) == pytest.approx((50, 2000), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_security_costs_less_if_it_is_planned_for():
     figures = list(secure_plan.main(gl.cases.synthetic(8, 4), count=1, steps=100).values())
     insecure, secure, _, redispatched, overloads, _, *shed = figures

@@ -61,6 +61,7 @@ def test_the_large_study_trades_cost_for_emissions(quick, tmp_path):
     assert year["Total ($/MWh)"].iloc[0] == pytest.approx(per_energy)
 
 
+@pytest.mark.slow
 def test_pypsa_and_gradient_descent_find_plans_of_like_cost(quick):
     pytest.importorskip("pypsa")
     ours, theirs = against_pypsa.main(quick)["Objective ($/h)"]

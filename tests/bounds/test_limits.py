@@ -26,6 +26,7 @@ def test_whole_units_keep_to_a_limit(method):
     assert plan.objective == pytest.approx(20 * 20 + 15 * 26 + 5 * 30 + 60 * 20, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_ipopt_keeps_to_a_limit():
     pytest.importorskip("casadi")
     plan = gl.plan_ipopt(budgeted(), gl.CostLoss())

@@ -22,6 +22,7 @@ def random_plan(grid, seed):
     return {kind: torch.tensor(values, requires_grad=True) for kind, values in plan.items()}
 
 
+@pytest.mark.slow
 def test_a_plan_costs_the_same_in_pypsa_and_when_read_back():
     grid = gl.read(random_network(100))
     plan = random_plan(grid, seed=0)

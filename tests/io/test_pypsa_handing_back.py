@@ -148,6 +148,7 @@ def edited(grid, seed):
         *(pytest.param(s, 2030 * (s % 2) or None, marks=pytest.mark.slow) for s in range(1, 5)),
     ],
 )
+@pytest.mark.slow
 def test_an_edited_grid_with_a_plan_costs_the_same_in_pypsa(seed, period):
     source = random_network(seed, period=period)
     grid = edited(gl.read(source), seed)

@@ -18,10 +18,11 @@ COST = gl.CostLoss()
 slow = pytest.mark.slow
 
 
-def assert_proved(plan, best, gap=1e-3):
+def assert_proved(plan, best, gap=1e-3, unpaid=0.0):
     """The true optimum lies between the bound and the plan, which are close together."""
     assert (plan.method, plan.stop_reason, plan.assumptions) == ("cuts", "gap", ())
-    assert plan.lower_bound <= best + 1e-7 * abs(best) and best - 1e-6 * abs(best) <= plan.objective
+    assert plan.lower_bound <= best + 1e-7 * abs(best)
+    assert best - 1e-6 * abs(best) <= plan.objective + unpaid
     assert plan.gap <= gap
 
 
@@ -60,7 +61,13 @@ def test_random_networks_agree_with_pypsa(seed):
         with pytest.raises(gl.DispatchError, match="no capacities were found"):
             gl.plan(grid, COST)
     else:
-        assert_proved(gl.plan(grid, COST), best)
+        # An unbuilt asset runs with a free watt, which shows on a grid of kilowatts.
+        plan = gl.plan(grid, COST)
+        unpaid = sum(
+            (1e-6 - plan.capacities[kind].numpy()).clip(0) @ table.capital_cost / grid.hours
+            for kind, table in grid.assets.items()
+        )
+        assert_proved(plan, best, unpaid=unpaid)
 
 
 @slow
@@ -149,6 +156,7 @@ def test_an_asset_that_earns_without_end_is_named():
         gl.plan(screening().add(buyer), COST)
 
 
+@pytest.mark.slow
 def test_multipliers_that_are_wrong_weaken_the_bound_but_do_not_falsify_it(monkeypatch):
     from gridlayers.solvers.elastic import Elastic
 

@@ -54,6 +54,7 @@ print(lanes.native_width(), sum(entry.solve_groups.stats.cache_hits.values()), g
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's cache folder")
+@pytest.mark.slow
 def test_a_generic_cpu_and_a_read_only_install_that_is_cached(tmp_path):
     root = Path(gl.__file__).parents[1]
     ignore = shutil.ignore_patterns("__pycache__")
