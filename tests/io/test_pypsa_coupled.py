@@ -14,7 +14,7 @@ from tests.layer.coupled import pathway, run, town, weather
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
 slow = pytest.mark.slow
-SEEDS = int(os.environ.get("GRIDLAYERS_PYPSA_SEEDS", "1"))
+SEEDS = int(os.environ.get("GRIDLAYERS_PYPSA_SEEDS", "4"))
 
 
 def ours(grid, capacities=None):
@@ -22,7 +22,7 @@ def ours(grid, capacities=None):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(1, SEEDS + 1))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_random_network_is_dispatched_planned_and_exported_as_in_pypsa(seed):
     options = {"periods": seed % 2 == 1, "scenarios": seed % 4 > 1, "risk": seed % 8 in (2, 3)}
     grid = gl.read(coupled_network(seed, **options), shed_cost=None)
