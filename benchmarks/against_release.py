@@ -35,7 +35,7 @@ WORK = {
     "year": ("france-50, 365 periods", "france-50.nc", 1, 365),
 }
 LOSSES = ("cost", "cost and emissions")
-TURN = 0.1  # CPU seconds
+TURN = 0.05  # CPU seconds
 
 
 class Subject:
@@ -93,7 +93,7 @@ def started(root: Path) -> ProcessPoolExecutor:
 
 
 def compare(earlier: Path, works: list[str], budget: float) -> None:
-    """Print the table. Each time is the median step of the least disturbed turn."""
+    """Print the table. Times are medians over the turns, and so are their ratios."""
     print("| Work | What | Before, ms | Now, ms | Ratio | Iterations | Cost differs by |")
     print("|---|---|---|---|---|---|---|")
     steps = {}
@@ -104,18 +104,19 @@ def compare(earlier: Path, works: list[str], budget: float) -> None:
 
         for work in works:
             sides = zip((before, now), (earlier, ROOT), strict=True)
-            times = {
-                "build": [side.submit(Subject.build, root, work).result() for side, root in sides]
-            }
+            builds = [side.submit(Subject.build, root, work).result() for side, root in sides]
+            times = {"build": np.array([builds])}
             for loss in LOSSES:
                 turns: list[list[float]] = []
                 while np.maximum(turns, TURN).sum() < budget:
                     turns.append(both(Subject.turn, loss != "cost"))
-                times[loss] = steps[work, loss] = np.min(turns, axis=0)
+                times[loss] = np.array(turns)
+                steps[work, loss] = np.median(turns, axis=0)
             (old, was), (new, are) = both(Subject.answers)
             notes = f"{was:.0f}, {are:.0f} | {np.abs(new - old).max() / np.abs(old).max():.0e}"
-            for what, (slow, fast) in times.items():
-                row = f"{what} | {1e3 * slow:,.2f} | {1e3 * fast:,.2f} | {slow / fast:.2f}"
+            for what, pairs in times.items():
+                (slow, fast), ratio = np.median(pairs, axis=0), np.median(np.divide(*pairs.T))
+                row = f"{what} | {1e3 * slow:,.2f} | {1e3 * fast:,.2f} | {ratio:.2f}"
                 print(f"| {WORK[work][0]} | {row} | {notes} |", flush=True)
     for loss in LOSSES if {"100", "1000"} <= set(works) else ():
         slow, fast = steps["1000", loss] / steps["100", loss]

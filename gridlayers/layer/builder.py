@@ -17,7 +17,6 @@ from gridlayers.grid.table import Array, Table
 from gridlayers.layer.attributes import key_of
 from gridlayers.layer.inputs import InputReader, Inputs
 from gridlayers.solvers.frontend import Square
-from gridlayers.solvers.transforms import outside
 
 # Ties between equally cheap plants are broken by a quadratic cost that, at full output, raises a
 # marginal cost by this share of the grid's typical one. solvers/ties.py lowers it where needed.
@@ -190,8 +189,8 @@ class Builder:
             value = inputs.capacities[kind]
             if switch:
                 value = value.where(usual, 0.0) * (1.0 if dated else inputs[switch])
-            if seeded and (lift := outside(_lift, value)[0]) is not None:
-                value = value + lift
+            if seeded and (switch or kind in inputs.tiny):
+                value = value + (SEED_CAPACITY - value.detach()).clamp(min=0.0)
             if dated:
                 value = value * inputs[switch]
             return value if plain else value.where(usual, stand_in)
@@ -305,12 +304,6 @@ class Builder:
         if "emissions_cap" not in self.reader.carried:
             return rate
         return lambda inputs: rate(inputs) * inputs["emissions_cap"].isfinite()
-
-
-def _lift(capacity: Array) -> list[Array | None]:
-    if capacity.size and capacity.item(capacity.argmin()) >= SEED_CAPACITY:
-        return [None]
-    return [np.maximum(SEED_CAPACITY - capacity, 0.0)]
 
 
 def once(formula: Callable[[Inputs], T]) -> Callable[[Inputs], T]:

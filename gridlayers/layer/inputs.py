@@ -1,9 +1,8 @@
 """A batch and a set of capacities, checked against the grid and made float64 CPU tensors."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,9 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError, GridWarning
+from gridlayers.grid.components import LEAST_LIMIT
 from gridlayers.grid.grid import Grid
+from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array, Column
 from gridlayers.layer.attributes import advice, attributes, checked_inputs, switched_on
@@ -24,6 +25,8 @@ _LAPSING = (
     *("ramp_up", "ramp_down", "min_angle", "max_angle", "shed_cost", "emissions_cap"),
     *("emergency_rating", "outage_size"),
 )
+# The names that errors give the capacities.
+_CAPACITIES = {kind: f"capacities[{kind!r}]" for kind in ASSET_KINDS}
 
 
 class Extra(NamedTuple):
@@ -47,6 +50,8 @@ class Inputs(Mapping[str, Tensor]):
         invalid: The masked samples, which hold stand-in values; None if there are none.
         batched: Whether the caller gave a batch axis.
         dtype, device: Those that results are returned in.
+        tiny: The kinds in which some capacity may be below ``LEAST_LIMIT``, and so
+            perhaps below the seed. The formulas spare the others their tests for that.
         memo: What formulas have already worked out from these inputs.
     """
 
@@ -60,6 +65,7 @@ class Inputs(Mapping[str, Tensor]):
     batched: bool
     dtype: torch.dtype
     device: torch.device
+    tiny: Set[str] = frozenset(ASSET_KINDS)
     memo: dict[object, Any] = field(default_factory=dict)
 
     def __getitem__(self, key: str) -> Tensor:
@@ -104,11 +110,11 @@ class InputReader:
                 self._defaults[key] = values[None, : periods if len(values) <= periods else 1]
         self._tensors = {key: _plain(values) for key, values in self._defaults.items()}
         self._start = {kind: _plain(t.start[None, None]) for kind, t in self.wired.assets.items()}
-        self._one = _plain(np.ones(1))
+        self._tiny = {kind for kind, t in self.wired.assets.items() if _has_tiny(t.start)}
         self.rules = {key: self._rule(key, wired[key].values) for key in self.carried}
         self.rules["weight"] = Rule(Column(low=0), 1.0)
         for kind, table in self.wired.assets.items():
-            self.rules[_capacity_name(kind)] = Rule(
+            self.rules[_CAPACITIES[kind]] = Rule(
                 Column(low=0, infinite=True), table.start, table, np.isinf(table.start)
             )
         self._read = {*self.carried, "weight", "scenario"}
@@ -136,7 +142,9 @@ class InputReader:
         """The grid's own first scenario at its starting capacities."""
         window = {key: _plain(values[None, : self.periods]) for key, values in self.carried.items()}
         form = 1, False, torch.float64, torch.device("cpu")
-        return Inputs(self._tensors | window, self._start, {}, self._one, None, None, *form)
+        return Inputs(
+            self._tensors | window, self._start, {}, _plain(np.ones(1)), None, None, *form
+        )
 
     def warn_of_surprises(self) -> None:
         """Warn of the grid's own values that may not do what they seem to."""
@@ -173,7 +181,7 @@ class InputReader:
         for kind, value in capacities.items():
             if kind not in self._start:
                 raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(self._start)}")
-            name = _capacity_name(kind)
+            name = _CAPACITIES[kind]
             given[name] = reading.static(name, value, self._start[kind].shape[2:], counts=False)
         for key, extra in extras.items():
             if key not in batch and extra.default is None:
@@ -185,22 +193,24 @@ class InputReader:
             given["weight"] = reading.take("weight", batch["weight"], (), counts=False)
 
         rules = self.rules | {f"the parameter {key}": extra.rule for key, extra in extras.items()}
-        invalid = self._repair(given, rules, reading.per_scenario() if mask else None)
+        tiny = self._tiny.difference(capacities)
+        invalid = self._repair(given, rules, reading.per_scenario() if mask else None, tiny)
         values = self._tensors | {key: given[key] for key in keys}
         if self._same_weights and "period_emissions_weight" not in batch:
             values["period_emissions_weight"] = values["period_weight"]
         size = reading.size or 1
         return Inputs(
             values,
-            self._start | {kind: given[_capacity_name(kind)] for kind in capacities},
+            self._start | {kind: given[_CAPACITIES[kind]] for kind in capacities},
             {key: given[f"the parameter {key}"] for key in extras},
-            _each(given.get("weight", self._one), size),
+            _each(given["weight"] if "weight" in given else _plain(np.ones(1)), size),
             None if scenario is None else _each(scenario, size),
             None if invalid is None else _each(invalid, size),
             size,
             reading.size is not None,
             reading.dtype,
             reading.device,
+            tiny,
         )
 
     def _warn_of_unread(self, batch: Mapping[str, Any], extras: Mapping[str, Extra]) -> None:
@@ -238,12 +248,28 @@ class InputReader:
         return reading.series(key, value, self.periods, values.shape[-1], steady=values.ndim == 1)
 
     def _repair(
-        self, given: dict[str, Tensor], rules: Mapping[str, Rule], maskable: set[str] | None
+        self,
+        given: dict[str, Tensor],
+        rules: Mapping[str, Rule],
+        maskable: set[str] | None,
+        tiny: set[str],
     ) -> Tensor | None:
-        """Put repaired tensors in ``given``, with their gradients; return the invalid samples."""
+        """Put repaired tensors in ``given``, with their gradients; return the invalid samples.
+
+        The kinds in which a given capacity is tiny are added to ``tiny``.
+        """
         if not given:
             return None
-        screen = partial(self._screen, list(given), rules, maskable)
+
+        def screen(*values: Array) -> list[Array | None]:
+            arrays = dict(zip(given, values, strict=True))
+            invalid = self._screen(arrays, rules, maskable)
+            for kind, name in _CAPACITIES.items():
+                if name in arrays and _has_tiny(arrays[name]):
+                    tiny.add(kind)
+            pairs = zip(arrays.values(), values, strict=True)
+            return [invalid, *[None if new is old else new for new, old in pairs]]
+
         invalid, *repairs = outside(screen, *given.values())
         for (name, tensor), repaired in zip(list(given.items()), repairs, strict=True):
             if repaired is not None:
@@ -251,10 +277,9 @@ class InputReader:
         return invalid
 
     def _screen(
-        self, names: list[str], rules: Mapping[str, Rule], maskable: set[str] | None, *arrays: Array
-    ) -> list[Array | None]:
-        """The invalid samples, and each array repaired; None where there is nothing to report."""
-        given = dict(zip(names, arrays, strict=True))
+        self, given: dict[str, Array], rules: Mapping[str, Rule], maskable: set[str] | None
+    ) -> Array | None:
+        """Put repaired arrays in ``given``, and return the invalid samples, if there are any."""
         faults = []
         for name, values in given.items():
             rule = rules[name]
@@ -265,7 +290,7 @@ class InputReader:
                         message = f"{name} is {values[bad][0]} {place(bad, rule.table)}; {words}"
                         faults.append(([name], bad, message))
         faults += self._uncross(given)
-        invalid = np.zeros(max(map(len, arrays)), dtype=bool) if faults else None
+        invalid = np.zeros(max(map(len, given.values())), dtype=bool) if faults else None
         for sources, bad, message in faults:
             if maskable is None or (len(bad) == 1 and maskable.isdisjoint(sources)):
                 raise GridError(message)
@@ -276,10 +301,7 @@ class InputReader:
                 rows = invalid.reshape(-1, *[1] * (given[name].ndim - 1))
                 given[name] = np.where(rows, rules[name].stand_in, given[name])
         warn_of_surprises(self.wired, self._defaults | given, given)
-        return [
-            invalid,
-            *(None if a is b else a for a, b in zip(given.values(), arrays, strict=True)),
-        ]
+        return invalid
 
     def _uncross(self, given: dict[str, Array]) -> list[tuple[list[str], Array, str]]:
         """Close ranges that only noise has crossed, and return the faults of the others."""
@@ -299,8 +321,8 @@ class InputReader:
         return faults
 
 
-def _capacity_name(kind: str) -> str:
-    return f"capacities[{kind!r}]"
+def _has_tiny(capacity: Array) -> bool:
+    return capacity.size > 0 and capacity.item(capacity.argmin()) < LEAST_LIMIT
 
 
 def _each(tensor: Tensor, size: int) -> Tensor:

@@ -198,7 +198,7 @@ class DispatchLayer(nn.Module):
                 results.variables(x), status <= Status.FALLBACK, inputs, self._watchlist
             ):
                 break
-        masked = bool(run.status.max() > Status.FALLBACK)
+        masked = not run.all_solved
         if masked and self.on_failure == "raise":
             raise self._failure(run, compiled)
         return results.read(x, y, objective, status, inputs, masked, lazy)

@@ -101,9 +101,9 @@ class ResultReader:
         return Dispatch._of(
             LazyTensors(_LATER, lambda name: result(quantity(name))),
             lazy,
-            cost=result(objective / periods),
+            cost=result(objective),
             status=returned(status, copy=masked),
-            weight=returned(inputs.weight, copy=True),
+            weight=returned(inputs.weight.contiguous()),
             scenario=None if inputs.scenario is None else returned(inputs.scenario.contiguous()),
             duals=LazyTensors(duals, lambda name: result(duals[name].read(y))),
             values=LazyTensors(primal, lambda name: result(primal[name].read(x))),

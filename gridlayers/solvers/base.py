@@ -48,10 +48,13 @@ class Solver(SolverInterface):
     def solve_arrays(
         self, vectors: tuple[Array, ...], call: Call, device: torch.device | None
     ) -> tuple[Array, Array, Any]:
-        """:meth:`solve` for ``[entries, scenarios]`` arrays, on a device if one is given."""
+        """:meth:`solve` for ``[entries, scenarios]`` arrays, on a device if one is given.
+
+        The solutions are ``[scenarios, n]``, in column-major order.
+        """
         P, q, A = (torch.from_numpy(vector.T).to(device) for vector in vectors)
         primal, dual, saved = self.solve(P, q, A, call)
-        x, y = (np.ascontiguousarray(part.numpy(force=True)) for part in (primal, dual))
+        x, y = (np.asfortranarray(part.numpy(force=True)) for part in (primal, dual))
         return x, y, saved
 
     def solve_torch_batch(

@@ -137,7 +137,10 @@ class BoxForm:
         target[limit] = np.where(is_upper, slot.upper[box], slot.lower[box])
         self.dual_index[limit] = np.where(is_upper, place.zu[box], place.zl[box])
         self.dual_scale = np.abs(scale)
-        self._picks = indices(self.primal_index), indices(self.dual_index)
+        self._picks = (
+            indices(np.append(self.primal_index, self.dual_index)),
+            np.append(np.ones(pattern.variables), self.dual_scale),
+        )
 
         self.constants = np.zeros(self._data_ends[-1])
         self.constants[slot.lower], self.constants[slot.upper] = -FAR, FAR
@@ -170,10 +173,9 @@ class BoxForm:
 
     def as_cone(self, points: Array) -> tuple[Array, Array]:
         """The cone program's primal and dual solutions, from rows of flat points."""
-        primal = np.empty((len(points), len(self.primal_index)))
-        dual = np.empty((len(points), len(self.dual_index)))
-        pick(*self._picks, self.dual_scale, points, primal, dual)
-        return primal, dual
+        solution, count = np.empty((len(self._picks[0]), len(points))), len(self.primal_index)
+        pick(*self._picks, np.ascontiguousarray(points.T), solution)
+        return solution[:count].T, solution[count:].T
 
     def program(self, vectors: Sequence[Array], scenario: int) -> Program:
         """One scenario's instance, from the cone program's ``[entries, scenarios]`` vectors."""

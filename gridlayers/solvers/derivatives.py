@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import SparseRows, indices, products, times_rows
+from gridlayers.solvers.loops import SparseRows, indices, products
 
 
 class Terms:
@@ -52,11 +52,13 @@ class Terms:
         self._by_vector = [part - start for part, start in zip(split, starts, strict=True)]
         self.in_constraints = self.entries >= starts[2]
 
-    def of_value(self, x: Array, y: Array, rows: Array, scale: Array) -> Array:
-        """The gradient of the optimal value in the scenarios at ``rows``, times ``scale``."""
-        terms = np.empty((len(rows), len(self._sign)))
-        products(self._left, self._right, self._sign, x, y, rows, scale, terms)
-        return terms
+    def of_value(self, x: Array, y: Array, rows: Array | None, scale: Array) -> Array:
+        """The gradient of the optimal value at ``rows``, or in all scenarios, times ``scale``."""
+        u = np.concatenate([x.T, y.T, np.ones((1, len(x)))])
+        terms = np.empty((len(self._sign), len(scale)))
+        u = np.ascontiguousarray(u if rows is None else u[:, rows])
+        products(self._left, self._right, self._sign, u, scale, terms)
+        return terms.T
 
     def of_loss(self, u: Array, v: Array) -> Array:
         """The gradient of a loss."""
@@ -81,6 +83,4 @@ class Terms:
 
     def to_parameters(self, gradient: Array) -> Array:
         """The parameters' gradient, from that of the terms' data."""
-        result = np.empty((len(gradient), len(self._back.start) - 1))
-        times_rows(*self._back, np.ascontiguousarray(gradient), result)
-        return result
+        return self._back.times(gradient.T).T

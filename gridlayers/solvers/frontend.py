@@ -23,7 +23,7 @@ from torch import Tensor
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.derivatives import Terms
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import SparseRows, indices, quadratic, times_columns, times_rows
+from gridlayers.solvers.loops import SparseRows, indices, quadratic
 from gridlayers.solvers.ties import TieBreaker
 
 
@@ -84,7 +84,7 @@ class ConeLayer(CvxpyLayer):
             outputs = list(leaves.values())
             super().__init__(problem, problem.parameters(), outputs, solver, canon_backend="COO")
         self._buffers.clear()  # Torch copies of the maps, which only the stock forward pass uses.
-        self.solver = solver
+        self.solver, self.stages = solver, stages
         self.positions = {
             key: _positions(recovery)
             for key, recovery in zip(leaves, self.ctx.var_recover, strict=True)
@@ -218,12 +218,7 @@ class ConeLayer(CvxpyLayer):
 
     def mapped(self, stacked: Array) -> Array:
         """``matrix @ stacked``."""
-        data = np.empty((len(self._rows.start) - 1, stacked.shape[1]))
-        if stacked.shape[1] == 1:  # A single column is a row too, which needs no inner loop.
-            times_rows(*self._rows, stacked.T, data.T)
-        else:
-            times_columns(*self._rows, stacked, data)
-        return data
+        return self._rows.times(stacked)
 
     def vectors(self, data: Array) -> tuple[Array, Array, Array]:
         """The three vectors that :class:`Pattern` describes, from ``matrix @ stacked``."""
@@ -232,7 +227,7 @@ class ConeLayer(CvxpyLayer):
 
     def data(self, stacked: Tensor) -> list[Tensor]:
         """The three vectors, each ``[scenarios, entries]``, with the tie-breakers in full."""
-        vectors = self.vectors(self.mapped(np.ascontiguousarray(stacked.numpy(force=True))))
+        vectors = self.vectors(self.mapped(stacked.numpy(force=True)))
         return [torch.from_numpy(vector.T) for vector in vectors]
 
     def terms(self, needed: tuple[bool, ...]) -> Terms:
@@ -248,8 +243,8 @@ class ConeLayer(CvxpyLayer):
 
     def objective(self, curvature: Array, q: Array, x: Array) -> Array:
         """The objective without the tie-breakers, at ``x`` as ``[scenarios, n]``."""
-        objective = np.empty(len(x))
-        quadratic(*self._curved, curvature, q, x, objective)
+        objective = q[-1].copy()
+        quadratic(*self._curved, curvature, q, x.T, objective)
         return objective
 
     def slope(self, curvature: Array, q: Array, x: Array) -> Array:

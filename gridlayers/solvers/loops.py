@@ -1,4 +1,7 @@
-"""Compiled loops for the work around a solve, where calling NumPy costs more than the work."""
+"""Compiled loops for the work around a solve, where calling NumPy costs more than the work.
+
+Their dense arrays are ``[entries, scenarios]``, so that the inner loops run along memory.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.lanes import WIDEST, cached
+from gridlayers.solvers.kernel.lanes import cached
 
 
 def indices(values: Array) -> Array:
@@ -26,10 +29,22 @@ class SparseRows(NamedTuple):
         """The same matrix."""
         return cls(indices(matrix.indptr), indices(matrix.indices), matrix.data.astype(np.float64))
 
+    def times(self, dense: Array) -> Array:
+        """The matrix times a dense one."""
+        result = np.empty((len(self.start) - 1, dense.shape[1]))
+        _times(*self, np.ascontiguousarray(dense), result)
+        return result
+
 
 @cached
-def times_columns(start: Array, column: Array, value: Array, dense: Array, out: Array) -> None:
-    """Write the sparse matrix times each column of ``dense`` to that column of ``out``."""
+def _times(start: Array, column: Array, value: Array, dense: Array, out: Array) -> None:
+    if out.shape[1] == 1:  # An inner loop would cost more than its one product.
+        for i in range(len(out)):
+            total = 0.0
+            for k in range(start[i], start[i + 1]):
+                total += value[k] * dense[column[k], 0]
+            out[i, 0] = total
+        return
     for i in range(len(out)):
         for b in range(out.shape[1]):
             out[i, b] = 0.0
@@ -40,62 +55,30 @@ def times_columns(start: Array, column: Array, value: Array, dense: Array, out: 
 
 
 @cached
-def times_rows(start: Array, column: Array, value: Array, dense: Array, out: Array) -> None:
-    """The same for each row."""
-    for b in range(len(out)):
-        for i in range(out.shape[1]):
-            total = 0.0
-            for k in range(start[i], start[i + 1]):
-                total += value[k] * dense[b, column[k]]
-            out[b, i] = total
+def products(left: Array, right: Array, sign: Array, u: Array, scale: Array, out: Array) -> None:
+    """``out = sign[:, None] * u[left] * u[right] * scale``."""
+    for t in range(len(sign)):
+        i, j, factor = left[t], right[t], sign[t]
+        for b in range(len(scale)):
+            out[t, b] = u[i, b] * u[j, b] * factor * scale[b]
 
 
 @cached
-def products(
-    left: Array,
-    right: Array,
-    sign: Array,
-    x: Array,
-    y: Array,
-    rows: Array,
-    scale: Array,
-    out: Array,
-) -> None:
-    """``out[r] = scale[r] * sign * u[left] * u[right]``, for ``u = [x, y, 1]`` at ``rows[r]``."""
-    count = x.shape[1]
-    u = np.empty(count + y.shape[1] + 1)
-    u[-1] = 1.0
-    for r in range(len(rows)):
-        for i in range(count):
-            u[i] = x[rows[r], i]
-        for i in range(y.shape[1]):
-            u[count + i] = y[rows[r], i]
-        for t in range(len(sign)):
-            out[r, t] = u[left[t]] * u[right[t]] * sign[t] * scale[r]
-
-
-@cached
-def pick(first: Array, second: Array, scale: Array, points: Array, x: Array, y: Array) -> None:
-    """``x = points[:, first]`` and ``y = points[:, second] * scale``."""
-    for b in range(len(points)):
-        for i in range(len(first)):
-            x[b, i] = points[b, first[i]]
-        for i in range(len(second)):
-            y[b, i] = points[b, second[i]] * scale[i]
+def pick(rows: Array, scale: Array, points: Array, out: Array) -> None:
+    """``out = scale[:, None] * points[rows]``."""
+    for i in range(len(rows)):
+        row, factor = rows[i], scale[i]
+        for b in range(out.shape[1]):
+            out[i, b] = factor * points[row, b]
 
 
 @cached
 def quadratic(row: Array, column: Array, P: Array, q: Array, x: Array, out: Array) -> None:
-    """Each scenario's ``x'Px/2 + q'x + q[-1]``. Scenarios are rows of ``x``, and columns else."""
-    for first in range(0, len(x), WIDEST):  # A cache line of the columns at a time.
-        scenarios = range(first, min(first + WIDEST, len(x)))
-        for b in scenarios:
-            out[b] = 0.0
-        for i in range(x.shape[1]):
-            for b in scenarios:
-                out[b] += q[i, b] * x[b, i]
-        for e in range(len(row)):
-            for b in scenarios:
-                out[b] += 0.5 * P[e, b] * x[b, row[e]] * x[b, column[e]]
-        for b in scenarios:
-            out[b] += q[-1, b]
+    """Add each scenario's ``x'Px/2 + q'x`` to ``out``."""
+    for i in range(len(x)):
+        for b in range(len(out)):
+            out[b] += q[i, b] * x[i, b]
+    for e in range(len(row)):
+        i, j = row[e], column[e]
+        for b in range(len(out)):
+            out[b] += 0.5 * P[e, b] * x[i, b] * x[j, b]

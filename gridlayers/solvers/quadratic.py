@@ -50,7 +50,7 @@ class QuadraticSolver(Solver):
         self, vectors: tuple[Array, ...], call: Call, device: torch.device | None
     ) -> tuple[Array, Array, _Saved]:
         form, size = self.form, vectors[1].shape[1]
-        points, warm = np.empty((size, form.point_size)), np.zeros(size, dtype=bool)
+        points, warm = np.empty((form.point_size, size)).T, np.zeros(size, dtype=bool)
         kernel = self.kernel if self._batched else None
         keys = call.keys if kernel and self._warm_start else None
         if kernel:
@@ -103,7 +103,7 @@ class QuadraticSolver(Solver):
         def solve(row: int, rhs: Array) -> Array:
             alpha, beta, lower, upper = self._adjoint(saved.vectors, points, row, rhs)
             flat = np.vstack([alpha, beta, -lower, upper]).T
-            return np.hstack(self.form.as_cone(np.ascontiguousarray(flat)))
+            return np.hstack(self.form.as_cone(flat))
 
         return solution, solve
 
@@ -126,7 +126,7 @@ class QuadraticSolver(Solver):
         """The points on the central path at which smoothed gradients are taken."""
         if self.kernel is None:
             raise AccuracyError(0, "smoothing needs costs that do not couple variables")
-        points = saved.points.copy()
+        points = saved.points.copy(order="F")
         status, _ = self.kernel.solve(saved.vectors, points, saved.solved, saved.barrier)
         for row in np.flatnonzero(saved.solved & (status != Status.SOLVED)):
             points[row] = saved.points[row]

@@ -54,7 +54,10 @@ class Run:
     def __call__(
         self, values: Sequence[Tensor], weight: Tensor, keys: Tensor | None, invalid: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """``x``, ``y``, the objective without penalties and the status, for ``weight``'s batch."""
+        """Solve for ``weight``'s batch.
+
+        Returns ``x``, ``y``, the objective per stage and without penalties, and the status.
+        """
         return _Solve.record(self, weight, keys, invalid, *values)[:4]
 
     def _tensor(self, array: Array) -> Tensor:
@@ -92,7 +95,8 @@ class Run:
             solver.count(fallbacks=int((status == _FALLBACK).sum()), unsolved=unsolved)
             self.all_solved = not unsolved
         self._x, self._y, self._q, self._rows = x, y, q, np.arange(size)
-        return x, y, layer.objective(self._curvature, q, x), status.copy(), self._rows
+        objective = layer.objective(self._curvature, q, x) / layer.stages
+        return x, y, objective, status.copy(), self._rows
 
     @cached_property
     def _linearised(self) -> tuple[Array, KKTSolve]:
@@ -109,12 +113,13 @@ class Run:
 
         At the optimum it does not. Smoothed gradients are those of another point, so there it does.
         """
-        scale = scale.copy() if self.all_solved else np.where(self._solved[rows], scale, 0.0)
-        direct = terms.of_value(self._x, self._y, np.ascontiguousarray(rows), scale)
+        stages = self._layer.stages
+        scale = (scale if self.all_solved else np.where(self._solved[rows], scale, 0.0)) / stages
+        direct = terms.of_value(self._x, self._y, None if self._each_once(rows) else rows, scale)
         if not self._barrier:
             return direct, None
         direct[:, terms.in_constraints] = 0.0
-        return direct, self._layer.slope(self._curvature, self._q, self._x)[rows]
+        return direct, self._layer.slope(self._curvature, self._q, self._x)[rows] / stages
 
     def backward(
         self, needed: tuple[bool, ...], rows: Array, dx: Any, dy: Any, d_objective: Any
@@ -213,11 +218,11 @@ class _Solve(ByScenario):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        _, _, objective, status, rows = output
+        x, _, _, status, rows = output
         ctx.run = inputs[0]
         ctx.mark_non_differentiable(status, rows)
-        ctx.save_for_backward(rows, objective)
-        ctx.save_for_forward(rows, objective)
+        ctx.save_for_backward(rows, x)
+        ctx.save_for_forward(rows, x)
         ctx.set_materialize_grads(False)
 
     @staticmethod
@@ -234,7 +239,7 @@ class _Solve(ByScenario):
 
 
 class _Derivative(ByScenario):
-    """Takes the objective, unused, so that differentiating it raises instead of giving zero."""
+    """Takes the solution, unused, so that differentiating it raises instead of giving zero."""
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

@@ -66,7 +66,8 @@ class TieBreaker:
         Their penalties are lowered to suit it.
         """
         scenarios = np.zeros(len(x), dtype=bool)
-        return scenarios if _outgrown(*self._terms, self._size, x, P, lowered, scenarios) else None
+        found = _outgrown(*self._terms, self._size, x.T, P, lowered, scenarios)
+        return scenarios if found else None
 
 
 @inlined
@@ -125,15 +126,15 @@ def _outgrown(
     lowered: Array,
     scenarios: Array,
 ) -> bool:
+    for i in range(len(entry)):
+        row, most = variable[i], _MOST_EXCESS * size[i]
+        for b in range(len(scenarios)):
+            scenarios[b] |= abs(x[row, b]) > most * lowered[1, i, b]
     found = False
-    for b in range(len(x)):
-        for i in range(len(entry)):
-            value, most = abs(x[b, variable[i]]), _MOST_EXCESS * size[i]
-            if value > most and value > most * lowered[1, i, b]:
-                scenarios[b] = True
+    for b in range(len(scenarios)):
         found |= scenarios[b]
         for i in range(len(entry) if scenarios[b] else 0):
-            factor = _power(abs(x[b, variable[i]]) / (size[i] * lowered[1, i, b]))
+            factor = _power(abs(x[variable[i], b]) / (size[i] * lowered[1, i, b]))
             share = curvature[i] / (lowered[0, i, b] * lowered[1, i, b])
             P[entry[i], b] = (P[entry[i], b] - share) + share / factor
             lowered[1, i, b] *= factor

@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 import gridlayers as gl
 from gridlayers.solvers.kernel import batch, lanes
+from gridlayers.solvers.kernel.layout import ITERATIONS
 from tests.layer.grids import dispatch, random_grid, starting
 
 
@@ -91,7 +92,7 @@ def test_ctrl_c_stops_a_batch_between_its_groups(monkeypatch):
     expected, solve, unfinished = layer(scenarios).cost, batch.solve_groups, queue.Queue()
 
     def interrupted(*arguments):
-        work, groups, iterations = arguments[2], arguments[5], arguments[-1]
+        work, groups, iterations = arguments[2], arguments[4], arguments[-2][ITERATIONS]
         if len(groups):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             deadline = time.monotonic() + 30
@@ -122,7 +123,7 @@ def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     def watched(*arguments):
-        work, groups, iterations = arguments[2], arguments[5], arguments[-1]
+        work, groups, iterations = arguments[2], arguments[4], arguments[-2][ITERATIONS]
         if len(groups):
             work.centring[:] = 0.0
             threading.Thread(target=interrupt, args=(work,)).start()

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
@@ -21,20 +22,24 @@ class Islands:
     Attributes:
         ends: The positions of the lines' two buses.
         may_join: The lines that a plan can leave unbuilt between two islands.
-        at: For inputs, masks ``[., ., n]`` of each island's first bus and of lines between islands.
+        at: For inputs, two tensors ``[., ., n]``: the weight of a penalty on the angle of each
+            island's first bus, and a mask of the lines between islands.
     """
 
     def __init__(self, model: Builder) -> None:
         self._lines, buses = model.grid.lines, model.grid.buses
         self.ends = buses.index(self._lines.bus0), buses.index(self._lines.bus1)
         self._count, self._rigid = len(buses), np.isinf(self._lines.reference)
+        self._weight = model.typical_price * model.typical_power
         standing = model.grid._horizon.standing(self._lines) & self._lines.active
         self._last = self._find(standing & (self._rigid | (self._lines.lower > 0)))
         self.may_join = (self._last[2][:, 0] * standing).any(axis=0)
         # Lines come and go only where an investment period starts.
         self._starts, self._sizes = model.starts, np.diff(model.starts, append=model.periods)
         self.at = once(self._at)
-        self._seen: tuple[object, tuple[Array, Array]] = None, self._last[1:]
+        self._whole = None
+        if not model.switchable(self._lines):
+            self._whole = tuple(map(torch.from_numpy, self._find(self._lines.active[None])[1:]))
 
     def _find(self, built: Array) -> tuple[Array, Array, Array]:
         """``built`` and the masks of ``at``, from one graph that holds all its rows."""
@@ -44,24 +49,16 @@ class Islands:
         graph = sp.csr_array(edges, shape=(len(built) * count,) * 2)
         island = connected_components(graph, directed=False)[1].reshape(-1, count)
         reference = np.zeros(island.shape)
-        reference.flat[np.unique(island, return_index=True)[1]] = 1.0
+        reference.flat[np.unique(island, return_index=True)[1]] = self._weight
         between = self._lines.active & (island[:, first] != island[:, second])
         return built, reference[:, None], between[:, None].astype(np.float64)
 
     def _at(self, inputs: Inputs) -> tuple[Tensor, ...]:
+        if self._whole and "lines" not in inputs.tiny:
+            return self._whole
         capacity = inputs.capacities["lines"]
-        return outside(
-            partial(self._recalled, capacity.requires_grad), capacity, inputs["line_active"]
-        )
-
-    def _recalled(self, differentiated: bool, capacity: Array, active: Array) -> tuple[Array, ...]:
-        """The masks, which are quick to find for the same lines as last time if none is between."""
-        key = capacity.shape, active.shape, (capacity > 0).tobytes(), active.tobytes()
-        seen, masks = self._seen
-        if key != seen:
-            masks = self._masks(differentiated, capacity, active)
-            self._seen = None if masks[1].any() else key, masks
-        return masks
+        masks = partial(self._masks, capacity.requires_grad)
+        return outside(masks, capacity, inputs["line_active"])
 
     def _masks(self, differentiated: bool, capacity: Array, active: Array) -> tuple[Array, Array]:
         sizes = self._sizes if active.shape[1] > 1 else self._sizes[:1]

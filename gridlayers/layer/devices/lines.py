@@ -127,7 +127,8 @@ def _limit_flow(model: Builder, flow: cp.Expression) -> None:
     whole = (model.reader.constant.get("line_availability", np.zeros(len(lines))) == 1).all()
 
     def limit(inputs: Inputs) -> Tensor:
-        value = pick(capacity(inputs)).clamp(min=least)
+        value = pick(capacity(inputs))
+        value = value.clamp(min=least) if "lines" in inputs.tiny else value
         value = value if whole else value * pick(inputs["line_availability"])
         # A line that is switched off has no flow, and its limit must not bind on that zero.
         return value.where(pick(inputs["line_active"]) > 0, 1.0) if switchable else value
@@ -192,8 +193,5 @@ def _seed_flow(model: Builder, islands: Islands) -> cp.Expression:
 
 def _fix_reference_angles(model: Builder, angle: cp.Variable, islands: Islands) -> None:
     """Penalise one angle per island. Shifting an island's angles is free, so it becomes zero."""
-    scale = model.typical_price * model.typical_power
-    weight = model.parameter(
-        "reference_bus", lambda inputs: scale * islands.at(inputs)[0], nonneg=True
-    )
+    weight = model.parameter("reference_bus", lambda inputs: islands.at(inputs)[0], nonneg=True)
     model.squares.append(Square(angle, weight, penalty=True))

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import BoxForm
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.lanes import WIDEST
+from gridlayers.solvers.kernel.bundles import LARGEST_BUNDLE
 from gridlayers.solvers.kernel.layout import (
     CHAIN,
     GROUND,
@@ -76,7 +76,7 @@ def analyse(form: BoxForm) -> Analysis:
     other = np.concatenate([row[: leaf_start[0]], free[leaf_start[0] :]])
     group_start = np.flatnonzero(np.diff(owner, prepend=-1, append=-1))
     value = _values(form, entries)
-    first_leaf = boxes + -boxes % WIDEST
+    first_leaf = boxes + -boxes % LARGEST_BUNDLE
     one, unit = value.max(initial=-1) + 1, first_leaf + len(leaves)
 
     def products(start: Array, pivots: int) -> _Terms:

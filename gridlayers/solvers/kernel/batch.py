@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,19 @@ import torch
 from gridlayers.solvers.boxform import BoxForm, Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.analysis import analyse, in_bundles
-from gridlayers.solvers.kernel.bundles import bundle_size
+from gridlayers.solvers.kernel.bundles import LARGEST_BUNDLE, bundle_size
 from gridlayers.solvers.kernel.entry import Routes, differentiate_groups, solve_groups
 from gridlayers.solvers.kernel.lanes import WIDEST, native_width
-from gridlayers.solvers.kernel.layout import FAILED, SCALARS, SOLVED, Structure, Work
+from gridlayers.solvers.kernel.layout import (
+    FAILED,
+    ITERATIONS,
+    SCALARS,
+    SOLVED,
+    STATUS,
+    WARM,
+    Structure,
+    Work,
+)
 from gridlayers.solvers.kernel.ldl import SCRATCH
 from gridlayers.solvers.kernel.ordering import work
 from gridlayers.solvers.loops import indices
@@ -33,14 +41,14 @@ class Kernel:
     def __init__(self, form: BoxForm) -> None:
         self.structure, row_slot, free_slot, entry_value, values = analyse(form)
         s, boxes = self.structure, form.boxes
-        sizes = dict.fromkeys(Work._fields[:-2], boxes)
+        sizes = dict.fromkeys(Work._fields[:-3], boxes)
         by_slot = "offset diagonal u norm shift residual centring du gu adjoint d_offset d_diagonal"
-        sizes |= dict.fromkeys(by_slot.split(), s.slots + WIDEST)
+        sizes |= dict.fromkeys(by_slot.split(), s.slots + LARGEST_BUNDLE)
         sizes |= {"a": values, "d_a": values, "scalar": SCALARS}
         sizes |= {"inverse": s.first_leaf + len(s.leaf_box) + 1, "factor": 4 * len(s.block_row)}
         sizes["scratch"] = SCRATCH
-        # Whole cache lines, so that no block of the factor straddles two even with one lane.
-        sizes = {name: size + -size % WIDEST for name, size in sizes.items()}
+        # Whole bundles, which with one lane are whole cache lines too.
+        sizes = {name: size + -size % LARGEST_BUNDLE for name, size in sizes.items()}
         ends = np.cumsum(list(sizes.values()))
         self._rows = {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
@@ -78,7 +86,8 @@ class Kernel:
             gradient_offset=int(self._rows["d_a"].start),
         )
         self._work = work(np.diff(s.column_start)) + 10 * boxes
-        self._idle: dict[int, list[tuple[list[Array], Array]]] = {}
+        self._tables: dict[int, Structure] = {}
+        self._idle: dict[int, list[list[Array]]] = {}
 
     def solve(
         self,
@@ -89,17 +98,19 @@ class Kernel:
     ) -> tuple[Array, int]:
         """Solve into ``points``, from its ``warm`` rows; one of those that fails is rerun cold.
 
-        Returns each scenario's :class:`Status`, and the iterations they took in all.
+        ``points`` is in column-major order. Returns each scenario's :class:`Status`, and the
+        iterations they took in all.
         """
-        status, iterations = np.zeros((2, len(points)), dtype=np.int64)
-        results = float(barrier), status, iterations
+        report = np.zeros((ITERATIONS + 1, len(points)))
+        report[WARM], arguments = warm, (vectors, points.T, report, float(barrier))
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
-        self._run(solve_groups, warm.argsort(kind="stable"), vectors, points, warm, *results)
-        total = sum(iterations.tolist())
+        self._run(solve_groups, warm.argsort(kind="stable"), *arguments)
+        status, total = report[STATUS], sum(report[ITERATIONS].tolist())
         if np.count_nonzero(status) and len(rows := np.flatnonzero(warm & (status == FAILED))):
-            self._run(solve_groups, rows, vectors, points, np.zeros_like(warm), *results)
-            total += int(iterations[rows].sum())
-        return status, total
+            report[WARM] = 0.0
+            self._run(solve_groups, rows, *arguments)
+            total += report[ITERATIONS, rows].sum()
+        return status.astype(np.int64), int(total)
 
     def differentiate(
         self,
@@ -110,30 +121,29 @@ class Kernel:
         rows: Array,
     ) -> Array:
         """Write the given scenarios' gradients, and return which of them are accurate."""
-        status = np.empty(len(points), dtype=np.int64)
+        report = np.empty((STATUS + 1, len(points)))
         if len(rows):
-            arguments = vectors, points, upstream, tuple(gradients), status
+            arguments = vectors, points.T, report, upstream, tuple(gradients)
             self._run(differentiate_groups, rows, *arguments)
-        return status[rows] == SOLVED
+        return report[STATUS, rows] == SOLVED
 
     def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
         size, width = len(rows), lane_width(len(rows))
         # A short last group repeats its last scenario.
-        groups = indices(np.append(rows, rows[[-1] * (-size % width)]) if size % width else rows)
-        groups = groups.reshape(-1, width)
+        groups = np.append(rows, rows[[-1] * (-size % width)]) if size % width else rows
+        groups = groups.astype(np.intp, copy=False).reshape(-1, width)
         worthwhile = size * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
         threads = max(1, min(torch.get_num_threads(), len(groups), worthwhile))
-        structure = self._alone if width == 1 else self.structure
+        structure = self._bundled(width)
         idle, stop = self._idle.setdefault(width, []), np.zeros(1, dtype=np.int32)
 
         def run(share: Array) -> None:
             try:
-                arrays, pool = idle.pop()
+                arrays = idle.pop()
             except IndexError:
-                arrays, pool = self._allocate(width)
-            lanes, own = (0,) * width, Work._make([*arrays, stop])
-            entry(structure, self._routes, own, pool, lanes, share, *arguments)
-            idle.append((arrays, pool))
+                arrays = self._allocate(width)
+            entry(structure, self._routes, Work(*arrays, stop), (0,) * width, share, *arguments)
+            idle.append(arrays)
 
         if threads == 1 and len(groups) * self._work < _BRIEF:
             return run(groups)
@@ -151,12 +161,13 @@ class Kernel:
             finally:
                 stop[0] = 1
 
-    @cached_property
-    def _alone(self) -> Structure:
-        """The tables for a single lane."""
-        return in_bundles(self.structure, bundle_size(1), self._zero)
+    def _bundled(self, width: int) -> Structure:
+        """The tables for this many lanes."""
+        if width not in self._tables:
+            self._tables[width] = in_bundles(self.structure, bundle_size(width), self._zero)
+        return self._tables[width]
 
-    def _allocate(self, width: int) -> tuple[list[Array], Array]:
+    def _allocate(self, width: int) -> list[Array]:
         raw = np.zeros(self._height * width + WIDEST)
         skip = -raw.ctypes.data // 8 % WIDEST
         pool = raw[skip : skip + self._height * width].reshape(self._height, width)
@@ -164,7 +175,7 @@ class Kernel:
         for name in ("sl", "su"):  # The last bundle is filled with boxes that never move.
             pool[self._rows[name]][self.structure.boxes :] = 1.0
         views = [pool[rows] for rows in self._rows.values()]
-        return [*views, np.zeros(self.structure.blocks, dtype=np.int32)], pool
+        return [*views, pool, np.zeros(self.structure.blocks, dtype=np.int32)]
 
 
 def lane_width(scenarios: int) -> int:

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from gridlayers.solvers.kernel.lanes import Lanes, native_width, opaque
+from gridlayers.solvers.kernel.lanes import Lanes, native_width, opaque, shuffled
 
 # Blocks in a tile. With a single lane, the partial sums of two tiles fill half the registers.
 TILE = {8: 8, 4: 2, 2: 1}[native_width()]
@@ -43,9 +43,7 @@ class _Emitter:
     def pick(self, a: Any, b: Any, items: Iterable[int]) -> Any:
         """Items of ``a`` and ``b``, numbered through both."""
         mask = [item * self.width + lane for item in items for lane in range(self.width)]
-        return self.builder.shuffle_vector(
-            a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(mask)), mask)
-        )
+        return shuffled(self.builder, a, b, mask)
 
     @contextmanager
     def column(self, values: Any, upwards: bool = False) -> Iterator[tuple[Any, Any]]:
@@ -89,16 +87,21 @@ def subtract_products(context: Any, array: Any, target: Any, sources: Any, block
     return types.none(array, types.intp, sources, blocks), lower
 
 
-@intrinsic
-def subtract_block(context: Any, array: Any, target: Any, other: Any, source: Any) -> Any:
-    """``array[target] -= other[source]``."""
+def _subtraction(items: int) -> Any:
+    def subtract(context: Any, array: Any, target: Any, other: Any, source: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            emit, (into, to, out_of, at) = _Emitter(builder, array.width), values
+            difference = builder.fsub(emit.load(into, to, items), emit.load(out_of, at, items))
+            emit.store(difference, into, to)
+            return context.get_dummy_value()
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, (into, to, out_of, at) = _Emitter(builder, array.width), values
-        emit.store(builder.fsub(emit.load(into, to, 4), emit.load(out_of, at, 4)), into, to)
-        return context.get_dummy_value()
+        return types.none(array, types.intp, other, types.intp), lower
 
-    return types.none(array, types.intp, other, types.intp), lower
+    return intrinsic(subtract)
+
+
+# ``array[target] -= other[source]``, for one block and for a tile of them.
+subtract_block, subtract_tile = _subtraction(4), _subtraction(4 * TILE)
 
 
 @intrinsic

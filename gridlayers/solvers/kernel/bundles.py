@@ -1,24 +1,25 @@
-"""Fills the vector registers with neighbouring boxes when there is only one scenario.
+"""Lets a pass over the boxes take several neighbours at once.
 
-A *bundle* is what one register holds of an array over the boxes: one box in all the lanes, or with
-a single lane several boxes. A pass written on bundles therefore serves both.
+A *bundle* is a few consecutive boxes in all the lanes. With a single lane that fills the registers.
+With many it gives the CPU two chains of arithmetic to work on while a division is under way.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from gridlayers.solvers.kernel.lanes import Lanes, LanesPointer, native_width
+from gridlayers.solvers.kernel.lanes import WIDEST, Lanes, LanesPointer, native_width, shuffled
 
-_I32 = ir.IntType(32)
+# The most boxes in a bundle.
+LARGEST_BUNDLE = 2 * WIDEST
 
 
 def bundle_size(width: int) -> int:
     """The boxes in a bundle, for this many lanes."""
-    return native_width() if width == 1 else 1
+    # Only the widest CPUs have registers enough for two chains.
+    return max((LARGEST_BUNDLE if native_width() == WIDEST else native_width()) // width, 1)
 
 
 def _wide(width: int) -> int:
@@ -51,22 +52,17 @@ def gather(typing_context: Any, array: Any, table: Any, entry: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         items = [builder.load(at, align=8) for at in _addresses(builder, array.width, *values)]
-        if len(items) == 1:
-            return items[0]
-        result = context.get_value_type(signature.return_type)(ir.Undefined)
-        for box, item in enumerate(items):
-            result = builder.insert_element(
-                result, builder.extract_element(item, _I32(0)), _I32(box)
-            )
-        return result
+        while len(items) > 1:
+            both = list(range(2 * items[0].type.count))
+            items = [shuffled(builder, *items[i : i + 2], both) for i in range(0, len(items), 2)]
+        return items[0]
 
     return Lanes(_wide(array.width))(array, table, types.intp), lower
 
 
 def _boxes(builder: Any, bundle: Any, width: int) -> list[Any]:
-    masks = ir.VectorType(_I32, width)
     starts = range(0, bundle.type.count, width)
-    return [builder.shuffle_vector(bundle, bundle, masks([*range(i, i + width)])) for i in starts]
+    return [shuffled(builder, bundle, bundle, [*range(i, i + width)]) for i in starts]
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """The compiled entry points: move groups of scenarios into the lanes, run them, and move them out.
 
-Scenario ``group[lane]`` goes to ``lane``. A short last group repeats its last scenario.
+Scenario ``group[lane]`` goes to ``lane``. A short last group repeats its last scenario. The
+``report`` has a column for each scenario, and the first rows of ``Work.scalar``.
 """
 
 import hashlib
@@ -11,9 +12,12 @@ from typing import NamedTuple
 from gridlayers.solvers.boxform import Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.adjoint import differentiate_group
+from gridlayers.solvers.kernel.columns import as_tuple, put, take
 from gridlayers.solvers.kernel.ipm import solve_group
-from gridlayers.solvers.kernel.lanes import any_lane, cached, compiled, pointers
+from gridlayers.solvers.kernel.lanes import any_lane, cached, inlined, pointers
 from gridlayers.solvers.kernel.layout import ITERATIONS, STATUS, WARM, Structure, Work
+
+Group = tuple[int, ...]
 
 
 class Routes(NamedTuple):
@@ -28,22 +32,18 @@ class Routes(NamedTuple):
     gradient_offset: int
 
 
-@compiled
-def _load(pool: Array, route: Gather, vector: Array, group: Array, lanes: tuple[int, ...]) -> None:
+@inlined
+def _load(w: Work, route: Gather, vector: Array, group: Group) -> None:
     """Copy from an ``[entries, scenarios]`` array."""
     target, source, scale = route
     for k in range(len(target)):
-        for lane in range(len(lanes)):
-            pool[target[k], lane] = scale[k] * vector[source[k], group[lane]]
+        w.pool[target[k]] = scale[k] * take(vector, source[k], group)
 
 
-@compiled
-def _load_point(
-    pool: Array, route: Array, points: Array, group: Array, lanes: tuple[int, ...]
-) -> None:
+@inlined
+def _load_point(w: Work, route: Array, points: Array, group: Group) -> None:
     for k in range(len(route)):
-        for lane in range(len(lanes)):
-            pool[route[k], lane] = points[group[lane], k]
+        w.pool[route[k]] = take(points, k, group)
 
 
 def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
@@ -53,67 +53,60 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
         structure: Structure,
         routes: Routes,
         work: Work,
-        pool: Array,
-        lanes: tuple[int, ...],
+        lanes: Group,
         groups: Array,
         vectors: tuple[Array, Array, Array],
         points: Array,
-        warm: Array,
+        report: Array,
         barrier: float,
-        status: Array,
-        iterations: Array,
     ) -> None:
         assert len(sources)
         s, w = pointers(structure, lanes), pointers(work, lanes)
-        for group in groups:
+        for members in groups:
             if w.stop[0]:
                 return
+            group = as_tuple(members, lanes)
             for part in range(3):
-                _load(pool, routes.data[part], vectors[part], group, lanes)
-            for lane in range(len(lanes)):
-                work.scalar[WARM, lane] = warm[group[lane]]
+                _load(w, routes.data[part], vectors[part], group)
+            w.scalar[WARM] = take(report, WARM, group)
             if any_lane(w.scalar[WARM] > 0.0):
-                _load_point(pool, routes.point, points, group, lanes)
+                _load_point(w, routes.point, points, group)
             solve_group(s, w, barrier)
             for k in range(len(routes.point)):
-                for lane in range(len(lanes)):
-                    points[group[lane], k] = pool[routes.point[k], lane]
-            for lane in range(len(lanes)):
-                status[group[lane]] = work.scalar[STATUS, lane]
-                iterations[group[lane]] = work.scalar[ITERATIONS, lane]
+                put(points, k, group, w.pool[routes.point[k]])
+            put(report, STATUS, group, w.scalar[STATUS])
+            put(report, ITERATIONS, group, w.scalar[ITERATIONS])
 
     def differentiate(
         structure: Structure,
         routes: Routes,
         work: Work,
-        pool: Array,
-        lanes: tuple[int, ...],
+        lanes: Group,
         groups: Array,
         vectors: tuple[Array, Array, Array],
         points: Array,
+        report: Array,
         upstream: tuple[Array, Array],
         gradients: tuple[Array, Array, Array],
-        status: Array,
     ) -> None:
         assert len(sources)
         s, w = pointers(structure, lanes), pointers(work, lanes)
-        for group in groups:
+        for members in groups:
             if w.stop[0]:
                 return
+            group = as_tuple(members, lanes)
             for part in range(3):
-                _load(pool, routes.data[part], vectors[part], group, lanes)
-            _load_point(pool, routes.point, points, group, lanes)
+                _load(w, routes.data[part], vectors[part], group)
+            _load_point(w, routes.point, points, group)
             for part in range(2):
-                _load(pool, routes.upstream[part], upstream[part].T, group, lanes)
+                _load(w, routes.upstream[part], upstream[part].T, group)
             differentiate_group(s, w)
             for part in range(3):
                 (target, source, scale), gradient = routes.data[part], gradients[part]
                 for k in range(len(target)):
-                    row = target[k] + routes.gradient_offset
-                    for lane in range(len(lanes)):
-                        gradient[source[k], group[lane]] = scale[k] * pool[row, lane]
-            for lane in range(len(lanes)):
-                status[group[lane]] = work.scalar[STATUS, lane]
+                    value = w.pool[target[k] + routes.gradient_offset]
+                    put(gradient, source[k], group, scale[k] * value)
+            put(report, STATUS, group, w.scalar[STATUS])
 
     return cached(solve), cached(differentiate)
 

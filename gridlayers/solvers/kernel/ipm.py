@@ -10,7 +10,7 @@ the smoothed problem, whose barrier stays, weights each by its range.
 """
 
 from gridlayers.solvers.kernel.checks import departures, proves_infeasible
-from gridlayers.solvers.kernel.kkt import dot, factor_system, solve_system
+from gridlayers.solvers.kernel.kkt import dot, factor_system, in_no_row, solve_system
 from gridlayers.solvers.kernel.lanes import (
     any_lane,
     compiled,
@@ -77,6 +77,9 @@ def _finish(s: Structure, w: Work) -> None:
         common = minimum(w.zl[j], w.zu[j]) * minimum(1.0, (w.sl[j] + w.su[j]) / w.scalar[RANGE])
         w.zl[j], w.zu[j] = common + maximum(cost, 0.0), common + maximum(-cost, 0.0)
         w.x[j] = minimum(maximum(w.x[j], w.lower[j]), w.upper[j])
+        if in_no_row(s, j):  # The start held it in a box of no width.
+            w.sl[j] = maximum(w.sl[j], w.x[j] - w.lower[j])
+            w.su[j] = maximum(w.su[j], w.upper[j] - w.x[j])
 
 
 @compiled
@@ -134,7 +137,7 @@ def solve_group(s: Structure, w: Work, barrier: float) -> None:
         correct(s, w, target, gamma)
         alpha = where(active & ~restored, where(damped, minimum(1.0, 2.0 * affine), 1.0), 0.0)
         # Steps go closer to the bounds as the predictor starts to close the gap on its own.
-        kept = maximum(LEAST_KEPT, MOST_KEPT * minimum(1.0, left))
+        kept = maximum(LEAST_KEPT, MOST_KEPT * minimum(1.0, left * left))
         largest = step(s, w, target, gamma, smooth, alpha, kept)
         if any_lane(largest > DIVERGENCE * price):
             proven = active & proves_infeasible(s, w)

@@ -17,6 +17,12 @@ from gridlayers.solvers.kernel.settings import LEAF_SHIFT
 
 
 @inlined
+def in_no_row(s: Structure, box: int) -> bool:
+    """Whether a box has no entries, like the level of cyclic storage in a single period."""
+    return bool(s.box_start[box] == s.box_start[box + 1])
+
+
+@inlined
 def dot(s: Structure, w: Work, start: Table, j: int, slots: Vector) -> Vector:
     """The entries of box, group or leaf ``j`` times a vector over the slots."""
     total = full(w.a, 0.0)

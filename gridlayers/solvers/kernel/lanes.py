@@ -97,14 +97,16 @@ def _width(*operands: Any) -> int | None:
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
-    if isinstance(kind, Lanes):
-        if kind.width == width:
-            return value
-        value, kind = builder.extract_element(value, _I32(0)), types.float64
-    empty = ir.Constant(_doubles(width), ir.Undefined)
-    scalar = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(empty, scalar, _I32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, width), None))
+    """A scalar or fewer lanes, repeated to fill ``width`` lanes."""
+    if not isinstance(kind, Lanes):
+        scalar = context.cast(builder, value, kind, types.float64)
+        value = builder.insert_element(_doubles(1)(ir.Undefined), scalar, _I32(0))
+    return shuffled(builder, value, value, [lane % value.type.count for lane in range(width)])
+
+
+def shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """Some lanes of two LLVM vectors, numbered through both."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
 
 
 def _binary(function: Any, emit: Callable[..., Any], result: type[_Wide] = Lanes) -> None:

@@ -112,6 +112,8 @@ class Work(NamedTuple):
     d_diagonal: Table
     # One value per lane, at the positions below.
     scalar: Table
+    # All of the above.
+    pool: Table
     # Plain integers: scratch for the factorisation, and a flag that another thread sets to stop.
     position: Table
     stop: Table

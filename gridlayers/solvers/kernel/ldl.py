@@ -19,6 +19,7 @@ from gridlayers.solvers.kernel.blocks import (
     subtract_block,
     subtract_column,
     subtract_products,
+    subtract_tile,
     tile_products,
 )
 from gridlayers.solvers.kernel.lanes import (
@@ -52,8 +53,12 @@ def _scaled(s: Structure, w: Work, j: int, back: int) -> tuple[Vector, Vector, V
 def _subtract_tile(s: Structure, w: Work, tile: int, here: int, top: int) -> None:
     """Subtract a tile, whose first row is ``block_row[top]``, from column ``block_row[here]``."""
     L, column, at = w.factor, 4 * s.column_start[s.block_row[here] + 1], 4 * tile * TILE
-    if top >= here:  # The usual case has a fixed length, and is unrolled.
-        for k in range(TILE):
+    if top >= here:
+        first, last = w.position[s.block_row[top]], w.position[s.block_row[top + TILE - 1]]
+        if last - first == 4 * (TILE - 1):  # The rows are neighbours in the column too.
+            subtract_tile(L, column + first, w.scratch, at)
+            return
+        for k in range(TILE):  # A fixed length, which is unrolled.
             subtract_block(L, column + w.position[s.block_row[top + k]], w.scratch, at + 4 * k)
     else:
         for k in short_range(here - top, TILE):
@@ -64,10 +69,10 @@ def _subtract_tile(s: Structure, w: Work, tile: int, here: int, top: int) -> Non
 def _update_by_tiles(s: Structure, w: Work, first: int, count: int, height: int, wide: int) -> None:
     """With a single lane: an update as a dense matrix product, two columns at a time."""
     L, scratch, ends, end = w.factor, w.scratch, s.column_start, s.column_start[first + 1]
-    for i in short_range(0, wide):
-        for c in short_range(0, count):
-            source, pivot = 4 * (ends[first + c + 1] - height + i), 4 * ends[first + c]
-            store_scaled(scratch, _LISTS + 4 * (i * count + c), L, source, pivot)
+    for c in short_range(0, count):
+        source, pivot = 4 * (ends[first + c + 1] - height), 4 * ends[first + c]
+        for i in short_range(0, wide):
+            store_scaled(scratch, _LISTS + 4 * (i * count + c), L, source + 4 * i, pivot)
     here = end - height
     for top in range(here - -height % TILE, end, TILE):
         for i in range(0, min(wide, top - here + TILE), 2):

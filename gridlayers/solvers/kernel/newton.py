@@ -84,10 +84,8 @@ def _second_order(fall: Vector) -> Vector:
     multiplier vanish together and Newton's method only halves them. It is doubled there. Far
     beyond a bound it says little, and is cut off.
     """
-    share = fall * (1.0 - fall)
-    peak = maximum(4.0 * share, 0.0)
-    peak = peak * peak
-    return maximum(share * (1.0 + peak * peak), -MOST_CORRECTION)
+    share = fall - fall * fall
+    return maximum(maximum(share, 4.0 * share - 0.5), -MOST_CORRECTION)
 
 
 @inlined

@@ -81,7 +81,8 @@ def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, T
     """Order twice, to fill the blocks of unknowns that have no partner.
 
     Such an unknown joins its parent in the first elimination, if that has no partner either: the
-    two have nearly the same column, so joining them adds little fill.
+    two have nearly the same column, so joining them adds little fill. Those that touch nothing,
+    like the angles of buses without lines, join each other.
     """
     mate = mate.copy()
     leader, factor = _eliminate(graph, mate, by_stage)
@@ -91,6 +92,10 @@ def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, T
     for child, parent in zip(leader[has_parent].tolist(), parents.tolist(), strict=True):
         if mate[child] < 0 and mate[parent] < 0 and group[child] == group[parent]:
             mate[child], mate[parent] = parent, child
+    alone = leader[(factor.height == 1) & ~np.isin(np.arange(len(leader)), factor.parent)]
+    alone = alone[mate[alone] < 0]
+    first, second = alone[: len(alone) // 2 * 2].reshape(-1, 2).T
+    mate[first], mate[second] = second, first
     leader, factor = _eliminate(graph, mate, by_stage)
     return _numbered(leader, mate, 2, 1), factor
 

@@ -35,7 +35,7 @@ VIOLATION = 1e-9
 # Steps
 
 # The share of a distance or multiplier that a step must keep: early on, and at the end.
-MOST_KEPT, LEAST_KEPT = 0.1, 1e-4
+MOST_KEPT, LEAST_KEPT = 0.3, 1e-4
 # The share of its target below which a step should not take a product.
 LEAST_PRODUCT = 0.33
 # The most that the second-order term adds to a target, over the present product.

@@ -1,6 +1,6 @@
-"""Starting points: the middle of every box, or an earlier solution pushed back from the bounds."""
+"""Starting points: well inside every box, or an earlier solution pushed back from the bounds."""
 
-from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot
+from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, in_no_row
 from gridlayers.solvers.kernel.lanes import (
     Vector,
     any_lane,
@@ -65,6 +65,9 @@ def start(s: Structure, w: Work, barrier: float) -> Vector:
             mu * weight(w, j, barrier > 0),
         )
         crossed = maximum(crossed, lower - upper - 1e-12 * abs(lower))
+        if barrier == 0 and in_no_row(s, j):  # Its optimum is known, so it is held there.
+            best = minimum(maximum(-w.q[j] / w.p[j], lower), upper)
+            lower, upper = where(w.p[j] > 0.0, best, lower), where(w.p[j] > 0.0, best, upper)
         width = maximum(upper - lower, FIXED_WIDTH * size)
         margin = minimum(WIDENING * minimum(width, span), NARROW_WIDENING * w.scalar[NARROW])
         lower, upper, width = lower - margin, upper + margin, width + 2.0 * margin
@@ -77,6 +80,9 @@ def start(s: Structure, w: Work, barrier: float) -> Vector:
         kept = minimum(w.sl[j], w.su[j]) * minimum(1.0, width / (w.sl[j] + w.su[j]))
         near = where(warm, maximum(kept, least), maximum(half, where(at_lower, -lower, upper)))
         near = minimum(near, 0.5 * width)
+        # A cold variable starts as much nearer as makes its multiplier pay for its cost.
+        cost = where(at_lower & ~warm, maximum(w.q[j], 0.0), 0.0)
+        near = near / (1.0 + near * cost / product)
         sl, su = where(at_lower, near, width - near), where(at_lower, width - near, near)
         w.x[j] = where(at_lower, lower + near, upper - near)
         w.sl[j], w.su[j] = sl, su
