@@ -34,6 +34,8 @@ class Case(NamedTuple):
     added: Draw | None = None
     loading: Draw | None = None
     lines: bool = False
+    # A scenario this long takes HiGHS many minutes, so it has only a few, which are not checked.
+    long: bool = False
 
 
 def cases(random: np.random.Generator) -> Iterator[Case]:
@@ -58,7 +60,8 @@ def cases(random: np.random.Generator) -> Iterator[Case]:
         return random.uniform(0.8, 1.2, (shape[0], 1)) * random.uniform(0.85, 1.15, shape)
 
     france, europe, rts = file("france-50.nc"), file("planning/europe-20.nc"), file("rts-gmlc.nc")
-    yield Case("france-50, 1e-9 to 1e5 MW", france, 5, sizes)
+    yield Case("france-50, 1e-9 to 1e5 MW", france, 365, sizes, long=True)
+    yield Case("france-50, 1e-9 to 1e5 MW, short", france, 5, sizes)
     yield Case("europe-20, 1e-9 to 1e5 MW", europe, 168, sizes)
     yield Case("europe-20, 1e-9 to 1e5 MW, short", europe, 12, sizes)
     yield Case("model-energy, 1e-9 to 1e5 MW", file("planning/model-energy.nc", None), 2920, sizes)
@@ -112,6 +115,7 @@ def by_highs(model: Model, batch: Tensors, capacities: Tensors, row: int) -> flo
 def row_of(case: Case, count: int, checked: int) -> str:
     """Solve one row's scenarios, forward and backward."""
     grid = case.grid()
+    count, checked = (min(count, 8), 0) if case.long else (count, checked)
     batch, capacities = instances(case, grid, count)
     layer = gl.DispatchLayer(grid, case.periods, warm_start=False, on_failure="mask")
     start = time.process_time()
@@ -120,7 +124,7 @@ def row_of(case: Case, count: int, checked: int) -> str:
     each, counts = (time.process_time() - start) / count, layer.statistics
 
     model = Model(grid, case.periods)
-    exact = np.array([by_highs(model, batch, capacities, row) for row in range(checked)])
+    exact = np.array([by_highs(model, batch, capacities, row) for row in range(checked)], float)
     cost, infeasible = result.cost.detach().numpy()[:checked], result.status == gl.Status.INFEASIBLE
     both = np.isfinite(exact) & result.solved.numpy()[:checked]
     error = np.abs(cost - exact)[both] / np.maximum(np.abs(exact[both]), 1)

@@ -85,6 +85,4 @@ def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
         (slope,) = torch.autograd.grad(cost.sum(), start, retain_graph=True)
         assert slope[-1].item() == pytest.approx((far - near) / length, rel=1e-3, abs=1e-2)
     if solver == "auto":
-        if seed == 141 and layer.statistics.fallbacks:
-            pytest.xfail("the slopes are right, but the kernel stalls on one of the three solves")
         assert layer.statistics.fallbacks == 0

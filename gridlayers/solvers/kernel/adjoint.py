@@ -18,9 +18,9 @@ from gridlayers.solvers.kernel.layout import FAILED, PRICE, SIZE, SOLVED, STATUS
 from gridlayers.solvers.kernel.scaling import measure
 from gridlayers.solvers.kernel.settings import (
     ADJOINT_ACCEPTED,
+    ADJOINT_SHIFT,
     ADJOINT_TARGET,
     REFINEMENTS,
-    ROW_SHIFT,
 )
 
 
@@ -85,7 +85,7 @@ def differentiate_group(s: Structure, w: Work) -> None:
         below, above = w.zl[j] / w.sl[j], w.zu[j] / w.su[j]
         w.inverse[j] = 1.0 / (w.p[j] + below + above)
         w.dx[j] = (w.gx[j] - below * w.gzl[j] + above * w.gzu[j]) * w.inverse[j]
-    factor_system(s, w, zero + ROW_SHIFT)
+    factor_system(s, w, zero + ADJOINT_SHIFT)
 
     error = _residual(s, w)
     active = zero <= 0.0

@@ -44,6 +44,7 @@ from gridlayers.solvers.kernel.scaling import measure
 from gridlayers.solvers.kernel.settings import (
     ACCEPTABLE,
     BOX_SHIFT,
+    CENTRING,
     DAMP_AFTER,
     DIVERGENCE,
     DUAL_RESIDUAL,
@@ -52,7 +53,6 @@ from gridlayers.solvers.kernel.settings import (
     LEAST_KEPT,
     LEAST_TARGET,
     MAX_ITERATIONS,
-    MOST_CENTRING,
     MOST_FALL,
     MOST_KEPT,
     NARROW_GAP,
@@ -129,8 +129,8 @@ def solve_group(s: Structure, w: Work, barrier: float) -> None:
                 continue
         solve_system(s, w, w.du)
         left, affine = predict(s, w, gap, smooth)
-        highest = where(damped, 1.0, maximum(MOST_CENTRING, 1.0 - MOST_FALL * affine))
-        target = minimum(left * left * left, highest) * mu
+        share = where(damped, 1.0, maximum(CENTRING, 1.0 - MOST_FALL * affine))
+        target = share * left * left * left * mu
         # The second-order term has no place at a barrier, and shrinks with a damped step.
         gamma = where(target > barrier, where(damped, affine, 1.0), 0.0)
         target = maximum(target, maximum(barrier, LEAST_TARGET * tolerance))

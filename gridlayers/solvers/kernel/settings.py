@@ -40,9 +40,9 @@ MOST_KEPT, LEAST_KEPT = 0.3, 1e-4
 LEAST_PRODUCT = 0.33
 # The most that the second-order term adds to a target, over the present product.
 MOST_CORRECTION = 4.0
-# The highest target, as a share of the present gap. The affine step is cut short by its worst
-# variable, so in a large problem it understates how far a projected step can go.
-MOST_CENTRING = 0.5
+# The target as a share of Mehrotra's. The affine step is cut short by its worst variable, so it
+# understates how far a projected step can go.
+CENTRING = 0.65
 # That lowers it by at most this many times the affine step's length. A gap that falls while the
 # steps are blocked leaves the point at its bounds and far from feasible, beyond recovery.
 MOST_FALL = 5.0
@@ -105,3 +105,5 @@ PADDING_SHARE = 0.1
 # Refinement aims at the first relative residual, and the result is used if it meets the second.
 ADJOINT_TARGET, ADJOINT_ACCEPTED = 1e-10, 1e-7
 REFINEMENTS = 10
+# The rows' regularisation. Refinement is slow in a row whose variables all move less than this.
+ADJOINT_SHIFT = 1e-19
