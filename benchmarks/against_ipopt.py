@@ -14,7 +14,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks import study_tools as tools
+from examples import study_tools as tools
 
 RATIO, SECONDS = "Objective / bound", "CPU s"
 

@@ -27,7 +27,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks import study_tools as tools
+from examples import study_tools as tools
 from gridlayers.errors import require
 
 SHED_COST = 500.0

@@ -15,7 +15,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks import study_tools as tools
+from examples import study_tools as tools
 
 
 def compare(hours: gl.ScenarioDataset, args: argparse.Namespace, ax: Any) -> list[float]:

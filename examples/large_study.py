@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks import study_tools as tools
+from examples import study_tools as tools
 
 FORMATS = {
     **dict.fromkeys(("Judged on", "Weight ($/t)", "Trained on"), ""),

@@ -13,7 +13,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks import study_tools as tools
+from examples import study_tools as tools
 
 
 def draw(grid: gl.Grid, plans: dict[str, gl.Plan], path: Path) -> None:

@@ -46,6 +46,11 @@ def test_no_modules_import_each_other():
     assert not list((ROOT / "gridlayers").rglob("_[!_]*.py")), "modules have plain names"
 
 
+def test_examples_import_nothing_from_the_benchmarks():
+    for path in (ROOT / "examples").glob("*.py"):
+        assert not re.search(r"^\s*(from|import) benchmarks", path.read_text(), re.MULTILINE), path
+
+
 def test_public_classes_pickle_under_the_package_name():
     classes = [each for name in gl.__all__ if isinstance(each := getattr(gl, name), type)]
     loss = 2 * gl.CostLoss() + len

@@ -3,13 +3,18 @@
 import pytest
 
 import gridlayers as gl
-from benchmarks import against_ipopt, against_pypsa, step_sizes, steps_to_converge, study_tools
-from examples import large_study, three_planners
+from benchmarks import against_ipopt, against_pypsa, build_rts, step_sizes, steps_to_converge
+from examples import large_study, study_tools, three_planners
 
 
 @pytest.fixture
 def quick(tmp_path):
     return ["--quick", "--out", str(tmp_path)]
+
+
+def test_the_rts_case_is_rebuilt_from_its_public_tables(data, rts, tmp_path):
+    build_rts.main([str(data / "rts-gmlc-source"), str(path := tmp_path / "new" / "rts.nc")])
+    assert gl.read(path).fingerprint == rts.fingerprint
 
 
 def test_each_of_three_planners_is_best_by_its_own_measure(quick, tmp_path):

@@ -53,6 +53,13 @@ class Bound:
         dual_limit, largest_dual: The limit assumed of the duals and the largest one seen, $/MWh;
             None if no limit is assumed.
         groups: How many programs the scenarios were split among.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", marginal_cost=50, extendable=True, capital_cost=10)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> round(gl.lower_bound(grid, gl.CostLoss()).gap(4000), 3)
+        0.1
     """
 
     value: float
@@ -92,6 +99,7 @@ def lower_bound(
     """Bound from below the objective of every plan, by a convex relaxation.
 
     Args:
+        grid: As for ``gl.plan``.
         loss: A weighted sum of the cost, emissions, shed and profit losses, or its CVaR.
         scenarios, expand, devices: As for ``gl.plan``.
         method: ``"primal"`` lets the planner dispatch, and assumes nothing. ``"duality"`` adds
@@ -108,9 +116,19 @@ def lower_bound(
         distributed: Share the work among the ranks of ``torch.distributed``, all of which must
             then make this call.
 
+    Returns:
+        A :class:`Bound`, whose ``value`` is in $/h.
+
     Raises:
         GridError: The loss cannot be bounded, or a dual exceeds the given ``dual_limit``.
         DispatchError: No plan gives every scenario a dispatch, or the bound is above a real plan.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", marginal_cost=50, extendable=True, capital_cost=10)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> round(gl.lower_bound(grid, gl.CostLoss()).value)
+        3600
     """
     if method not in get_args(Method):
         raise GridError(f"method is {method!r}; it must be 'auto', 'primal' or 'duality'")

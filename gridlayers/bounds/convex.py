@@ -67,8 +67,7 @@ def growing_lines(problem: Problem) -> tuple[Array, Array]:
     a custom device might read it. A line that loses only some of its circuits in an outage counts
     among the first, since the share that it loses falls as it grows.
     """
-    lines = problem.grid.lines
-    free = problem.decisions.free["lines"] & (lines.lower < lines.upper)
+    lines, free = problem.grid.lines, problem.free_lines
     growing = free & np.isfinite(lines.reference)
     circuits = free & lines.contingency & (lines.outage_size < lines.upper)
     if problem.devices or not growing.any():

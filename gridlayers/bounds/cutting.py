@@ -19,9 +19,9 @@ _LEVEL, _LEAST_LEVEL, _KEPT_PROMISE = 0.5, 0.1, 0.6
 # A loose bound puts the level below the optimum, and steps overshoot. So a step promises at most
 # these multiples of what the last one did, after a gain and after none.
 _WIDER, _NARROWER = 2.5, 0.8
-# But bold steps raise the bound. Any may promise this share of the objective, and one in so many
+# But long steps raise the bound. Any may promise this share of the objective, and one in so many
 # goes the whole way to the level.
-_LEAST_TRUST, _BOLD_EVERY = 0.005, 4
+_LEAST_TRUST, _FULL_EVERY = 0.005, 4
 # At zero capacity an asset's multipliers say little. So each asset keeps a least size: together
 # they cost this share of the gain aimed at, and none is above the second share of its scale.
 _INTERIOR, _MOST_INTERIOR = 0.05, 0.01
@@ -96,6 +96,7 @@ class CuttingPlanes:
         box = decisions.lower, decisions.upper, decisions.scale
         rows = decisions.limits.normals, decisions.limits.most
         self._model = CutModel(decisions.cost, *box, oracle.groups, rows)
+        self._seeds = SEED_CAPACITY * float(np.abs(decisions.cost).sum())
         self._most_floor = decisions.allowed(_MOST_INTERIOR * decisions.scale)
         self.best = self.centre = Trial(start, math.inf, 0.0, np.zeros(len(start)), ())
         self.bound, self.history = -math.inf, list[float]()
@@ -153,15 +154,19 @@ class CuttingPlanes:
     def _height(self, trial: Trial) -> float:
         return trial.objective + self.oracle.penalty * trial.violation
 
-    def _noise(self, objective: float, times: float = 1.0) -> float:
-        """So many ``times`` an objective's error, and the seed capacities that it gets free."""
-        decisions, cost = self.decisions, np.abs(self.decisions.cost)
-        terms = abs(objective) + cost @ np.abs(self.centre.sizes - decisions.start) + 1
-        return float(times * _ACCURACY * terms + SEED_CAPACITY * cost.sum())
+    def _noise(self, objective: float) -> float:
+        """An objective's error, and the cost of the seed capacities that it gets free."""
+        return self._error(objective) + self._seeds
+
+    def _error(self, objective: float) -> float:
+        added = np.abs(self.centre.sizes - self.decisions.start)
+        return _ACCURACY * float(abs(objective) + np.abs(self.decisions.cost) @ added + 1)
 
     def closed(self, objective: float, share: float = 1.0) -> bool:
         """Whether an objective is within ``share`` of the wanted gap, or as near as can be told."""
-        allowed = max(share * self.gap * abs(objective), 1.25 * self._noise(objective, times=3.2))
+        # The bound was lowered by both of these, so no gap closes without a margin over them.
+        least = 4 * self._error(objective) + 1.25 * self._seeds
+        allowed = max(share * self.gap * abs(objective), least)
         return math.isfinite(objective) and objective - self.bound <= allowed
 
     def _choose(self) -> Array:
@@ -199,7 +204,7 @@ class CuttingPlanes:
         else:  # The cuts enclose no minimum yet. Aim for the gain of doubling each useful asset.
             room = np.minimum(decisions.upper - centre.sizes, size)
             drop = max(float((-decisions.cost - centre.slope).clip(0) @ room), abs(height) / 10)
-        if len(self.history) % _BOLD_EVERY:
+        if len(self.history) % _FULL_EVERY:
             drop = min(drop, max(self._trust, _LEAST_TRUST * abs(height)))
         metric = self._metric()
         ceiling = np.minimum(decisions.upper, centre.sizes + _REACH * size)

@@ -92,10 +92,7 @@ def _emissions(form: Formulation, _: Loss) -> Affine:
     with torch.inference_mode(False), torch.enable_grad():
         shape = (market.scenarios, canonical.pattern.variables)
         x = torch.zeros(shape, dtype=torch.float64, device="cpu", requires_grad=True)
-        values = {
-            name: x[:, canonical.positions[named.item.id].copy()]
-            for name, named in canonical.model.variables.items()
-        }
+        values = canonical.model.values(canonical.positions, x)
         emitted = canonical.model.emitted(values, market.inputs)
         (rates,) = torch.autograd.grad(emitted.sum() + 0 * x.sum(), x)
     return form.x.mapped(_by_scenario(form, rates.numpy())) + emitted.numpy(force=True)

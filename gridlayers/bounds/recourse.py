@@ -59,6 +59,15 @@ class Solved(NamedTuple):
     slope: Array
 
 
+class _Instance(NamedTuple):
+    """Some scenarios' program: its ``data``, and the graph from their sizes to its parameters."""
+
+    inputs: Inputs
+    stacked: Tensor
+    sizes: Tensor
+    data: tuple[Tensor, Tensor, Tensor]
+
+
 class Recourse:
     """An oracle of cuts for a problem whose loss is a :class:`Pricing`.
 
@@ -116,8 +125,7 @@ class Recourse:
 
     def _dearest(self) -> float:
         """The largest price that the first scenario's costs suggest, per unit of any variable."""
-        inputs, stacked, _ = self._parameters(np.arange(1), self.problem.decisions.start)
-        _, q, _ = self._data(stacked, inputs)
+        _, q, _ = self._instance(np.arange(1), self.problem.decisions.start).data
         return max(float(q[:, :-1].abs().max()), self._model.typical_price)
 
     @cached_property
@@ -187,17 +195,15 @@ class Recourse:
             return None
 
         def data(sizes: Array) -> list[Array]:
-            inputs, stacked, _ = self._parameters(first, sizes)
-            return [vector[0].numpy() for vector in self._data(stacked, inputs)]
+            return [vector[0].numpy() for vector in self._instance(first, sizes).data]
 
         cost = (decisions.cost - discount * np.abs(decisions.cost)) * self._model.periods / mean
         found = solve_extensive(self._first.pattern, self._rows, data, cost, decisions)
         if found is None:
             return None
         sizes, x, y = found
-        solved = self._piece(
-            first, sizes, True, (x[None], y[None], np.zeros((1, 0)), np.zeros(1, int))
-        )
+        solution = x[None], y[None], np.zeros((1, 0)), np.zeros(1, int)
+        solved = self._cuts(self._instance(first, sizes), solution, patient=True)
         return sizes, Cuts(mean * (solved.height - solved.slope @ sizes), mean * solved.slope)
 
     def solve(self, sizes: Array, rows: Array, patient: bool = True) -> Solved:
@@ -226,8 +232,9 @@ class Recourse:
             values = [model.value(parameter, inputs) for parameter in self._cone.inputs]
             return inputs, self._cone.stack(values, inputs.size), leaf
 
-    def _data(self, stacked: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+    def _instance(self, rows: Array, sizes: Array) -> _Instance:
         """The program in which the planner dispatches, at the rates of the loss."""
+        inputs, stacked, leaf = self._parameters(rows, sizes)
         (P, q, A), rates = self._cone.data(stacked.detach()), self._pricing.rates
         P, q = float(rates[0]) * P, float(rates[0]) * q
         if rates[1:].any():  # Both are affine in the dispatch.
@@ -236,40 +243,42 @@ class Recourse:
                 priced = self._model.periods * self._measures(x, inputs) @ torch.tensor(rates[1:])
                 q[:, :-1] += torch.autograd.grad(priced.sum() + 0 * x.sum(), x)[0]
             q[:, -1] += priced.detach()
-        return P, q, A
-
-    def _variables(self, x: Tensor) -> dict[str, Tensor]:
-        at, variables = self._cone.positions, self._model.variables
-        return {name: x[:, at[named.item.id].copy()] for name, named in variables.items()}
+        return _Instance(inputs, stacked, leaf, (P, q, A))
 
     def _measures(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Emissions and shed load, ``[B, 2]``."""
-        model, values = self._model, self._variables(x)
+        model, values = self._model, self._model.values(self._cone.positions, x)
         shed = values["shed"] * model.period_share(inputs) if "shed" in values else 0 * x[..., None]
         return torch.stack([model.emitted(values, inputs), shed.sum((1, 2)) / model.periods], 1)
 
-    def _piece(self, rows: Array, sizes: Array, patient: bool, solution: Any = None) -> Solved:
+    def _piece(self, rows: Array, sizes: Array, patient: bool) -> Solved:
+        """Solve some scenarios, again for as long as they break limits after outages."""
         watchlist = self.problem.watchlist
-        if self._model.security and self._model.pairs is not watchlist.pairs:
-            self._build()
-        pattern, periods, security = self._first.pattern, self._model.periods, self._model.security
-        inputs, stacked, leaf = self._parameters(rows, sizes)
-        P, q, A = self._data(stacked, inputs)
-        if solution is None and self.give not in self._elastic:
-            self._elastic[self.give] = Elastic(
-                pattern, self._rows, self.give, solver := self._solver()
-            )
-            self.problem.statistics.append(solver.statistics)
-        solution = solution or self._elastic[self.give].solve(P, q, A, self.penalty, patient)
-        x, y, broken, status = solution
+        while True:
+            if self._model.security and self._model.pairs is not watchlist.pairs:
+                self._build()
+            model, instance = self._model, self._instance(rows, sizes)
+            if self.give not in self._elastic:
+                solver, pattern = self._solver(), self._first.pattern
+                self._elastic[self.give] = Elastic(pattern, self._rows, self.give, solver)
+                self.problem.statistics.append(solver.statistics)
+            solution = self._elastic[self.give].solve(*instance.data, self.penalty, patient)
+            x, _, _, status = solution
+            if model.security is None or model.security.check(
+                model.values(self._cone.positions, torch.from_numpy(x).nan_to_num(0, 0, 0)),
+                torch.from_numpy(status <= Status.FALLBACK),
+                instance.inputs,
+                watchlist,
+            ):
+                return self._cuts(instance, solution, patient)
+
+    def _cuts(self, instance: _Instance, solution: tuple[Array, ...], patient: bool) -> Solved:
+        """The values and checked cuts that a result of :meth:`Elastic.solve` gives."""
+        (inputs, stacked, leaf, (P, q, A)), (x, y, broken, status) = instance, solution
+        pattern, periods = self._first.pattern, self._model.periods
         solved, stalled = status <= Status.FALLBACK, (status == Status.FAILED) & (not patient)
         finite = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
         x[~finite], y[~finite], broken[~solved] = 0.0, 0.0, 0.0
-        if security is not None:
-            variables = self._variables(torch.from_numpy(x))
-            if not security.check(variables, torch.from_numpy(solved), inputs, watchlist):
-                return self._piece(rows, sizes, patient)
-
         split, linear, constant = len(pattern.a_row), q.numpy()[:, :-1], q.numpy()[:, -1]
         curved, proved = np.zeros_like(x), solved | (stalled & finite)
         np.add.at(curved.T, pattern.p_row, (P.numpy() * (self._costed * x)[:, pattern.p_column]).T)

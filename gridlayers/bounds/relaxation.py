@@ -88,8 +88,8 @@ class Relaxation:
             return _found(self._with_duals(setting, limit))
         primal = self._tightened(setting)
         if isinstance(primal, Solution):
-            hopeless = primal.outcome == "infeasible" or method == "primal"
-            return _found(primal if hopeless else self._with_duals(setting, limit))
+            final = primal.outcome == "infeasible" or method == "primal"
+            return _found(primal if final else self._with_duals(setting, limit))
         narrow = (study.box.low >= (1 - _NARROW) * study.box.high).all()
         most = _NARROW_DUALITY_SIZE if narrow else _DUALITY_SIZE
         small = primal.form.program.size <= most and not follows_cost(loss)

@@ -42,7 +42,7 @@ class Study:
             np.flatnonzero(lines.active),
         )
         # Outage factors are not affine in the capacities.
-        fixed = not (self.decisions.free["lines"] & (lines.lower < lines.upper)).any()
+        fixed = not problem.free_lines.any()
         self.exact = not lines.secure or (fixed and len(outages) * len(limited) <= _MOST_PAIRS)
         self._pairs = NO_PAIRS
         if self.exact:  # The layer gets them too, so that its duals match.

@@ -50,6 +50,15 @@ def synthetic(buses: int = 20, days: int = 8, seed: int = 0) -> Grid:
         days: Days of 24 hourly snapshots, spread evenly over a year. Capital costs are scaled to
             these hours. The network and the fleet do not depend on ``days``.
         seed: Seeds every random choice.
+
+    Returns:
+        A :class:`Grid`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> grid = gl.cases.synthetic(buses=10, days=2)
+        >>> len(grid.lines), len(grid.snapshots)
+        (22, 48)
     """
     limits = (("buses", buses, 3), ("days", days, 1), ("seed", seed, 0))
     for name, value, least in limits:

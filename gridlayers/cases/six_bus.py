@@ -40,6 +40,14 @@ def garver(*, generation: Sequence[float] = (150.0, 360.0, 600.0)) -> Grid:
     Args:
         generation: MW at buses 1, 3 and 6. ``(50, 165, 545)`` is the published variant without
             redispatch, whose cheapest circuits cost 200.
+
+    Returns:
+        A :class:`Grid`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.cases.garver()
+        Grid('garver', buses=6, loads=5, generators=3, lines=15, snapshots=1)
     """
     reactance, rating, cost, built = np.array(list(_CORRIDORS.values())).T
     bus0, bus1 = zip(*(name.split("-") for name in _CORRIDORS), strict=True)

@@ -51,8 +51,8 @@ def dispatch_all(
     hidden = not console.interactive
     bar = tqdm(total=len(rows), desc="Dispatching", unit="scenario", leave=False, disable=hidden)
     with bar, torch.no_grad():
-        for share in problem.share(len(rows)):
-            part = problem.layer(scenarios.batch(rows[share]), capacities)
+        for piece in problem.own_pieces(len(rows)):
+            part = problem.layer(scenarios.batch(rows[piece]), capacities)
             inputs = {key: part.inputs[key] for key in kept}
             if part.outage_pairs is not None:
                 binding.append(tables.binding_outages(part))

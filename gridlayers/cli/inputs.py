@@ -6,7 +6,8 @@ from pathlib import Path
 
 from gridlayers import cases
 from gridlayers.errors import GridError
-from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
+from gridlayers.grid.arguments import DEFAULT_SHED_COST
+from gridlayers.grid.grid import Grid
 from gridlayers.io.read import MATPOWER_SUFFIXES, read
 from gridlayers.problem.result import Plan, load_plan
 

@@ -1,9 +1,4 @@
-"""The components of a grid. Power is in MW, energy in MWh, angles in radians, emissions in tonnes.
-
-Each class is a table: ``Generators(["coal", "gas"], bus="north", capacity=[300, 100])``. An
-attribute is a scalar or one value per component; those marked *series* may also be
-``[snapshots, components]``.
-"""
+"""The tables of a grid's components."""
 
 from dataclasses import dataclass
 
@@ -65,6 +60,11 @@ class Buses(Table):
         x, y: Position; NaN where unknown.
         voltage: Nominal voltage, kV.
         carrier: What the bus carries, such as ``"AC"``, ``"DC"`` or ``"H2"``.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.Buses(["north", "south"], x=[0, 1], y=0, voltage=380).voltage
+        array([380., 380.])
     """
 
     kind, noun = "buses", "bus"
@@ -81,9 +81,15 @@ class Loads(Table):
     """Demand for power.
 
     Attributes:
+        bus: Where it draws.
         demand: MW, *series*. Negative demand is a fixed injection and is never shed.
         sheddable: Whether the load may go unserved at the grid's ``shed_cost``.
         active: An inactive load keeps its place in every result and draws nothing.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.Loads(["homes", "mill"], bus="a", demand=[[80, 20], [120, 20], [90, 0]]).demand.shape
+        (3, 2)
     """
 
     kind, noun = "loads", "load"
@@ -182,14 +188,21 @@ class Dispatchable(Assets):
 @stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Generators(Dispatchable):
-    """Power plants; see :class:`Dispatchable` and :class:`Assets` for the other attributes.
+    """Power plants.
 
     Attributes:
+        bus: Where it feeds in.
         emission_rate: Tonnes per MWh of output, *series*.
         cost_breaks, cost_steps: ``[generators, steps]``, a convex piecewise-linear cost: above
             ``cost_breaks[i, k]`` MW the marginal cost is ``cost_steps[i, k]`` $/MWh higher.
         min_energy, max_energy: MWh of output over all snapshots (of each outcome), counted by
             their ``emissions_weight``. Scenarios get their share by their hours.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> plants = gl.Generators(["coal", "gas"], bus="a", capacity=100, marginal_cost=[20, 50])
+        >>> plants.capacity
+        array([100., 100.])
     """
 
     kind, noun = "generators", "generator"
@@ -211,14 +224,21 @@ class Generators(Dispatchable):
 @stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Links(Dispatchable):
-    """Controllable branches; see :class:`Dispatchable` and :class:`Assets` for other attributes.
+    """Branches whose flow the market chooses: DC lines, and converters such as electrolysers.
 
     ``min_output=-1`` makes a link two-way, and :class:`Ports` join it to further buses.
 
     Attributes:
+        bus0, bus1: Its flow runs from the first to the second.
         intake: What it takes from ``bus0`` for each MW of its flow, *series*.
         efficiency: What it delivers to ``bus1`` for each MW of its flow, *series*.
         process: Whether it is exported as a PyPSA ``Process``.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> cable = gl.Links("cable", bus0="north", bus1="south", capacity=600, min_output=-1)
+        >>> gl.Grid(["north", "south"], links=cable)
+        Grid('grid', buses=2, links=1, snapshots=1)
     """
 
     kind, noun, prefix = "links", "link", "link_"
@@ -237,6 +257,7 @@ class Ports(Table):
 
     Attributes:
         link: The link's name. A link may have any number of ports.
+        bus: The further bus.
         efficiency: What ``bus`` receives for each MW of the link's flow, in that bus's own unit;
             negative for an input. *Series*.
 
@@ -258,11 +279,12 @@ class Ports(Table):
 @stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Lines(Assets):
-    """Passive branches; see :class:`Assets` for the other attributes.
+    """AC lines and transformers, whose flows follow from the angles at their ends.
 
     The flow from ``bus0`` to ``bus1`` is susceptance times (angle difference - ``phase_shift``).
 
     Attributes:
+        bus0, bus1: Its ends.
         susceptance: MW per radian at ``reference_capacity``; it grows in step with capacity.
             Infinite for a bus coupler, which holds the angle difference at ``phase_shift``.
         reference_capacity: MW; the starting capacity where NaN. Infinite for a line whose
@@ -270,11 +292,17 @@ class Lines(Assets):
         availability: The flow limit as a share of capacity, *series*.
         phase_shift: Radians, *series*.
         min_angle, max_angle: Limits on the angle difference while the line is built.
-        transformer: Whether the branch is a transformer. Transformers come last.
+        transformer: Whether the branch is a transformer. They may come in any order.
         contingency: Whether the dispatch must survive this line's outage.
         emergency_rating: The flow limit after another's outage, as a share of capacity;
             ``availability`` where NaN.
         outage_size: The MW of capacity that its outage takes away; at most the whole line.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> tie = gl.Lines("tie", bus0="a", bus1="b", susceptance=500, capacity=70, extendable=True)
+        >>> tie.lower, tie.upper
+        (array([70.]), array([inf]))
     """
 
     kind, noun, prefix = "lines", "line", "line_"
@@ -325,12 +353,14 @@ class Storage(Assets):
     """What storage units and stores share.
 
     Attributes:
+        bus: Where it charges and discharges.
         marginal_cost: $/MWh delivered to the bus, *series*.
         quadratic_cost: $/h per MW squared delivered, *series*.
         holding_cost: $/h per MWh held, *series*.
         standing_loss: Share of the stored energy lost per hour, *series*.
         cyclic: Whether each scenario ends with the energy it began with.
-        initial_state: MWh held at the start of each scenario, unless cyclic.
+        initial_state: MWh held at the start of each scenario, unless cyclic. It suffers no
+            standing loss in the first snapshot.
         fixed_state: MWh that must be held at the end of a snapshot, *series*; NaN for free.
         emission_rate: Tonnes per MWh by which a scenario runs the stored energy down.
         per_investment_period: Whether each investment period is cyclic, or starts from
@@ -352,7 +382,7 @@ class Storage(Assets):
 @stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StorageUnits(Storage):
-    """Batteries and reservoirs, sized in MW; see :class:`Storage` and :class:`Assets` for more.
+    """Batteries and reservoirs, sized in MW.
 
     Attributes:
         max_hours: Energy capacity in hours of full power.
@@ -361,6 +391,12 @@ class StorageUnits(Storage):
         charge_efficiency, discharge_efficiency: *Series*.
         inflow: MW flowing into the reservoir, *series*. It may be spilled.
         spill_cost: $/MWh spilled, *series*.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> battery = gl.StorageUnits("battery", bus="a", capacity=50, max_hours=4, cyclic=True)
+        >>> battery.capacity * battery.max_hours
+        array([200.])
     """
 
     kind, noun, prefix = "storage_units", "storage unit", "storage_"
@@ -377,10 +413,15 @@ class StorageUnits(Storage):
 @stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stores(Storage):
-    """Energy stores with no power limit, sized in MWh; see :class:`Storage` and :class:`Assets`.
+    """Energy stores with no power limit, sized in MWh.
 
     Attributes:
         min_level, max_level: Limits on the stored energy as shares of capacity, *series*.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.Stores("cavern", bus="hydrogen", extendable=True, max_capacity=1e6).upper
+        array([1000000.])
     """
 
     kind, noun, prefix = "stores", "store", "store_"

@@ -29,6 +29,7 @@ class EnergyLimit:
     sum, are ``dispatch.duals["limit_<name>_min"]`` and ``["limit_<name>_max"]``.
 
     Attributes:
+        name: For messages and multipliers.
         weights: By kind, ``{name: weight}``, a number for all its assets, or one for each. In the
             first form, the weight of a generator or link may be ``[snapshots]``. Or
             ``"emissions"``, for the tonnes that the grid emits.

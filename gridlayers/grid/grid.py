@@ -1,11 +1,8 @@
 """The grid: its components, checked against one another."""
 
 import dataclasses
-import hashlib
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +10,14 @@ from numpy.typing import ArrayLike
 
 from gridlayers.errors import GridError
 from gridlayers.grid import editing
+from gridlayers.grid.arguments import (
+    DEFAULT_SHED_COST,
+    checked_limits,
+    checked_number,
+    checked_risk,
+    checked_table,
+    is_finite,
+)
 from gridlayers.grid.components import (
     Assets,
     Buses,
@@ -26,10 +31,10 @@ from gridlayers.grid.components import (
     Stores,
 )
 from gridlayers.grid.energy_limits import EnergyLimit
+from gridlayers.grid.fingerprint import fingerprint
 from gridlayers.grid.horizon import Horizon
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
 from gridlayers.grid.limits import CapacityLimit
-from gridlayers.grid.profiles import blocks
 from gridlayers.grid.table import Array, Column, Table
 from gridlayers.names import stable_name
 
@@ -37,13 +42,6 @@ _TABLES = tuple(kind.table for kind in KINDS.values() if kind.ports)
 KindName = Literal[
     "buses", "loads", "generators", "lines", "links", "storage_units", "stores", "ports"
 ]
-
-
-class _Unchosen(float):
-    """A default, which can be told by identity from the same number given on purpose."""
-
-
-DEFAULT_SHED_COST: float = _Unchosen(500.0)
 
 
 # What a grid's copies and pickles inherit, beside the constructor's arguments.
@@ -65,6 +63,7 @@ class Grid:
 
     Args:
         buses: A :class:`Buses` table, or just the names.
+        loads, generators, lines, links, storage_units, stores, ports: A table of each kind.
         snapshots: By default, one hour for each row of the time series.
         shed_cost: $/MWh of unserved load; ``None`` forbids shedding.
         emissions_cap: Tonnes over all snapshots, shared among scenarios by their weight. It
@@ -74,6 +73,16 @@ class Grid:
         risk_preference: ``(level, weight)`` of the CVaR in :meth:`CVaRLoss.preferred_by`. It is
             no part of the dispatch or the fingerprint.
         name: A label for summaries.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.Grid(
+        ...     ["north", "south"],
+        ...     loads=gl.Loads("city", bus="south", demand=[80, 120, 100]),
+        ...     generators=gl.Generators("coal", bus="north", capacity=200, marginal_cost=20),
+        ...     lines=gl.Lines("tie", bus0="north", bus1="south", susceptance=500, capacity=150),
+        ... )
+        Grid('grid', buses=2, loads=1, generators=1, lines=1, snapshots=3)
     """
 
     buses: Buses
@@ -120,20 +129,20 @@ class Grid:
         state["buses"] = buses if isinstance(buses, Buses) else Buses(buses)
         given = (loads, generators, lines, links, storage_units, stores, ports)
         for kind, table in zip(_TABLES, given, strict=True):
-            state[kind.kind] = kind.empty() if table is None else _expect(kind, table)
+            state[kind.kind] = kind.empty() if table is None else checked_table(kind, table)
         if snapshots is None:
             lengths = [length for _, _, length in self._lengths()]
             snapshots = Snapshots(range(max(lengths, default=1)))
-        state["snapshots"] = _expect(Snapshots, snapshots)
-        state["shed_cost"] = _optional_number("shed_cost", shed_cost, low=0)
-        state["emissions_cap"] = _optional_number("emissions_cap", emissions_cap)
+        state["snapshots"] = checked_table(Snapshots, snapshots)
+        state["shed_cost"] = checked_number("shed_cost", shed_cost, low=0)
+        state["emissions_cap"] = checked_number("emissions_cap", emissions_cap)
         state["name"] = name
         self._check()
-        state["limits"] = _checked_limits("limits", CapacityLimit, limits, self.assets)
-        state["energy_limits"] = _checked_limits(
+        state["limits"] = checked_limits("limits", CapacityLimit, limits, self.assets)
+        state["energy_limits"] = checked_limits(
             "energy_limits", EnergyLimit, energy_limits, self.assets, self.snapshots
         )
-        state["risk_preference"] = _checked_risk(risk_preference)
+        state["risk_preference"] = checked_risk(risk_preference)
 
     def _check(self) -> None:
         if not len(self.buses) or not len(self.snapshots):
@@ -218,29 +227,10 @@ class Grid:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the names and of every value that differs from its default.
-
-        Leaving defaults out keeps saved plans valid when components gain new attributes.
-        """
-        digest = hashlib.sha256(repr((self.shed_cost, self.emissions_cap)).encode())
-        for table in (self.snapshots, self.buses, *self._components()):
-            if len(table):
-                digest.update(repr((table.kind, table.name)).encode())
-            for name, column in sorted(table.columns().items()):
-                values = table.stored(name)
-                if column.dtype is not float:
-                    if (values != column.default).any():
-                        digest.update(repr((name, values.tolist())).encode())
-                elif not all(map(column.is_default, blocks(values))):
-                    digest.update(name.encode())
-                    # Single precision forgives the last-digit noise of another machine's reader.
-                    for part in blocks(values):
-                        rounded = np.where(np.isnan(part), np.nan, part + 0.0).astype("<f4")
-                        digest.update(rounded.tobytes())
+        """A digest by which a saved plan knows its grid; any change to the model changes it."""
+        tables = self.snapshots, self.buses, *self._components()
         limits: list[Any] = [*self.limits, *self.energy_limits]
-        for limit in limits:
-            digest.update(limit._identity().encode())
-        return digest.hexdigest()
+        return fingerprint((self.shed_cost, self.emissions_cap), tables, limits)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
@@ -342,7 +332,7 @@ class Grid:
                 and unit size. Susceptances and storage stay as they are.
         """
         for name, factor in (("load", load), ("capacity", capacity)):
-            if not _is_finite(factor) or factor <= 0:
+            if not is_finite(factor) or factor <= 0:
                 raise GridError(f"{name} is {factor!r}; it must be a finite number above 0")
         assets = (self.generators, self.lines, self.links)
         return self.replace(
@@ -363,44 +353,3 @@ class Grid:
         tables = (self.buses, *self._components(), self.snapshots)
         counts = ", ".join(f"{table.kind}={len(table)}" for table in tables if len(table))
         return f"Grid({self.name!r}, {counts})"
-
-
-def _expect(kind: type[Table], table: object) -> Table:
-    if not isinstance(table, kind):
-        raise GridError(f"{kind.kind} must be a gl.{kind.__name__}, not {type(table).__name__}")
-    return table
-
-
-def _checked_limits(argument: str, kind: Any, limits: Any, *context: Any) -> tuple[Any, ...]:
-    given = tuple(limits) if isinstance(limits, Iterable) else (limits,)
-    if not all(isinstance(limit, kind) for limit in given):
-        raise GridError(f"{argument} must be a list of gl.{kind.__name__}")
-    names = [limit.name for limit in given]
-    if len(set(names)) < len(names):
-        raise GridError(f"the limit {max(names, key=names.count)!r} appears more than once")
-    return tuple(limit._named(*context) for limit in given)
-
-
-def _checked_risk(given: Any) -> tuple[float, float] | None:
-    if given is None:
-        return None
-    pair = tuple(given) if isinstance(given, Sequence) else ()
-    if not (len(pair) == 2 and all(map(_is_finite, pair)) and 0 <= pair[0] < 1 >= pair[1] >= 0):
-        raise GridError(
-            f"risk_preference is {given!r}; it must be None or (level, weight), both from 0 to 1 "
-            "and the level below 1"
-        )
-    return float(pair[0]), float(pair[1])
-
-
-def _is_finite(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _optional_number(name: str, value: Any, low: float = -math.inf) -> float | None:
-    if value is None or value is DEFAULT_SHED_COST:
-        return value
-    if not _is_finite(value) or float(value) < low:
-        floor = f" of at least {low:g}" if low > -math.inf else ""
-        raise GridError(f"{name} is {value!r}; it must be None or a finite number{floor}")
-    return float(value)

@@ -28,15 +28,20 @@ def check_ends(name: str, low: Any, high: Any) -> None:
 class CapacityLimit:
     """A limit on a weighted sum of capacities, such as a budget. Add it with ``grid.add``.
 
-    ``CapacityLimit("wind", {"generators": {"north": 1, "south": 1}}, maximum=900)`` allows 900 MW
-    at two sites. ``CapacityLimit("budget", "capital_cost", maximum=1e6, added=True)`` is a budget,
-    in the money that capital costs are given in.
-
     Attributes:
-        weights: By kind, ``{name: weight}``, a number for all its assets, or one for each. Or
+        name: For messages.
+        weights: By kind, ``{name: weight}``, a number for all its assets, or one for each; so
+            ``{"generators": {"north": 1, "south": 1}}`` sums the MW at two sites. Or
             ``"capital_cost"``, for that of every asset.
         minimum, maximum: Of the sum. Assets that are not extendable count at their capacity.
         added: Count only the change from the starting capacities.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> budget = gl.CapacityLimit("budget", "capital_cost", maximum=50, added=True)
+        >>> grid = gl.cases.garver().add(budget)
+        >>> round(gl.plan(grid, gl.CostLoss(), steps=20).investment_cost)
+        50
     """
 
     name: str

@@ -91,8 +91,15 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
     A window lies within one outcome. It lies within one investment period too, or holds them all.
 
     Attributes:
-        grid, periods: As given.
+        grid: The grid whose series these are.
+        periods: The snapshots in each window, ``T``.
         indices: The number of each window in this dataset.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> days = gl.ScenarioDataset(gl.cases.synthetic(buses=5, days=3), periods=24)
+        >>> len(days), days.peak_load(2).batch()["demand"].shape[:2]
+        (3, torch.Size([2, 24]))
     """
 
     def __init__(self, grid: Grid, periods: int = 1) -> None:

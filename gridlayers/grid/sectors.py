@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
+from gridlayers.grid.arguments import DEFAULT_SHED_COST
+from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.table import Array
 

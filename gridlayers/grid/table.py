@@ -13,6 +13,8 @@ from gridlayers.grid.profiles import Profiles
 
 Array = NDArray[Any]
 _REQUIRED: Any = object()
+_SHAPES = """Give a name or a list of names, then attributes by keyword. Each is a scalar or has
+    one value per name. One marked *series* may also be ``[snapshots, names]``."""
 
 
 class Column:
@@ -188,6 +190,16 @@ class Table:
     prefix: ClassVar[str] = ""
 
     name: _Names = _Names()
+
+    def __init_subclass__(cls) -> None:
+        """Complete the docstring of each kind of table, since ``help`` shows none of its bases'."""
+        if cls.__doc__ and "kind" in vars(cls):
+            inherited = (
+                str(base.__doc__).partition("Attributes:\n")[2] for base in cls.__mro__[1:]
+            )
+            own, heading, example = cls.__doc__.partition("Example:")
+            attributes = "".join(f"{text.rstrip()}\n" for text in (own, *inherited) if text)
+            cls.__doc__ = f"{attributes}\n    {_SHAPES}\n\n    {heading}{example}"
 
     def __len__(self) -> int:
         return len(self.name)

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridlayers.errors import GridError
-from gridlayers.grid.grid import DEFAULT_SHED_COST, Grid
+from gridlayers.grid.arguments import DEFAULT_SHED_COST
+from gridlayers.grid.grid import Grid
 from gridlayers.io.matpower import read_matpower
 from gridlayers.io.pypsa.load import OPENERS
 from gridlayers.io.pypsa.reader import read_pypsa
@@ -49,6 +50,14 @@ def read(
     Raises:
         GridError: The source is damaged, or holds something that would change the answer and
             that the model lacks. The message names the file, component and attribute.
+
+    Returns:
+        A :class:`Grid`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.read(gl.to_pypsa(gl.cases.garver())).lines
+        Lines(15: '1-2', '1-3', '1-4', '1-5', ...)
     """
     shared: dict[str, Any] = {
         "shed_cost": shed_cost,

@@ -25,6 +25,14 @@ class DispatchModel:
     A device is a function that writes cvxpy. Each ``cp.Variable`` it names appears in
     ``Dispatch.values``; each ``cp.Parameter`` it names is read from the batch under that name, or
     else takes its ``value``. Its variables get the same tie-breaker as the built-in ones.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> def cap_coal(model):
+        ...     model.constrain("coal", model.expressions["generation"][:, 1] <= 100)
+        >>> dispatch = gl.DispatchLayer(gl.cases.garver(), devices=[cap_coal])({})
+        >>> round(dispatch.generation[0, 1].item()), round(dispatch.duals["coal"].item())
+        (100, 480)
     """
 
     def __init__(self, builder: Builder) -> None:

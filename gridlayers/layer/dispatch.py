@@ -88,6 +88,13 @@ class Dispatch:
         grid: The grid, for names and locations.
         outage_pairs: On a secure grid, the positions ``[n, 2]`` of the lost and the limited line
             in each of the duals ``outage_flow_min`` and ``outage_flow_max``.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> grid = gl.cases.synthetic(buses=5, days=3)
+        >>> dispatch = gl.DispatchLayer(grid, 24)(gl.ScenarioDataset(grid, 24).batch())
+        >>> dispatch.price.shape, dispatch.cost.shape
+        (torch.Size([3, 24, 5]), torch.Size([3]))
     """
 
     generation: Tensor

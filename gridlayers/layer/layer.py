@@ -47,6 +47,8 @@ class _Compiled(NamedTuple):
 class DispatchLayer(nn.Module):
     """The market's least-cost dispatch, differentiable in the capacities and the scenario data.
 
+    ``layer(batch, capacities)`` returns a :class:`Dispatch`; :meth:`forward` gives the shapes.
+
     Args:
         grid: The grid to dispatch.
         periods: Snapshots per scenario.
@@ -176,6 +178,9 @@ class DispatchLayer(nn.Module):
                 ``[B, n]`` stands for ``[B, 1, n]``.
             capacities: ``{kind: MW}``, each ``[n]`` or ``[B, n]``. Kinds left out keep their
                 starting capacities.
+
+        Returns:
+            A :class:`Dispatch` of the ``B`` scenarios.
         """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self._dispatch)(batch, capacities, False)

@@ -43,11 +43,24 @@ def _probed(layer: DispatchLayer) -> DispatchLayer:
 def marginal_emissions(
     layer: DispatchLayer, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None = None
 ) -> Tensor:
-    """The tonnes that one more MWh of load adds, at each bus and period: ``[B, T, buses]``.
+    """The emissions that one more MWh of load would add, at each bus and period.
 
     One backward pass gives them all, for buses without a load too. They count the whole
-    scenario's emissions, so include what storage and ramps shift to other periods. The arguments
-    are those of a call of ``layer``; the result carries no gradient.
+    scenario's emissions, so include what storage and ramps shift to other periods.
+
+    Args:
+        layer: A :class:`DispatchLayer`.
+        batch, capacities: As for a call of it.
+
+    Returns:
+        t/MWh, ``[B, T, buses]``, without a gradient.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", capacity=100, marginal_cost=50, emission_rate=0.4)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> round(gl.marginal_emissions(gl.DispatchLayer(grid), {}).item(), 3)
+        0.4
     """
     if not isinstance(layer, DispatchLayer):
         raise GridError(f"expected a DispatchLayer, not {type(layer).__name__}")

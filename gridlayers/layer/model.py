@@ -123,6 +123,10 @@ class Model(Builder):
             return self.formulas[parameter](inputs)
         return inputs.extras[parameter.name()]
 
+    def values(self, positions: Mapping[int, Array], x: Tensor) -> dict[str, Tensor]:
+        """The variables by name, from the ``[B, n]`` solutions of a cone layer's program."""
+        return {name: x[:, positions[v.item.id].copy()] for name, v in self.variables.items()}
+
     def price(self, balance_dual: Tensor, inputs: Inputs) -> Tensor:
         """$/MWh, ``[B, T, buses]``, from the duals of the ``balance`` constraint."""
         uniform = "period_weight" not in self.reader.carried

@@ -24,6 +24,14 @@ class Loss(nn.Module):
 
     To write one, define :meth:`per_scenario`. Calling the loss then gives the batch's mean of
     weight times value; the solved scenarios share the weight of any that are not.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> class PeakPrice(gl.Loss):
+        ...     def per_scenario(self, dispatch):
+        ...         return dispatch.price.amax(dim=(-2, -1))
+        >>> gl.CostLoss() + 10 * PeakPrice()
+        CostLoss() + 10 * PeakPrice()
     """
 
     __array_ufunc__ = None  # makes a NumPy number on the left defer to the operators below
@@ -235,7 +243,15 @@ def hourly_mean(values: Tensor, dispatch: Dispatch) -> Tensor:
 
 @stable_name
 class CostLoss(Loss):
-    """The cost of the dispatch in $/h, shedding included."""
+    """The cost of the dispatch in $/h, shedding included.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", capacity=100, marginal_cost=50)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> round(gl.CostLoss()(gl.DispatchLayer(grid)({})).item())
+        3000
+    """
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         return dispatch.cost
@@ -243,7 +259,15 @@ class CostLoss(Loss):
 
 @stable_name
 class EmissionsLoss(Loss):
-    """Emissions in t/h; scale it by a price in $/t."""
+    """Emissions in t/h; scale it by a price in $/t.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", capacity=100, marginal_cost=50, emission_rate=0.4)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> round(gl.EmissionsLoss()(gl.DispatchLayer(grid)({})).item())
+        24
+    """
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         return dispatch.emissions
@@ -251,7 +275,15 @@ class EmissionsLoss(Loss):
 
 @stable_name
 class ShedLoss(Loss):
-    """Unserved load in MW, of all carriers together."""
+    """Unserved load in MW, of all carriers together.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", capacity=100, marginal_cost=50)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=130))
+        >>> round(gl.ShedLoss()(gl.DispatchLayer(grid)({})).item())
+        30
+    """
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         return hourly_mean(dispatch.shed, dispatch).sum(-1)

@@ -46,10 +46,20 @@ def _price_at(dispatch: Dispatch, buses: Array | str) -> Tensor:
 @stable_name
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Contract:
-    """A sale at a fixed ``price`` ($/MWh), settled against the market price.
+    """A sale at a fixed price, settled against the market price, for a :class:`ProfitLoss`.
 
-    It covers either a steady ``power`` (MW; negative to buy) at a ``bus``, or a ``share`` of
-    whatever a ``generator`` produces, at the generator's bus unless ``bus`` names another.
+    Give either ``power`` and ``bus``, or a ``generator``.
+
+    Attributes:
+        price: $/MWh.
+        power: A steady amount in MW; negative to buy.
+        bus: Whose market price it is settled against; by default the generator's.
+        generator, share: It sells this share, from 0 to 1, of whatever that generator produces.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.ProfitLoss("wind", contracts=gl.Contract(price=45, generator="wind", share=0.5))
+        ProfitLoss(generators=['wind'], contracts=[Contract(price=45, ...)])
     """
 
     price: float
@@ -91,6 +101,13 @@ class ProfitLoss(Loss):
         marginal_cost: The owner's true costs in $/MWh, where those dispatched are only its bids:
             a number, or a last axis over the assets owned, in the order above. It broadcasts to
             ``[B, T, assets]``, and may be a tensor or a parameter.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> plants = gl.Generators(["coal", "gas"], bus="a", capacity=100, marginal_cost=[20, 50])
+        >>> grid = gl.Grid(["a"], generators=plants, loads=gl.Loads("town", bus="a", demand=150))
+        >>> round(gl.ProfitLoss("coal")(gl.DispatchLayer(grid)({})).item())
+        -3000
     """
 
     def __init__(
@@ -201,6 +218,13 @@ class PaymentLoss(Loss):
 
     Args:
         loads: The names of the loads that count; all by default.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> plants = gl.Generators(["coal", "gas"], bus="a", capacity=100, marginal_cost=[20, 50])
+        >>> grid = gl.Grid(["a"], generators=plants, loads=gl.Loads("town", bus="a", demand=150))
+        >>> round(gl.PaymentLoss()(gl.DispatchLayer(grid)({})).item())
+        7500
     """
 
     def __init__(self, loads: Names | None = None) -> None:
@@ -227,6 +251,14 @@ class InequityLoss(Loss):
 
     Args:
         groups: Two or more lists of bus names, or a dict of them.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> ends = ["west", "east"]
+        >>> plants = gl.Generators(ends, bus=ends, capacity=100, marginal_cost=[20, 50])
+        >>> grid = gl.Grid(ends, generators=plants, loads=gl.Loads(ends, bus=ends, demand=60))
+        >>> round(gl.InequityLoss([["west"], ["east"]])(gl.DispatchLayer(grid)({})).item())
+        30
     """
 
     def __init__(self, groups: Iterable[Names] | Mapping[str, Names]) -> None:

@@ -17,8 +17,17 @@ class CVaRLoss(Loss):
     whatever the batch size.
 
     Args:
-        loss: Any loss or function of a dispatch.
+        loss: Any loss or function of a dispatch. The result has its unit.
         level: From 0, which gives the mean, up to but not including 1.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", capacity=100, marginal_cost=50)
+        >>> town = gl.Loads("town", bus="a", demand=[20, 40, 60, 80])
+        >>> grid = gl.Grid(["a"], generators=gas, loads=town)
+        >>> hours = gl.DispatchLayer(grid)(gl.ScenarioDataset(grid).batch())
+        >>> round(gl.CVaRLoss(gl.CostLoss(), level=0.5)(hours).item())
+        3500
     """
 
     def __init__(self, loss: LossLike, level: float = 0.95) -> None:

@@ -87,7 +87,8 @@ def plan(
     The plan is never worse than its start. Ctrl-C returns the best plan so far.
 
     Args:
-        loss: A :class:`Loss`, or any function of a :class:`Dispatch`.
+        grid: Its extendable assets are sized, at their capital costs.
+        loss: A :class:`Loss`, or any function of a :class:`Dispatch`, in $/h.
         scenarios: By default the grid's whole horizon. If that is too large to solve at once, it
             is cut into windows, and a warning says what that changed.
         expand: As for :class:`Capacities`. Under a profit loss only the owner's assets are free.
@@ -97,10 +98,12 @@ def plan(
             descent's own options, from ``batch_size`` to ``patience``, is given.
         time_limit: Seconds after which no further step is begun.
         steps: The most steps to take, or for cuts the most passes over the scenarios.
-        batch_size: Scenarios per step; by default all, unless that is much work.
+        batch_size: Scenarios per step; by default all on small problems, and on large ones as
+            many as make a short step.
         seed: For minibatches and random starts.
-        start: ``"current"``, the best of ``samples`` ``"random"`` points, the solution of the
-            ``"relaxation"``, a plan, or ``{kind: MW}``.
+        start: ``"current"``, ``"random"``, the solution of the ``"relaxation"``, a plan, or
+            ``{kind: MW}``.
+        samples: A random start is the best of this many points.
         optimizer: By default Adam, with steps that shrink in cycles. Or ``"gradient_descent"``,
             a ``torch.optim`` class, or a function from parameters to an optimiser.
         lr: The optimiser's first step size.
@@ -108,13 +111,24 @@ def plan(
         tolerance, patience: Stop when the best objective gains less than this share in this many
             steps; by default in one cycle, or in 100 steps if the optimiser has no cycles.
         bound: True to compute a lower bound and report the gap; or a bound already known.
-        gap: Stop within this share of the bound, which is computed unless it is given. Cuts
-            stop at 0.1% by default.
-        checkpoint: A file to write every ``checkpoint_every`` steps, and to resume from.
+        gap: Stop once ``(objective - bound) / |objective|`` is this small. The bound is computed
+            unless it is given. Cuts stop at 0.001 by default.
+        checkpoint, checkpoint_every: A file to resume from, and the steps between writes to it.
         progress: Show a progress bar.
         solver, devices: As for :class:`DispatchLayer`.
         distributed: Share the scenarios among the ranks of a ``torch.distributed`` job, which
             must then all make the same call.
+
+    Returns:
+        A :class:`Plan`: the capacities in MW, and their exact objective in $/h.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", marginal_cost=50, extendable=True, capital_cost=10)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> plan = gl.plan(grid, gl.CostLoss())
+        >>> round(plan.capacities["generators"].item()), round(plan.objective)
+        (60, 3600)
     """
     for name, value, least in (
         ("steps", steps, 0),

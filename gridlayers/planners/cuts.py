@@ -147,7 +147,7 @@ class Cuts:
             self._evaluate(sizes)
         if math.isinf(self._exact.figures.objective):
             if planes.reason == "infeasible":
-                raise self._problem.hopeless(planes.centre.sizes)
+                raise self._problem.infeasibility(planes.centre.sizes)
             raise DispatchError(
                 f"no feasible plan was found in {len(self.history)} passes; allow more of them"
             )

@@ -30,6 +30,17 @@ class Frontier:
     Attributes:
         weights, plans: Each weight, and the plan made for it.
         base, against: Each plan's investment plus base loss in $/h, and its other loss.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> plants = gl.Generators(
+        ...     ["coal", "wind"], bus="a", capacity=[100, 0], marginal_cost=[20, 0],
+        ...     emission_rate=[1, 0], extendable=[False, True], capital_cost=[0, 30],
+        ... )
+        >>> grid = gl.Grid(["a"], generators=plants, loads=gl.Loads("town", bus="a", demand=60))
+        >>> gl.frontier(grid, [0, 50]).to_pandas()[["weight", "cost", "emissions"]].round().values
+        array([[   0., 1200.,   60.],
+               [  50., 1800.,    0.]])
     """
 
     weights: tuple[float, ...]
@@ -81,9 +92,20 @@ def frontier(
     the plans so far.
 
     Args:
+        grid: As for :func:`plan`.
+        weights: Prices of the second loss, such as $/t.
         base, against: :class:`CostLoss` and :class:`EmissionsLoss` by default.
         checkpoint: A folder for a checkpoint of each weight.
         options: Passed to :func:`plan`. ``start`` applies to the first weight.
+
+    Returns:
+        A :class:`Frontier`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> frontier = gl.frontier(gl.cases.garver(), [0, 100], steps=60)
+        >>> frontier.against[1] < frontier.against[0] / 2
+        True
     """
     given = list(weights) if isinstance(weights, Iterable) else []
     given = [weight.item() if hasattr(weight, "item") else weight for weight in given]

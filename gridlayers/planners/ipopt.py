@@ -86,9 +86,19 @@ def plan_ipopt(
 
     Args:
         loss: As for ``gl.lower_bound``.
-        scenarios, expand, devices: As for ``gl.plan``.
+        grid, scenarios, expand, devices: As for ``gl.plan``.
         start: Capacities to start from, such as a bound's; by default the grid's.
         time_limit: Seconds that Ipopt may take; None for no limit.
+
+    Returns:
+        A :class:`Plan`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", marginal_cost=50, extendable=True, capital_cost=10)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> round(gl.plan_ipopt(grid, gl.CostLoss()).capacities["generators"].item())
+        60
     """
     casadi, seconds = require("casadi", "ipopt"), positive("time_limit", time_limit)
     elementary(loss)

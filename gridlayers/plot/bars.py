@@ -34,8 +34,17 @@ def capacity(
     shorter, and say so. Assets without a limit, or sized in tonnes of CO2, are left out.
 
     Args:
+        grid: The grid that the plan is for.
         plan: A ``Plan``, a ``Capacities`` module, or ``{kind: MW}``.
         colors: Colours by carrier, in place of the defaults.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.plot.capacity(gl.cases.synthetic()).figure.savefig("capacity.png")
     """
     rows, shades = _rows(frames.assets(grid, plan)), palette(grid, colors)
     ax = canvas.prepared(ax, f"{literal(grid.name)}: capacity by technology")

@@ -22,8 +22,18 @@ def convergence(
     the same axes to compare runs.
 
     Args:
+        plan: A ``Plan``.
         bound: A ``Bound`` or $/h; by default the plan's own, if it has one.
         label: The curve's name in the legend.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> plan = gl.plan(gl.cases.garver(), gl.CostLoss(), steps=20)
+        >>> gl.plot.convergence(plan).figure.savefig("convergence.png")
     """
     frames.expect(plan, Plan, "plan")
     floor = plan.lower_bound if bound is None else float(getattr(bound, "value", bound))
@@ -68,7 +78,17 @@ def frontier(frontier: Frontier, *, label: str | None = None, ax: Axes | None = 
     """Draw the trade-off that ``gl.frontier`` found, each plan marked with its weight.
 
     Args:
+        frontier: A ``Frontier``.
         label: The curve's name in the legend, for comparing frontiers on the same axes.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> frontier = gl.frontier(gl.cases.garver(), [0, 100], steps=20)
+        >>> gl.plot.frontier(frontier).figure.savefig("frontier.png")
     """
     frames.expect(frontier, Frontier, "frontier")
     table = frontier.to_pandas()

@@ -40,10 +40,19 @@ def network(
     A branch's width and a pie's area are in proportion to MW. Buses without positions are laid out.
 
     Args:
+        grid: The grid that the plan is for.
         plan: A ``Plan``, a ``Capacities`` module, or ``{kind: MW}``.
         line_scale, bus_scale: The MW drawn at full width and at full size; by default fitted.
             Give them to compare maps.
         colors: Colours by carrier, in place of the defaults.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.plot.network(gl.cases.garver()).figure.savefig("network.png")
     """
     check_number("line_scale", line_scale, positive=True)
     check_number("bus_scale", bus_scale, positive=True)

@@ -26,7 +26,12 @@ def outages(
     """Map each line's worst loading after any one outage, as ``gl.check_outages`` finds it.
 
     Args:
+        dispatch: A result of the layer.
         outages: The lines to lose in turn, by name or as a mask; by default every line.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
 
     Example:
         >>> import gridlayers as gl

@@ -35,10 +35,22 @@ def pathway(
     bus_carrier="H2")`` shows the MWh of hydrogen storage.
 
     Args:
+        grid: The grid that the plan is for.
         plan: A ``Plan``, a ``Capacities`` module, or ``{kind: MW}``.
         kind: Draw the nominal capacity of this kind of asset instead. A branch is at its ``bus0``.
         bus_carrier: The buses whose assets are drawn; by default the electric ones.
         colors: Colours by carrier, in place of the defaults.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> years = gl.Snapshots(range(2), investment_period=[2030, 2040])
+        >>> wind = gl.Generators(["old", "new"], bus="a", capacity=50, build_year=[2020, 2040])
+        >>> grid = gl.Grid(["a"], snapshots=years, generators=wind)
+        >>> gl.plot.pathway(grid).figure.savefig("pathway.png")
     """
     table = frames.assets(grid, plan)
     if not grid.investment_periods:

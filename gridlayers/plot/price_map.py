@@ -31,10 +31,19 @@ def prices(
     """Map each bus's mean price, and the congested lines that part the prices.
 
     Args:
+        dispatch: A result of the layer.
         items: Positions in the batch; by default all that were solved.
         period: One period of those scenarios; by default all, by the hours they stand for.
         limits: The $/MWh at the ends of the colour bar. Give them to compare maps.
         bus_carrier: The buses whose prices are drawn; by default the electric ones.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.plot.prices(gl.DispatchLayer(gl.cases.garver())({})).figure.savefig("prices.png")
     """
     chosen, grid = frames.Selection(dispatch, items), dispatch.grid
     weight = _weights(dispatch, chosen, period)

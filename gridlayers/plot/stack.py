@@ -30,10 +30,21 @@ def dispatch(
     """Stack supply by technology under the load, with charging and other use below zero.
 
     Args:
+        dispatch: A result of the layer.
         items: Positions in the batch, drawn one after another; by default all that were solved.
         bus_carrier: The buses whose balance is drawn; by default the electric ones. Links to
             other buses count as supply or use.
         colors: Colours by carrier, in place of the defaults.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> grid = gl.cases.synthetic(buses=5, days=1)
+        >>> day = gl.DispatchLayer(grid, 24)(gl.ScenarioDataset(grid, 24).batch())
+        >>> gl.plot.dispatch(day).figure.savefig("dispatch.png")
     """
     chosen, grid = frames.Selection(dispatch, items), dispatch.grid
     inside = frames.buses(grid, bus_carrier)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gridlayers.errors import GridWarning
+from gridlayers.grid.arguments import DEFAULT_SHED_COST
 from gridlayers.grid.graph import bridges
-from gridlayers.grid.grid import DEFAULT_SHED_COST
 from gridlayers.grid.sectors import ELECTRICITY, loads_by_sector
 from gridlayers.layer.security.screening import lost_share
 from gridlayers.layer.security.watchlist import left_out
@@ -81,7 +81,7 @@ def _shedding(problem: Problem, plan: Plan) -> str | None:
 
 def _risk(problem: Problem) -> str | None:
     _, weight = problem.grid.risk_preference or (0.0, 0.0)
-    if not weight or problem.ranks_scenarios:
+    if not weight or problem.compares_scenarios:
         return None
     return (
         "the grid has a risk_preference, but this loss weighs no risk; "

@@ -96,8 +96,18 @@ class Capacities(nn.Module):
     Adam. The output never leaves the bounds, and its gradient does not vanish at them.
 
     Args:
+        grid: Its extendable assets get the parameters.
         expand: Some of ``"generators"``, ``"lines"``, ``"links"``, ``"storage_units"`` and
             ``"stores"`` (all by default), or ``{kind: names}`` to pick single assets.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> grid = gl.cases.garver()
+        >>> capacities = gl.Capacities(grid)
+        >>> cost = gl.DispatchLayer(grid)({}, capacities()).cost
+        >>> (capacities.investment_cost() + cost).backward()
+        >>> [parameter.grad.shape for parameter in capacities.parameters()]
+        [torch.Size([15])]
     """
 
     # The fields of a Limits, as a plain tuple so that pickles name no class; empty without limits.

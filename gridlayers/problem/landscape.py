@@ -38,7 +38,7 @@ class Landscape:
     Attributes:
         box: The free assets of all kinds.
         removable: Which of them are lines that may be left unbuilt.
-        latest: The latest values of every scenario. A CVaR ranks a minibatch's against them.
+        latest: The latest values of every scenario. A CVaR compares a minibatch with them.
         unsolved: The scenarios that the last survey found infeasible.
     """
 
@@ -46,7 +46,7 @@ class Landscape:
         self.problem, self.box = problem, Box(problem.decisions)
         self.capacities = problem.decisions.capacities
         self.removable = torch.from_numpy(problem.decisions.removable)
-        self.ranks_scenarios = problem.ranks_scenarios
+        self.compares_scenarios = problem.compares_scenarios
         self.latest = torch.zeros(len(problem.weight), len(problem.terms) + 3, dtype=torch.float64)
         self.unsolved = np.arange(0)
 
@@ -78,36 +78,36 @@ class Landscape:
     def slope(self, sizes: Tensor, rows: Array) -> Slope:
         """Dispatch the scenarios in ``rows``, a piece at a time, and differentiate."""
         problem, leaf = self.problem, sizes.detach().requires_grad_()
-        pieces = problem.share(len(rows))
+        pieces = problem.own_pieces(len(rows))
 
         def values_of(piece: slice) -> Tensor:
             batch = problem.scenarios.batch(rows[piece])
             return problem.values(problem.layer(batch, self.capacities(leaf)))
 
         kept: list[Tensor] = []
-        if self.ranks_scenarios:
-            # Each scenario's share of the gradient depends on the values of all the others.
+        if self.compares_scenarios:
+            # Each scenario's weight in the gradient depends on the values of all the others.
             with torch.set_grad_enabled(len(pieces) == 1):
                 kept = [values_of(piece) for piece in pieces]
             values = problem.joined(kept)
             self.latest[rows] = torch.where(values.isnan(), self.latest[rows], values)
-        shares, found = self._shares(rows), []
+        sensitivities, found = self._sensitivities(rows), []
         gradient, failure = torch.zeros_like(sizes), ""
         for index, piece in enumerate(pieces):
-            if len(kept) > 1 and not shares[piece].any():
+            if len(kept) > 1 and not sensitivities[piece].any():
                 found.append(kept[index])
                 continue
             values = kept[0] if len(kept) == 1 else values_of(piece)
             found.append(values.detach())
             try:
-                gradient += self._backward(values, leaf, shares[piece], rows[piece])
+                gradient += self._backward(values, leaf, sensitivities[piece], rows[piece])
             except DispatchError as error:
                 failure = str(error)
         return self._combined(sizes, rows, self._summed(gradient, failure), problem.joined(found))
 
-    def _backward(self, values: Tensor, leaf: Tensor, shares: Tensor, rows: Array) -> Tensor:
+    def _backward(self, values: Tensor, leaf: Tensor, sensitivities: Tensor, rows: Array) -> Tensor:
         if values.requires_grad:
-            return torch.autograd.grad(values, leaf, shares, materialize_grads=True)[0]
+            return torch.autograd.grad(values, leaf, sensitivities, materialize_grads=True)[0]
         if self.problem.terms and self._dispatch_has_gradient(leaf, rows):
             raise GridError(
                 f"the loss {self.problem.loss!r} has no gradient; compute it from the dispatch "
@@ -128,15 +128,19 @@ class Landscape:
         capacities = self.capacities(sizes.detach().requires_grad_())
         return self.problem.layer(self.problem.scenarios.batch(rows), capacities).cost.requires_grad
 
-    def _shares(self, rows: Array) -> Tensor:
+    def _sensitivities(self, rows: Array) -> Tensor:
         """The derivative of the loss by each of the batch's values, unbiased over batches."""
-        if self.ranks_scenarios:
+        if self.compares_scenarios:
             values, weight = self.latest.clone(), self.problem.weight
         else:
             values, weight = self.latest[rows], self.problem.weight[rows]
         loss = self.problem.reduce(values.requires_grad_(), weight) + 0 * values.sum()
-        (shares,) = torch.autograd.grad(loss, values)
-        return shares[rows] * len(values) / len(rows) if self.ranks_scenarios else shares
+        (sensitivities,) = torch.autograd.grad(loss, values)
+        return (
+            sensitivities[rows] * len(values) / len(rows)
+            if self.compares_scenarios
+            else sensitivities
+        )
 
     def _combined(self, sizes: Tensor, rows: Array, total: Tensor, values: Tensor) -> Slope:
         problem = self.problem
@@ -144,7 +148,7 @@ class Landscape:
             return Slope(math.inf, total, values)
         if not total.isfinite().all():
             raise GridError(f"the gradient of the loss {problem.loss!r} is not finite")
-        if self.ranks_scenarios:
+        if self.compares_scenarios:
             loss = problem.reduce(self.latest, problem.weight)
         else:
             loss = problem.reduce(values, problem.weight[rows])

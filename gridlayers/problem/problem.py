@@ -55,7 +55,7 @@ class Problem:
         scenarios: A dataset, the default filled in.
         grid, source: The grid that is dispatched, and the user's. They differ in their storage
             if the default scenarios cut the horizon.
-        ranks_scenarios: Whether the loss weighs a scenario by how it compares with the others.
+        compares_scenarios: Whether the loss weighs a scenario by how it compares with the others.
         statistics: Those of the solvers that work on the problem beside its layer.
         watchlist: The limits after outages that the layer or those solvers have found to matter.
         terms: The loss as ``(weight, elementary loss)`` pairs.
@@ -76,11 +76,11 @@ class Problem:
         ranks: Ranks | None = None,
     ) -> None:
         self.loss, self.terms = losses.as_loss(loss), losses.terms(loss)
-        self.ranks_scenarios = any(
+        self.compares_scenarios = any(
             type(t)._reduce is not losses.Loss._reduce for _, t in self.terms
         )
         self.decisions = Decisions(grid, _free(grid, loss, expand))
-        self.scenarios = resolve_scenarios(grid, scenarios, ranked=self.ranks_scenarios)
+        self.scenarios = resolve_scenarios(grid, scenarios, ranked=self.compares_scenarios)
         self.grid = self.source = grid
         if isinstance(cut := self.scenarios, CutHorizon) and grid in (cut.grid, cut.source):
             self.grid, self.source = cut.grid, cut.source
@@ -95,6 +95,12 @@ class Problem:
         """The free assets by name, as an ``expand`` argument."""
         tables, free = self.grid.assets, self.decisions.free
         return {k: [tables[k].name[i] for i in np.flatnonzero(m)] for k, m in free.items()}
+
+    @property
+    def free_lines(self) -> Array:
+        """A mask of the lines whose capacity can change."""
+        lines = self.grid.lines
+        return self.decisions.free["lines"] & (lines.lower < lines.upper)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -124,8 +130,8 @@ class Problem:
 
         with torch.enable_grad():
             price = dispatch.price.clone().requires_grad_()
-            spied = dataclasses.replace(dispatch, price=price, duals=LazyTensors(duals, watched))
-            values = [term._values(spied) for _, term in self.terms]
+            traced = dataclasses.replace(dispatch, price=price, duals=LazyTensors(duals, watched))
+            values = [term._values(traced) for _, term in self.terms]
             total = sum((value.sum() for value in values), price.new_zeros((), requires_grad=True))
             prices = torch.autograd.grad(total, price, allow_unused=True)[0] is not None
         return _Traits(prices or bool(seen), [value.ndim == 0 for value in values])
@@ -133,7 +139,7 @@ class Problem:
     @cached_property
     def _chunk(self) -> int:
         fitting = _CHUNK_SIZE // (components(self.grid) * self.scenarios.periods)
-        return max(fitting // 4 * 4, 4)  # the solver works on four scenarios at a time
+        return max(fitting // 4 * 4, 4)  # the solver takes scenarios in fours or eights
 
     @cached_property
     def indivisible(self) -> bool:
@@ -150,7 +156,7 @@ class Problem:
             for part in self.loss.modules()
         )
 
-    def share(self, count: int) -> list[slice]:
+    def own_pieces(self, count: int) -> list[slice]:
         """This rank's part of ``count`` scenarios, in pieces that fit in memory."""
         if self.indivisible:
             return [slice(0, count)] if self.ranks.rank == 0 else []
@@ -163,7 +169,7 @@ class Problem:
         return [slice(at, min(at + self._chunk, end)) for at in range(first, end, self._chunk)]
 
     def joined(self, pieces: list[Tensor]) -> Tensor:
-        """The :meth:`values` of every rank's :meth:`share`, in order."""
+        """The :meth:`values` of every rank's :meth:`own_pieces`, in order."""
         pieces = [piece.detach() for piece in pieces]
         if self.ranks.size > 1:
             shares = self.ranks.gather([piece.numpy() for piece in pieces])
@@ -210,7 +216,7 @@ class Problem:
             stacked = {kind: torch.stack([each[kind] for each in group]) for kind in self.start}
             owner, row = np.divmod(np.arange(len(group) * count), count)
             pieces = []
-            for part in self.share(len(row)):
+            for part in self.own_pieces(len(row)):
                 sizes = {k: v[owner[part]] if len(group) > 1 else v[0] for k, v in stacked.items()}
                 with torch.no_grad():
                     pieces.append(self.values(self.layer(self.scenarios.batch(row[part]), sizes)))
@@ -260,7 +266,7 @@ class Problem:
             self.layer.on_failure = "mask"
         return DispatchError("a scenario is too near the edge of feasibility to be solved reliably")
 
-    def hopeless(self, nearest: Array) -> DispatchError:
+    def infeasibility(self, nearest: Array) -> DispatchError:
         """The error that says why no plan is feasible, judged by the sizes that came nearest."""
         return DispatchError(
             "no capacities were found that make every scenario feasible. With those that come "

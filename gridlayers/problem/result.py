@@ -52,6 +52,14 @@ class Plan:
         grid_name, fingerprint: Those of the grid.
         method: ``"cuts"`` or ``"gradient"`` for a plan that ``gl.plan`` made; otherwise None.
         notes: The warnings that bear on what the plan means, in sentences.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gas = gl.Generators("gas", bus="a", marginal_cost=50, extendable=True, capital_cost=10)
+        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
+        >>> gl.plan(grid, gl.CostLoss()).to_pandas()[["name", "added", "investment"]].round(1)
+          name  added  investment
+        0  gas   60.0       600.0
     """
 
     capacities: dict[str, Tensor]
@@ -161,7 +169,18 @@ def load_plan(path: files.PathLike, grid: Grid | None = None) -> Plan:
     """Read a saved plan, or the best plan in a checkpoint. Nothing in the file is executed.
 
     Args:
+        path: A file that ``Plan.save``, or ``gl.plan`` with a ``checkpoint``, wrote.
         grid: If given, a plan made for any other grid is refused.
+
+    Returns:
+        The :class:`Plan`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> grid = gl.cases.garver()
+        >>> gl.plan(grid, gl.CostLoss(), steps=5).save("plan.json")
+        >>> gl.load_plan("plan.json", grid).stop_reason
+        'step limit'
     """
     kind, content = files.read(path, "plan", "checkpoint")
     if kind == "checkpoint" and content.get("plan", 0) is None:

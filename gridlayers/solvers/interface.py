@@ -17,12 +17,24 @@ NARROW = 2e-5
 
 @stable_name
 class Status(IntEnum):
-    """How a scenario's solve ended."""
+    """How a scenario's solve ended. ``Dispatch.status`` holds these as whole numbers.
+
+    Attributes:
+        SOLVED: By the first solver.
+        FALLBACK: Solved, but by a slower one.
+        INFEASIBLE: Proved to have no dispatch.
+        FAILED: Unbounded, invalid, or not solved accurately by any solver.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.Status(gl.DispatchLayer(gl.cases.garver())({}).status.item())
+        <Status.SOLVED: 0>
+    """
 
     SOLVED = 0
-    FALLBACK = 1  # solved, but not by the first solver tried
+    FALLBACK = 1
     INFEASIBLE = 2
-    FAILED = 3  # unbounded, or no solver reached the required accuracy
+    FAILED = 3
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.cli import main
-from gridlayers.grid.grid import DEFAULT_SHED_COST
+from gridlayers.grid.arguments import DEFAULT_SHED_COST
 from tests.io.pypsa_helpers import dispatch, optimize, pypsa
 
 pytestmark = pytest.mark.filterwarnings("error::gridlayers.GridWarning")

@@ -1,7 +1,6 @@
 """The layer behaves like any other torch.nn module."""
 
 import copy
-import doctest
 import io
 import pickle
 import subprocess
@@ -175,11 +174,6 @@ def test_training_on_a_stand_in_device_that_refuses_mixed_tensors():
     command = [sys.executable, "-m", "tests.layer.stand_in"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert "trained on the stand-in" in done.stdout and not done.returncode, done.stderr
-
-
-def test_the_example_in_the_docstring():
-    (example,) = doctest.DocTestFinder().find(gl.DispatchLayer, module=False, globs={})[:1]
-    assert doctest.DocTestRunner().run(example) == (0, 6)
 
 
 @cuda

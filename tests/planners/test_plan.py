@@ -7,7 +7,14 @@ import torch
 
 import gridlayers as gl
 from gridlayers.problem.landscape import Landscape
-from tests.planners.grids import SCREENING_OPTIMUM, merchant, screening, set_battery, two_towns
+from tests.planners.grids import (
+    DEMAND,
+    SCREENING_OPTIMUM,
+    merchant,
+    screening,
+    set_battery,
+    two_towns,
+)
 from tests.planners.networks import expansion_network
 
 COST = gl.CostLoss()
@@ -49,14 +56,47 @@ def test_a_plan_reads_as_a_summary_and_a_table(plan, tmp_path):
         ({"batch_size": 2, "steps": 200}, 0.02),
         ({"optimizer": torch.optim.RMSprop, "steps": 100}, 0.03),
         ({"optimizer": torch.optim.LBFGS, "steps": 15}, 0.03),
-        ({"optimizer": functools.partial(torch.optim.Adam, lr=0.05), "steps": 60}, 0.2),
-        ({"optimizer": "gradient_descent", "steps": 60}, 0.25),
     ],
 )
 def test_other_optimisers_and_minibatches_approach_it(options, within):
     plan = gl.plan(screening(), COST, **options)
     assert plan.objective == pytest.approx(SCREENING_OPTIMUM, rel=within)
     assert plan.objective == pytest.approx(exact(screening(), COST, plan))
+
+
+def screening_by_hand(sizes):
+    (base, peak), demand = sizes, torch.tensor(DEMAND)
+    rest = (demand - base).relu()
+    fuel = 10 * (demand - rest) + 60 * rest.minimum(peak) + 500 * (rest - peak).relu()
+    return 25 * base + 5 * peak + fuel.mean()
+
+
+def test_an_optimiser_that_a_function_makes_steps_as_in_a_loop_written_by_hand():
+    # Steps of 0.05 would land exactly on a kink, where any subgradient is right.
+    adam, capacities = functools.partial(torch.optim.Adam, lr=0.047), gl.Capacities(screening())
+    optimizer, expected = adam(capacities.parameters()), []
+    for _ in range(60):
+        optimizer.zero_grad()
+        (objective := screening_by_hand(capacities()["generators"])).backward()
+        optimizer.step()
+        capacities.clamp_()
+        expected.append(objective.item())
+    plan = gl.plan(screening(), COST, optimizer=adam, steps=60)
+    assert plan.history == pytest.approx(expected, rel=1e-4)
+    assert plan.objective <= min(expected) * (1 + 1e-4)
+
+
+def test_gradient_descent_meets_the_subgradient_methods_guarantee():
+    """With steps of ``lr`` the best value is within ``(R^2 + lr^2 sum |g|^2) / (2 lr steps)``."""
+    start, lr, steps = torch.tensor([75.0, 28.0], dtype=torch.float64), 0.01, 400
+    sizes, squares = start, 0.0
+    for _ in range(steps):
+        gradient = torch.func.grad(screening_by_hand)(sizes)
+        sizes, squares = (sizes - lr * gradient).clamp(min=0), squares + gradient @ gradient
+    guarantee = (5**2 + 8**2 + lr**2 * squares) / (2 * lr * steps)
+    options = {"optimizer": "gradient_descent", "lr": lr, "steps": steps, "tolerance": 0}
+    plan = gl.plan(screening(), COST, start={"generators": start}, **options)
+    assert plan.objective <= SCREENING_OPTIMUM + guarantee < plan.history[0]
 
 
 @pytest.mark.parametrize("batch_size", [None, 2])

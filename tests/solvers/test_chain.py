@@ -9,7 +9,6 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from pytest import approx
 from torch.testing import assert_close
-from torch.utils.data import DataLoader
 
 import gridlayers as gl
 from gridlayers.solvers import diffcp, quadratic, single, warm
@@ -129,30 +128,24 @@ def test_stock_cvxpylayers_gives_the_same_gradient():
 
 
 @pytest.mark.parametrize(("periods", "rows"), [(1, range(7, 8784, 549)), (24, range(10, 366, 90))])
-def test_warm_starts_save_iterations_in_shuffled_training(rts, periods, rows):
-    scenarios, capacities = gl.ScenarioDataset(rts, periods).select(rows), gl.Capacities(rts)
-    warm_layer, cold = (gl.DispatchLayer(rts, periods, warm_start=flag) for flag in (True, False))
-    optimizer = torch.optim.Adam(capacities.parameters(), lr=0.05)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
-    order = torch.Generator().manual_seed(0)
-    loader = DataLoader(scenarios, len(scenarios), shuffle=True, generator=order)
-    for step in range(150):
-        (batch,) = loader
-        optimizer.zero_grad()
-        result = warm_layer(batch, capacities())
-        if step % 15 == 7:
-            expected = cold(batch, capacities())
-            assert_close(result.cost, expected.cost, rtol=1e-8, atol=1e-4)
-            assert_close(result.generation, expected.generation, rtol=0, atol=0.5)
-        (capacities.investment_cost() + (result.cost + 400 * result.emissions).mean()).backward()
-        optimizer.step()
-        schedule.step()
-        capacities.clamp_()
-    assert warm_layer.statistics.warm_starts == 149 * len(scenarios)
-    each = [
-        layer.statistics.iterations / layer.statistics.scenarios for layer in (warm_layer, cold)
-    ]
-    assert each[0] <= 0.65 * each[1]
+def test_a_warm_start_saves_more_the_nearer_it_is_and_changes_no_result(rts, periods, rows):
+    scenarios = gl.ScenarioDataset(rts, periods).select(rows)
+    layer, first = gl.DispatchLayer(rts, periods), scenarios.batch()
+    shuffled = scenarios.batch(np.roll(range(len(scenarios)), 1))
+
+    def iterations(before, growth, numbers):
+        layer.reset_warm_starts()
+        if before:
+            layer(first)
+        done, sizes = layer.statistics.iterations, {"lines": rts.lines.start * growth}
+        result = layer(shuffled | {"scenario": numbers}, sizes)
+        return layer.statistics.iterations - done, result
+
+    own, others = shuffled["scenario"], first["scenario"]
+    (cold, expected), (near, result) = (iterations(warm, 1.01, own) for warm in (False, True))
+    assert iterations(True, 1.0, own)[0] < near < min(cold, iterations(True, 1.01, others)[0])
+    assert_close(result.cost, expected.cost, rtol=1e-8, atol=1e-4)
+    assert_close(result.generation, expected.generation, rtol=0, atol=0.5)
 
 
 def test_a_misleading_warm_start_changes_nothing():

@@ -49,6 +49,15 @@ def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.
         grid: Any grid, wherever it came from.
         capacities: MW (MWh for stores) over all assets of a kind, as ``plan.capacities`` or a
             ``Capacities`` module gives them. Kinds left out keep their starting capacities.
+
+    Returns:
+        A new ``pypsa.Network``.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> network = gl.to_pypsa(gl.cases.garver().replace(shed_cost=None))
+        >>> network.generators.p_nom.to_dict()
+        {'gas': 150.0, 'coal': 360.0, 'clean': 600.0}
     """
     if not isinstance(grid, Grid):
         raise GridError(f"grid must be a gl.Grid, not {type(grid).__name__}")

@@ -154,15 +154,15 @@ def _limit_angles(model: Builder, difference: cp.Expression, size: Formula) -> N
         if not len(columns):
             return
         pick = picker(columns, len(lines))
-        gate: Formula = (lambda i: built(i) * finite(i[key])) if lapses else built
+        limited: Formula = (lambda i: built(i) * finite(i[key])) if lapses else built
 
         def most(inputs: Inputs) -> Tensor:
-            holds = pick(gate(inputs))
+            holds = pick(limited(inputs))
             value = sign * pick(inputs[key]).nan_to_num(posinf=0.0, neginf=0.0) * holds
             return value if model.pure else value + 1 - holds
 
-        # With one gate for both sides, the solver sees them as one row with two limits.
-        holds = model.parameter(f"{name}_holds", gate) if lapses else shared
+        # With one parameter for both sides, the solver sees them as one row with two limits.
+        holds = model.parameter(f"{name}_holds", limited) if lapses else shared
         bound = model.parameter(name, most)
         model.constrain(name, sign * pick(cp.multiply(holds, difference)) <= bound, lines, columns)
 

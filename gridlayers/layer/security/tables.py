@@ -95,6 +95,9 @@ def overloaded(check: pd.DataFrame) -> Array:
 def binding_outages(dispatch: Dispatch) -> pd.DataFrame:
     """The pairs of an outage and a line whose limit makes a secure dispatch dearer.
 
+    Args:
+        dispatch: Of a grid in which some lines have ``contingency=True``.
+
     Returns:
         A row for each pair and snapshot: its ``scenario``, ``snapshot``, ``outage`` and ``line``,
         the line's emergency ``limit`` (MW), the ``direction`` in which it would be overloaded (1

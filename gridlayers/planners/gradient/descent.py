@@ -264,7 +264,7 @@ class Descent:
             "reason": self.reason,
             "held": self._held,
             "fallback": [self._last_good, self._lost],
-            "latest": self.landscape.latest if self.landscape.ranks_scenarios else None,
+            "latest": self.landscape.latest if self.landscape.compares_scenarios else None,
             "edge": self._edge.state_dict(),
             "bundle": self._bundle.rows,
         }

@@ -125,7 +125,7 @@ class Feasibility:
             larger = [sizes.numpy() + 4.0**step * decisions.scale for step in range(-1, 6)]
             point = landscape.best_of([torch.from_numpy(decisions.allowed(at)) for at in larger])
             if math.isinf(point.figures.objective):
-                raise landscape.problem.hopeless(nearest.sizes.numpy())
+                raise landscape.problem.infeasibility(nearest.sizes.numpy())
         return point
 
     def state_dict(self) -> dict[str, Any]:

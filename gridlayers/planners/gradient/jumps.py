@@ -32,8 +32,8 @@ def prune(landscape: Landscape, point: Point) -> Point:
 def scan(landscape: Landscape, point: Point, evaluations: int) -> Point:
     """Try other sizes of one asset at a time, if so many ``evaluations`` are enough for that.
 
-    Each step of the price staircase is a tooth in a profit. Smoothed gradients find the hill that
-    the teeth stand on, but not the highest tooth.
+    Prices fall in steps as capacity grows, so a profit has many local maxima. Smoothed gradients
+    lead to the region of the best, but not to that one among its neighbours.
     """
     each = min(evaluations // len(point.sizes), _MOST_SIZES)
     if each < _FEWEST_SIZES:

@@ -44,7 +44,7 @@ class Rule:
         """Set the step size for this many cycles into the run; return its share of the first."""
         if not self.anneals:
             return 1.0
-        # The first cycle's long steps find the valley; repeating them would only find it again.
+        # The first cycle's long steps find the region of an optimum; later ones refine it.
         cycle, progress = divmod(cycles, 1)
         share = (_LAST_SHARE + (1 - _LAST_SHARE) * (1 - progress) ** 2) / (1 + 4 * cycle)
         for group, first in zip(self.optimizer.param_groups, self._first_rates, strict=True):

@@ -58,16 +58,26 @@ def plan_integer(
     returns the best plan so far, if there is one.
 
     Args:
-        scenarios, expand, devices: As for ``gl.plan``.
+        grid, loss, scenarios, expand, devices: As for ``gl.plan``.
         method: ``"round"`` rounds continuous plans at random, then adds, drops and swaps units
             while that helps; it takes any loss. ``"exact"`` solves the mixed-integer program with
             HiGHS; it takes the losses that ``gl.lower_bound`` does.
+        seed: For the rounding and the search.
         steps: Of each gradient descent: the one that is rounded, and those that fit the divisible
             assets to the units. None lets ``gl.plan`` choose.
         time_limit: Seconds after which the search or the branching stops, with the best plan so
             far; None for no limit. A step or a relaxation's solve under way is finished first.
-        gap: The relative gap to the lower bound at which ``"exact"`` stops.
+        gap: The ``(objective - bound) / |objective|`` at which ``"exact"`` stops.
         dual_limit: As for ``gl.lower_bound``.
+
+    Returns:
+        A :class:`Plan`.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> plan = gl.plan_integer(gl.cases.garver(), 100 * gl.ShedLoss(), method="exact")
+        >>> round(plan.investment_cost)
+        110
     """
     if method not in ("round", "exact"):
         raise GridError(f"method is {method!r}; it must be 'round' or 'exact'")

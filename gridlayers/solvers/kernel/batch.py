@@ -142,7 +142,8 @@ class Kernel:
                 arrays = idle.pop()
             except IndexError:
                 arrays = self._allocate(width)
-            entry(structure, self._routes, Work(*arrays, stop), (0,) * width, share, *arguments)
+            own = Work._make([*arrays, stop])
+            entry(structure, self._routes, own, (0,) * width, share, *arguments)
             idle.append(arrays)
 
         if threads == 1 and len(groups) * self._work < _BRIEF:

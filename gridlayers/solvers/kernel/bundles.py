@@ -54,7 +54,8 @@ def gather(typing_context: Any, array: Any, table: Any, entry: Any) -> Any:
         items = [builder.load(at, align=8) for at in _addresses(builder, array.width, *values)]
         while len(items) > 1:
             both = list(range(2 * items[0].type.count))
-            items = [shuffled(builder, *items[i : i + 2], both) for i in range(0, len(items), 2)]
+            pairs = zip(items[::2], items[1::2], strict=True)
+            items = [shuffled(builder, a, b, both) for a, b in pairs]
         return items[0]
 
     return Lanes(_wide(array.width))(array, table, types.intp), lower
