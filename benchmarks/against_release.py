@@ -96,7 +96,6 @@ def compare(earlier: Path, works: list[str], budget: float) -> None:
     """Print the table. Times are medians over the turns, and so are their ratios."""
     print("| Work | What | Before, ms | Now, ms | Ratio | Iterations | Cost differs by |")
     print("|---|---|---|---|---|---|---|")
-    steps = {}
     with started(earlier) as before, started(ROOT) as now:
 
         def both(function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -111,16 +110,12 @@ def compare(earlier: Path, works: list[str], budget: float) -> None:
                 while np.maximum(turns, TURN).sum() < budget:
                     turns.append(both(Subject.turn, loss != "cost"))
                 times[loss] = np.array(turns)
-                steps[work, loss] = np.median(turns, axis=0)
             (old, was), (new, are) = both(Subject.answers)
             notes = f"{was:.0f}, {are:.0f} | {np.abs(new - old).max() / np.abs(old).max():.0e}"
             for what, pairs in times.items():
                 (slow, fast), ratio = np.median(pairs, axis=0), np.median(np.divide(*pairs.T))
                 row = f"{what} | {1e3 * slow:,.2f} | {1e3 * fast:,.2f} | {ratio:.2f}"
                 print(f"| {WORK[work][0]} | {row} | {notes} |", flush=True)
-    for loss in LOSSES if {"100", "1000"} <= set(works) else ():
-        slow, fast = steps["1000", loss] / steps["100", loss]
-        print(f"\nTen times the buses, {loss}: {fast:.1f} times as long; before, {slow:.1f}.")
 
 
 def main() -> None:

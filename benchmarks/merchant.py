@@ -57,7 +57,7 @@ def main():
     parser.add_argument("--cost-share", type=float, default=0.5, help="of the capital cost")
     parser.add_argument("--steps", type=int, default=200, help="of each plan")
     arguments = parser.parse_args()
-    grid = gl.read(arguments.network)
+    grid = gl.read(arguments.network, shed_cost=500)
     scenarios = gl.ScenarioDataset(grid).select(range(7, len(grid.snapshots), arguments.every))
     plants = grid.generators
 

@@ -1,7 +1,8 @@
 """Plan lines, generators and batteries on peak days, with and without a weight on emissions.
 
-The paper's large study: 16 peak-load and 16 peak-renewable days, batches of 4, 1,000 steps. Both
-plans are then judged on every day, beside plans trained on every day.
+The paper's large study: 16 peak-load and 16 peak-renewable days, batches of 4, 1,000 steps. That
+recipe runs with several seeds, beside gl.plan's defaults. The best plans are then judged on every
+day, beside plans made for every day, and all are held against their lower bounds.
 """
 
 import argparse
@@ -64,40 +65,44 @@ def study(grid: gl.Grid, args: argparse.Namespace) -> tuple[pd.DataFrame, pd.Dat
         np.union1d(year.peak_load(count).indices, year.peak_renewable(count).indices)
     )
     some, every = f"{len(peaks)} peak days", f"all {len(year)} days"
-    table, plans = tools.Table(args.out / "plans.csv", FORMATS), {}
-
-    def train(days: gl.ScenarioDataset, loss: gl.Loss, steps: int) -> tuple[gl.Plan, float]:
-        # checkpoint_every also spaces the exact evaluations, which on a year outweigh the steps.
-        options = {"batch_size": args.batch_size, "checkpoint_every": steps, "seed": args.seed}
-        return tools.timed(gl.plan, grid, loss, scenarios=days, steps=steps, **options)
+    table, plans, objectives = tools.Table(args.out / "plans.csv", FORMATS), {}, []
 
     for name, days in ((some, peaks), (every, year)):
         table.add(name, "0", "nothing built", *judge(days, None, 0), None)
+    # checkpoint_every also spaces the exact evaluations, of which the paper's recipe has none.
+    recipe = {"batch_size": args.batch_size, "steps": args.steps, "checkpoint_every": args.steps}
+    seeds = range(args.seed, args.seed + args.samples)
+    runs = {f"{some}, seed {seed}": recipe | {"seed": seed} for seed in seeds} | {some: {}}
     for weight in (0, args.emissions_weight):
-        loss, label = tools.emissions_aware(weight), f"{weight:g}"
-        plan, seconds = train(peaks, loss, args.steps)
-        plan.save(args.out / f"peak-days-{label}.json")
-        table.add(some, label, some, *judge(peaks, plan, weight), seconds)
-        table.add(every, label, some, *judge(year, plan, weight), None)
-        rival, seconds = train(year, loss, args.year_steps or args.steps)
-        rival.save(args.out / f"all-days-{label}.json")
-        table.add(every, label, every, *judge(year, rival, weight), seconds)
-        plans[weight] = plan
+        loss, label, found = tools.emissions_aware(weight), f"{weight:g}", []
+        for name, options in runs.items():
+            plan, seconds = tools.timed(gl.plan, grid, loss, scenarios=peaks, **options)
+            table.add(some, label, name, *judge(peaks, plan, weight), seconds)
+            found.append(plan)
+        plans[weight] = best = min(found, key=lambda plan: plan.objective)
+        best.save(args.out / f"peak-days-{label}.json")
+        table.add(every, label, some, *judge(year, best, weight), None)
+        plan, seconds = tools.timed(gl.plan, grid, loss, scenarios=year, steps=args.year_steps)
+        plan.save(args.out / f"all-days-{label}.json")
+        table.add(every, label, every, *judge(year, plan, weight), seconds)
+        objectives += [(some, peaks, weight, best.objective), (every, year, weight, plan.objective)]
     draw(peaks, plans, args.out)
-    return table.frame, gaps(peaks, plans, args)
+    return table.frame, gaps(objectives, args)
 
 
 def gaps(
-    peaks: gl.ScenarioDataset, plans: dict[float, gl.Plan], args: argparse.Namespace
+    objectives: list[tuple[str, gl.ScenarioDataset, float, float]], args: argparse.Namespace
 ) -> pd.DataFrame:
     """How far each plan's objective lies above the lower bound for its days."""
-    formats = {"Weight ($/t)": "g", "Bound ($/h)": ",.0f", "Groups": ""}
-    table = tools.Table(args.out / "gaps.csv", formats | {"Above it": ".1%", "CPU s": ".0f"})
-    options = {"scenarios": peaks, "group_size": args.group_size}
-    for weight, plan in plans.items():
+    formats = {"Days": "", "Weight ($/t)": "g", "Bound ($/h)": ",.0f"}
+    table = tools.Table(
+        args.out / "gaps.csv", formats | {"Plan / bound - 1": ".2%", "CPU s": ".0f"}
+    )
+    for name, days, weight, objective in objectives:
+        options = {"scenarios": days, "group_size": args.group_size}
         loss = tools.emissions_aware(weight)
-        bound, seconds = tools.timed(gl.lower_bound, peaks.grid, loss, **options)
-        table.add(weight, bound.value, bound.groups, plan.objective / bound.value - 1, seconds)
+        bound, seconds = tools.timed(gl.lower_bound, days.grid, loss, **options)
+        table.add(name, weight, bound.value, objective / bound.value - 1, seconds)
     return table.frame
 
 
@@ -107,10 +112,11 @@ def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, pd.DataFrame]
     parser.add_argument("--peak-days", type=int, default=16, help="of each kind")
     parser.add_argument("--batch-size", type=int, default=4)
     parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--year-steps", type=int, help="on all days (default: --steps)")
+    parser.add_argument("--year-steps", type=int, help="on all days (default: gl.plan's)")
+    parser.add_argument("--samples", type=int, default=3, help="seeds for the paper's recipe")
     parser.add_argument("--emissions-weight", type=float, default=400, help="$/t")
     parser.add_argument("--group-size", type=int, help="as for gl.lower_bound")
-    args = tools.parse(parser, argv, peak_days=1, steps=20)
+    args = tools.parse(parser, argv, peak_days=1, steps=20, year_steps=20, samples=1)
     return study(tools.load(args), args)
 
 

@@ -1,4 +1,4 @@
-"""What the six studies share: their arguments, grids, clock, tables and figures."""
+"""What the studies here and in benchmarks/ share: their arguments, grids, clock, tables and figures."""
 
 from __future__ import annotations
 
@@ -58,9 +58,9 @@ def synthetic(args: argparse.Namespace) -> gl.Grid:
 
 
 def load(args: argparse.Namespace) -> gl.Grid:
-    """The study's grid."""
+    """The study's grid, which may shed load at the paper's price."""
     path = network_path(args)
-    grid = synthetic(args) if path is None else gl.read(path)
+    grid = (synthetic(args) if path is None else gl.read(path)).replace(shed_cost=500)
     print(f"{grid}\n", flush=True)
     return grid
 

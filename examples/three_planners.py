@@ -39,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, gl.Frontier]:
     parser.add_argument("--steps", type=int)
     args = tools.parse(parser, argv, steps=60, weights=[0, 100], hours=2)
     grid = gl.read(args.network) if args.network else gl.cases.garver()
+    # As in the paper, lines are divisible, and the price of shedding is part of the study.
+    grid = grid.update("lines", unit_size=0).replace(shed_cost=500)
     merchant = args.merchant or grid.generators.name[-1]
     hours = tools.random_hours(grid, args.hours, [args.seed])
     options = {"scenarios": hours, "expand": "lines", "steps": args.steps, "seed": args.seed}
