@@ -124,3 +124,21 @@ def test_the_security_pages_example():
     names = run_examples("docs/security.md")
     assert names["before"]["loading"].max() > 1.1
     assert names["after"]["loading"].max() == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("page", ["tutorial-planning.md", "tutorial-layer.md"])
+def test_a_tutorial_prints_what_it_shows_and_draws_its_picture(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names, number = (ROOT / "docs" / page).read_text(), {}, r"\d[\d,]*\.?\d*"
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\s+```text\n(.*?)```)?", text, re.DOTALL):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+        found, expected = (
+            [float(each.replace(",", "")) for each in re.findall(number, words)]
+            for words in (printed, shown)
+        )
+        # The last digit of a rounded figure may differ on another CPU.
+        assert found == pytest.approx(expected, rel=5e-3, abs=1)
+    pictures = set(re.findall(r"\(figures/(.*?)\)", text))
+    assert pictures == {path.name for path in tmp_path.glob("*.png")} != set()

@@ -199,7 +199,12 @@ def _add_search(parser: _Parser) -> None:
         help="current (default), random, relaxation, or a saved plan",
     )
     add("--bound", action="store_true", help="compute a lower bound and report the gap")
-    add("--gap", type=_SHARE, metavar="SHARE", help="stop this near the bound: 0.01 or 1%%")
+    add(
+        "--gap",
+        type=_SHARE,
+        metavar="SHARE",
+        help="stop once (objective - bound) / objective is this small: 0.01 or 1%%",
+    )
     add("--checkpoint", type=_path, metavar="FILE", help="save progress here, and resume from it")
     add = parser.add_argument_group("whole units").add_argument
     add("--whole-units", action="store_true", help="build assets with a unit size in whole units")

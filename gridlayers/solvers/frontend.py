@@ -1,4 +1,4 @@
-"""The cvxpylayers front end, and the only module that reads its internals.
+"""The cvxpylayers front end, and the only module that reads cvxpylayers' internals.
 
 cvxpylayers canonicalises the problem into sparse maps from parameters to cone-program data.
 :class:`ConeLayer` applies those maps with less overhead than the stock forward pass, which
