@@ -1,4 +1,4 @@
-"""What the studies here and in benchmarks/ share: their arguments, grids, clock, tables and figures."""
+"""What the studies share: their arguments, grids, clock, tables and figures."""
 
 from __future__ import annotations
 

@@ -34,6 +34,8 @@ from gridlayers.problem.windows import CutHorizon
 
 # By default, one program holds at most this many rows of the dispatch model.
 _GROUP_ROWS, _FEW_GROUPS = 32_000, 4
+# Beyond so many free assets cuts need hundreds of passes, so those few groups become one.
+_MANY_ASSETS = 1000
 # The relative gaps to which a relaxation is solved by cuts on scenarios, and on groups.
 _GAP, _GROUPS_GAP = 1e-4, 1e-5
 # Without a time limit, the passes over groups solve programs of about so many coefficients in all.
@@ -181,14 +183,18 @@ def bound_problem(
     if with_duals:
         study.require_exact("a bound on a profit, or by duality,")
     method = method if study.exact else "primal"
-    fitting = _GROUP_ROWS // (study.canonical.pattern.rows * (2 if with_duals else 1))
+    rows = study.canonical.pattern.rows
+    few, fitting = count * rows <= _FEW_GROUPS * _GROUP_ROWS, _GROUP_ROWS // rows
+    if with_duals:
+        fitting //= 2
+    elif few and len(study.decisions) > _MANY_ASSETS:
+        fitting = count
     groups, bounds = math.ceil(count / (group_size or max(fitting, 1))), []
     start, effort = known[-1] if known else study.decisions.start, Effort(tighten, deadline, passes)
     large = (count > fitting or not study.exact) and not (with_duals or group_size or tighten)
     if large and (by_cuts := _by_scenarios(study, start, deadline)):
         bounds, effort = [by_cuts], dataclasses.replace(effort, passes=0)
     # Envelopes and the merit order can be worth more than shared capacities, and few are quick.
-    few = count * study.canonical.pattern.rows <= _FEW_GROUPS * _GROUP_ROWS
     relaxed = not follows_cost(problem.loss) or growing_lines(problem)[0].any()
     if not bounds or (few and relaxed and not problem.ranks.past(deadline)):
         bounds.append(_by_groups(study, groups, method, limit, list(known), effort))

@@ -7,6 +7,9 @@ from gridlayers.solvers.external import QP, solve_piqp
 from gridlayers.solvers.interface import Array
 
 _FAR, _NEAR = 1e9, 1e-8
+# A dense factorisation costs the cube of the variables, and a sparse one their number times the
+# square of the rows, but at a lower speed.
+_ALWAYS_DENSE, _SPARSE_RATIO = 700, 6
 _SETTINGS = {"max_iter": 100, "eps_abs": 1e-10, "eps_duality_gap_abs": 1e-10}
 
 
@@ -27,7 +30,8 @@ def nearest(A: Array, b: Array, lower: Array, upper: Array) -> Array | None:
     P = sp.diags_array(1.0 * (np.arange(len(low)) < count), format="csr")
     box = np.where(low > -_FAR, low, -np.inf), np.where(high < _FAR, high, np.inf)
     rows = sp.csr_array(A / norms[:, None]), np.full(len(b), -np.inf), b / norms
-    result = solve_piqp(QP(np.zeros(len(low)), *rows, *box, P), _SETTINGS, dense=True)
+    dense = count < max(_ALWAYS_DENSE, _SPARSE_RATIO * len(b))
+    result = solve_piqp(QP(np.zeros(len(low)), *rows, *box, P), _SETTINGS, dense=dense)
     found = result.x.clip(low, high)
     if not (A @ found - b <= 1e-5 * norms * (1 + np.abs(found).max())).all():
         return None

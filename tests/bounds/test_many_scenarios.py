@@ -4,6 +4,7 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.bounds import bound as module
+from gridlayers.solvers.polytope import nearest
 from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled, seeds
 from tests.bounds.test_lower_bound import PROFIT, Doubled, inside, one_bus
 
@@ -111,3 +112,17 @@ def test_a_subclass_is_not_taken_for_its_parent(large):
 def test_a_large_problem_that_no_plan_serves_says_so(large):
     with pytest.raises(gl.DispatchError, match="no capacities within their limits"):
         gl.lower_bound(peaky().update("generators", "wind", max_capacity=30), gl.CostLoss())
+
+
+def test_a_few_hours_of_a_grid_with_thousands_of_assets_are_one_program():
+    grid = gl.cases.synthetic(500, days=1)
+    hours, loss = gl.ScenarioDataset(grid).select([0, 6, 12, 18]), gl.CostLoss()
+    bound = gl.lower_bound(grid, loss, scenarios=hours)
+    (objective,) = objectives(grid, loss, [bound.capacities], hours)
+    assert bound.groups == 1 and bound.value <= objective
+
+
+def test_the_projection_among_thousands_of_variables_is_the_one_worked_by_hand():
+    normal, wide = np.random.default_rng(0).uniform(1, 2, 2000), np.full(2000, np.inf)
+    found = nearest(-normal[None], np.array([-5.0]), -wide, wide)
+    assert found == pytest.approx(5 * normal / (normal @ normal), rel=1e-6)
