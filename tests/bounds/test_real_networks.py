@@ -28,7 +28,7 @@ def test_the_default_plan_is_near_the_default_bound(solved, price, most):
     assert not bound.assumptions
 
 
-MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="see docs/bounds.md")
+MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="it is 25.1% above")
 
 
 @pytest.mark.parametrize(
