@@ -71,7 +71,7 @@ def optimum(grid: gl.Grid, weight: float, seconds: float | None) -> tuple[float,
     problem = cp.Problem(
         cp.Minimize(investment + cp.mean(output @ rate + grid.shed_cost * shed)), rules
     )
-    problem.solve(cp.HIGHS, time_limit=seconds or np.inf, threads=1)
+    problem.solve(cp.HIGHS, time_limit=seconds or np.inf)
     info = problem.solver_stats.extra_stats
     slack = info.objective_function_value - info.mip_dual_bound if seconds else 0.0
     return problem.value - slack, problem.value
