@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from inspect import cleandoc
 from typing import Any, ClassVar, Self, overload
 
 import numpy as np
@@ -14,7 +15,7 @@ from gridlayers.grid.profiles import Profiles
 Array = NDArray[Any]
 _REQUIRED: Any = object()
 _SHAPES = """Give a name or a list of names, then attributes by keyword. Each is a scalar or has
-    one value per name. One marked *series* may also be ``[snapshots, names]``."""
+one value per name. One marked *series* may also be ``[snapshots, names]``."""
 
 
 class Column:
@@ -194,12 +195,10 @@ class Table:
     def __init_subclass__(cls) -> None:
         """Complete the docstring of each kind of table, since ``help`` shows none of its bases'."""
         if cls.__doc__ and "kind" in vars(cls):
-            inherited = (
-                str(base.__doc__).partition("Attributes:\n")[2] for base in cls.__mro__[1:]
-            )
-            own, heading, example = cls.__doc__.partition("Example:")
-            attributes = "".join(f"{text.rstrip()}\n" for text in (own, *inherited) if text)
-            cls.__doc__ = f"{attributes}\n    {_SHAPES}\n\n    {heading}{example}"
+            own, *bases = (cleandoc(base.__doc__ or "") for base in cls.__mro__)
+            own, heading, example = own.partition("\n\nExample:")
+            inherited = "".join(text.partition("Attributes:")[2] for text in bases)
+            cls.__doc__ = f"{own}{inherited}\n\n{_SHAPES}{heading}{example}"
 
     def __len__(self) -> int:
         return len(self.name)

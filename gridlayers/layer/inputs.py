@@ -141,10 +141,8 @@ class InputReader:
     def first_window(self) -> Inputs:
         """The grid's own first scenario at its starting capacities."""
         window = {key: _plain(values[None, : self.periods]) for key, values in self.carried.items()}
-        form = 1, False, torch.float64, torch.device("cpu")
-        return Inputs(
-            self._tensors | window, self._start, {}, _plain(np.ones(1)), None, None, *form
-        )
+        form = _plain(np.ones(1)), None, None, 1, False, torch.float64, torch.device("cpu")
+        return Inputs(self._tensors | window, self._start, {}, *form)
 
     def warn_of_surprises(self) -> None:
         """Warn of the grid's own values that may not do what they seem to."""

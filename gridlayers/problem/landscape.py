@@ -135,12 +135,8 @@ class Landscape:
         else:
             values, weight = self.latest[rows], self.problem.weight[rows]
         loss = self.problem.reduce(values.requires_grad_(), weight) + 0 * values.sum()
-        (sensitivities,) = torch.autograd.grad(loss, values)
-        return (
-            sensitivities[rows] * len(values) / len(rows)
-            if self.compares_scenarios
-            else sensitivities
-        )
+        (slopes,) = torch.autograd.grad(loss, values)
+        return slopes[rows] * len(values) / len(rows) if self.compares_scenarios else slopes
 
     def _combined(self, sizes: Tensor, rows: Array, total: Tensor, values: Tensor) -> Slope:
         problem = self.problem

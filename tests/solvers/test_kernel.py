@@ -135,3 +135,22 @@ def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         layer(scenarios)
     assert 0 < done[-1] < layer.statistics.iterations
+
+
+@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize(("holding_cost", "hours"), [(2.0, 0.0), (-2.0, 4.0)])
+def test_a_variable_in_no_row_rests_on_its_bound_and_moves_with_it(solver, holding_cost, hours):
+    """In a single period, the level of cyclic storage is in no equation."""
+    battery = {"capacity": 10, "max_hours": 4, "cyclic": True, "holding_cost": holding_cost}
+    grid = gl.Grid(
+        ["a"],
+        loads=gl.Loads("town", bus="a", demand=50),
+        generators=gl.Generators("gas", bus="a", capacity=100, marginal_cost=30),
+        storage_units=gl.StorageUnits("battery", bus="a", charge_efficiency=0.9, **battery),
+    )
+    size = torch.tensor([10.0], dtype=torch.float64, requires_grad=True)
+    result = gl.DispatchLayer(grid, solver=solver)({}, {"storage_units": size})
+    assert result.state_of_charge.item() == pytest.approx(10 * hours, abs=1e-6)
+    for output, slope in ((result.state_of_charge, hours), (result.cost, holding_cost * hours)):
+        (found,) = torch.autograd.grad(output.sum(), size, retain_graph=True)
+        assert found.item() == pytest.approx(slope, rel=1e-3, abs=1e-6)
