@@ -6,25 +6,22 @@ python benchmarks/gaps.py DATA/rts-gmlc.nc --scenarios year --bound-only
 """
 
 import argparse
-import os
 import resource
+import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 import gridlayers as gl
+from benchmarks.measure import timed
 
 HOURS = range(7, 8784, 549)
 # What the bounds on the peak days should reach, in $/h by $/t, and in how many CPU seconds each.
 TARGETS, TARGET_SECONDS = {0: 163_500, 400: 461_500}, 60
-
-
-def timed(solve: Callable[[], Any]) -> tuple[Any, float]:
-    """A result and the CPU seconds it took, with those of child processes."""
-    start = sum(os.times()[:4])
-    return solve(), sum(os.times()[:4]) - start
 
 
 def chosen(grid: gl.Grid, name: str) -> gl.ScenarioDataset:

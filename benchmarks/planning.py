@@ -6,11 +6,9 @@ memory to the plan. Imports are left out: each side first plans a network of one
 
 import argparse
 import json
-import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +19,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
 from benchmarks.against_pypsa import SHED_COST, TABLES, add_shedding, pypsa_offline, write_cut
-from benchmarks.measure import isolated, spread
+from benchmarks.measure import data_folder, isolated, spread, timed
 
-DATA = Path(os.environ.get("GRIDLAYERS_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+DATA = data_folder()
 FIXED_LINES = [kind for kind in TABLES if kind != "lines"]
 COMPARED = ["electric-vehicle", "power-to-gas", "europe-6", "model-energy", "europe-20"]
 # The search's share of ten minutes. The rest is for evaluating its plan.
 FRANCE_SECONDS = 540
-
-
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    """A call's result and its CPU seconds, those of child processes included."""
-    before = sum(os.times()[:4])
-    return call(), sum(os.times()[:4]) - before
 
 
 def one_bus(pypsa: Any) -> Any:

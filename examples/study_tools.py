@@ -91,7 +91,7 @@ def warm_up() -> None:
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    """A call's result and its CPU seconds, which other work on the machine changes little."""
+    """A call's result and its CPU seconds."""
     start = time.process_time()
     return work(*arguments, **options), time.process_time() - start
 
