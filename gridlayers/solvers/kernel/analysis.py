@@ -62,7 +62,7 @@ def analyse(form: BoxForm) -> Analysis:
     leaves = _leaves(form)
     leaf_number = np.full(ground, -1)
     leaf_number[leaves] = np.arange(len(leaves))
-    stage, linking = _stages(form)
+    stage, linking, closing = _stages(form)
     chain = linking & (np.arange(ground) < form.pattern.cones.zero)
 
     # Entries in the kernel's order, each with the unknown that it is grouped by and its other one.
@@ -96,8 +96,8 @@ def analyse(form: BoxForm) -> Analysis:
     strength = np.abs(form.a_sample[entries[direct]]) * np.where(linking[row[direct]], 1e-3, 1.0)
     mate = _match(row[direct], free[direct], strength, ground)
     ends = np.stack(terms[:2])
-    graph = Graph(np.flatnonzero(leaf_number < 0), ends[:, terms.row < ground], stage, linking)
-    slot, blocks = order(graph, mate)
+    unknowns, edges = np.flatnonzero(leaf_number < 0), ends[:, terms.row < ground]
+    slot, blocks = order(Graph(unknowns, edges, stage, linking, closing), mate)
     slot = np.append(slot, 2 * blocks)
     blocks += int(chain.any())
     slot[leaves] = 2 * blocks + np.arange(len(leaves))
@@ -196,8 +196,8 @@ def _leaves(form: BoxForm) -> Array:
     return np.flatnonzero(inequality & (bounded == 1) & (free <= _LONGEST_LEAF))
 
 
-def _stages(form: BoxForm) -> tuple[Array, Array]:
-    """Each unknown's period (for a row, the last it touches), and the rows that touch several."""
+def _stages(form: BoxForm) -> tuple[Array, Array, Array]:
+    """The unknowns' ``stage``, ``linking`` and ``closing``, as :class:`Graph` describes them."""
     stage = np.full(form.variables, -1)
     stage[form.primal_index] = form.pattern.stage
     known = stage[form.a_column] >= 0
@@ -205,7 +205,8 @@ def _stages(form: BoxForm) -> tuple[Array, Array]:
     np.maximum.at(last, form.a_row[known], stage[form.a_column[known]])
     np.minimum.at(first, form.a_row[known], stage[form.a_column[known]])
     free = np.maximum(stage[form.boxes :], 0)
-    return np.concatenate([last, free]), np.pad(first < last, (0, len(free)))
+    linking, closing = first < last, last - first >= max(stage.max(), 2)
+    return np.append(last, free), np.pad(linking, (0, len(free))), np.pad(closing, (0, len(free)))
 
 
 def _pairs(start: Array) -> Array:

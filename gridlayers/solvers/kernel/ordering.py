@@ -18,18 +18,23 @@ from gridlayers.solvers.kernel.symbolic import Tree, tree
 _SHORT_HORIZON = 48
 # Periods per piece. Longer pieces pay where storage is plentiful. They are compared on the first
 # periods of the horizon, a multiple of each.
-_SPANS, _SAMPLE = (1, 3, 7, 14), 42
+_SPANS, _SAMPLE = (1, 2, 3, 6, 12), 36
 # Ordering a piece with its border costs the cube of the border's blocks.
 _LONGEST_BORDER = 400
 
 
 class Graph(NamedTuple):
-    """The unknowns to order, the ``[2, edges]`` matrix entries between them, and their periods."""
+    """The unknowns to order, and the ``[2, edges]`` matrix entries between them.
+
+    ``stage`` is each unknown's period, and for a row the last that it touches. ``linking`` marks
+    the rows that touch several, and ``closing`` those that join the last to the first.
+    """
 
     unknowns: Array
     ends: Array
     stage: Array
     linking: Array
+    closing: Array
 
 
 def order(graph: Graph, mate: Array) -> tuple[Array, int]:
@@ -37,8 +42,7 @@ def order(graph: Graph, mate: Array) -> tuple[Array, int]:
     last, tried = graph.stage.max(), []
     short = last < _SHORT_HORIZON
     if graph.linking.any():
-        # The last period holds the rows that close a cycle.
-        sample = _part(graph, mate, short | (graph.stage < _SAMPLE) | (graph.stage == last))
+        sample = _part(graph, mate, short | (graph.stage < _SAMPLE) | graph.closing)
         spans = [span for span in _SPANS if span <= last]
         for span in spans:
             tried.append(_pair_and_order(_in_pieces(sample[0], span), sample[1], True))
@@ -61,14 +65,19 @@ def _part(graph: Graph, mate: Array, kept: Array) -> tuple[Graph, Array]:
     """The graph and the partners among the ``kept`` unknowns, numbered afresh."""
     number = np.where(kept, np.cumsum(kept) - 1, -1)
     unknowns, ends = graph.unknowns[kept[graph.unknowns]], graph.ends[:, kept[graph.ends].all(0)]
-    part = Graph(number[unknowns], number[ends], graph.stage[kept], graph.linking[kept])
+    part = Graph(number[unknowns], number[ends], *(each[kept] for each in graph[2:]))
     return part, np.append(number, -1)[mate[kept]]
 
 
 def _in_pieces(graph: Graph, span: int) -> Graph:
-    """The graph with ``span`` periods in each stage."""
-    cuts = graph.linking & ((graph.stage % span == 0) | (graph.stage == graph.stage.max()))
-    return graph._replace(stage=graph.stage // span, linking=cuts)
+    """The graph with ``span`` periods in each stage, and the closing rows in a last one.
+
+    Those rows fill in all along the horizon, and so would any other that shared a block with one.
+    """
+    piece, cuts = graph.stage // span, graph.linking & (graph.stage % span == 0)
+    return graph._replace(
+        stage=np.where(graph.closing, piece.max() + 1, piece), linking=cuts | graph.closing
+    )
 
 
 def work(heights: Array) -> int:
