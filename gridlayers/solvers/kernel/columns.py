@@ -16,15 +16,33 @@ def _addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
     ]
 
 
+def _side_by_side(builder: Any, kind: Any, columns: Any) -> Any:
+    """Whether the columns are neighbours in memory, so that one instruction can move all the lanes."""
+    first, *others = cgutils.unpack_tuple(builder, columns)
+    result = cgutils.true_bit if kind.layout == "C" else cgutils.false_bit
+    for lane, column in enumerate(others, 1):
+        expected = builder.add(first, first.type(lane))
+        result = builder.and_(result, builder.icmp_signed("==", column, expected))
+    return result
+
+
 @intrinsic
 def take(typing_context: Any, array: Any, row: Any, columns: Any) -> Any:
     """``array[row, columns]``, for a tuple with a column for each lane."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = context.get_constant_undef(signature.return_type)
-        for lane, at in enumerate(_addresses(context, builder, array, values)):
-            result = builder.insert_element(result, builder.load(at), cgutils.int32_t(lane))
-        return result
+        lanes = context.get_constant_undef(signature.return_type)
+        addresses = _addresses(context, builder, array, values)
+        result = cgutils.alloca_once_value(builder, lanes)
+        with builder.if_else(_side_by_side(builder, array, values[2])) as (at_once, one_by_one):
+            with at_once:
+                whole = builder.bitcast(addresses[0], result.type)
+                builder.store(builder.load(whole, align=8), result)
+            with one_by_one:
+                for lane, at in enumerate(addresses):
+                    lanes = builder.insert_element(lanes, builder.load(at), cgutils.int32_t(lane))
+                builder.store(lanes, result)
+        return builder.load(result)
 
     return Lanes(len(columns))(array, types.intp, columns), lower
 
@@ -34,8 +52,15 @@ def put(typing_context: Any, array: Any, row: Any, columns: Any, value: Any) -> 
     """``array[row, columns] = value``."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for lane, at in enumerate(_addresses(context, builder, array, values)):
-            builder.store(builder.extract_element(values[3], cgutils.int32_t(lane)), at)
+        addresses, lanes = _addresses(context, builder, array, values), values[3]
+        with builder.if_else(_side_by_side(builder, array, values[2])) as (at_once, one_by_one):
+            with at_once:
+                builder.store(
+                    lanes, builder.bitcast(addresses[0], lanes.type.as_pointer()), align=8
+                )
+            with one_by_one:
+                for lane, at in enumerate(addresses):
+                    builder.store(builder.extract_element(lanes, cgutils.int32_t(lane)), at)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, columns, value), lower
