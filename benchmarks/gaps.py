@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
 from benchmarks.measure import timed
+from examples.study_tools import peaks
 
 HOURS = range(7, 8784, 549)
 # What the bounds on the peak days should reach, in $/h by $/t, and in how many CPU seconds each.
@@ -29,9 +30,7 @@ def chosen(grid: gl.Grid, name: str) -> gl.ScenarioDataset:
     if name == "hours":
         return gl.ScenarioDataset(grid).select(HOURS)
     days = gl.ScenarioDataset(grid, 24)
-    if name == "year":
-        return days
-    return days.select(sorted({*days.peak_load(16).indices, *days.peak_renewable(16).indices}))
+    return days if name == "year" else peaks(days, 16)
 
 
 def report(grid: gl.Grid, days: gl.ScenarioDataset, price: float, args: argparse.Namespace) -> None:

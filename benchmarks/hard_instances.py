@@ -124,7 +124,7 @@ def row_of(case: Case, count: int, checked: int) -> str:
     each, counts = (time.process_time() - start) / count, layer.statistics
 
     model = Model(grid, case.periods)
-    exact = np.array([by_highs(model, batch, capacities, row) for row in range(checked)], float)
+    exact = np.array([by_highs(model, batch, capacities, row) for row in range(checked)])
     cost, infeasible = result.cost.detach().numpy()[:checked], result.status == gl.Status.INFEASIBLE
     both = np.isfinite(exact) & result.solved.numpy()[:checked]
     error = np.abs(cost - exact)[both] / np.maximum(np.abs(exact[both]), 1)

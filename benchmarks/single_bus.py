@@ -45,8 +45,8 @@ def one_bus(grid: gl.Grid, rows: np.ndarray) -> gl.Grid:
     )
 
 
-def optimum(grid: gl.Grid, weight: float, seconds: float | None) -> tuple[float, float]:
-    """Limits on the least objective. Without ``seconds`` the merit order is left out."""
+def optimum(grid: gl.Grid, weight: float, seconds: float, merit_order: bool) -> tuple[float, float]:
+    """Limits on the least objective, with the market's dispatch or else the planner's."""
     plants, demand = grid.generators, grid.loads.demand[:, 0]
     size = cp.Variable(len(plants), bounds=[plants.lower, plants.upper])
     output = cp.Variable(plants.availability.shape, nonneg=True)
@@ -55,7 +55,7 @@ def optimum(grid: gl.Grid, weight: float, seconds: float | None) -> tuple[float,
     rate = cost + weight * plants.emission_rate
     most = np.minimum(plants.availability * plants.upper, demand[:, None])
     earlier = np.ones(len(demand))
-    for price in np.unique(cost) if seconds else ():
+    for price in np.unique(cost) if merit_order else ():
         cheap, dear = cost <= price, cost > price
         if rate[cheap].max() > rate[dear].min(initial=grid.shed_cost):  # The planner would skip.
             full = cp.Variable(len(demand), boolean=True)
@@ -71,9 +71,9 @@ def optimum(grid: gl.Grid, weight: float, seconds: float | None) -> tuple[float,
     problem = cp.Problem(
         cp.Minimize(investment + cp.mean(output @ rate + grid.shed_cost * shed)), rules
     )
-    problem.solve(cp.HIGHS, time_limit=seconds or np.inf)
+    problem.solve(cp.HIGHS, time_limit=seconds)
     info = problem.solver_stats.extra_stats
-    slack = info.objective_function_value - info.mip_dual_bound if seconds else 0.0
+    slack = info.objective_function_value - info.mip_dual_bound if merit_order else 0.0
     return problem.value - slack, problem.value
 
 
@@ -89,7 +89,8 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     for count, sample in itertools.product(args.hours, range(args.samples)):
         hours = tools.random_hours(source, count, [args.seed, count, sample])
         grid = one_bus(source, hours.indices)
-        (bound, _), (low, high) = (optimum(grid, weight, limit) for limit in (None, args.seconds))
+        bound, _ = optimum(grid, weight, np.inf, merit_order=False)
+        low, high = optimum(grid, weight, args.seconds, merit_order=True)
         found = gl.plan(grid, tools.emissions_aware(weight)).objective
         table.add(count, bound, low, high, found, found / max(low, bound) - 1, found / bound - 1)
     return table.frame

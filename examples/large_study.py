@@ -60,10 +60,7 @@ def draw(peaks: gl.ScenarioDataset, plans: dict[float, gl.Plan], folder: Path) -
 
 def study(grid: gl.Grid, args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     year = gl.ScenarioDataset(grid, args.periods)
-    count = min(args.peak_days, len(year))
-    peaks = year.select(
-        np.union1d(year.peak_load(count).indices, year.peak_renewable(count).indices)
-    )
+    peaks = tools.peaks(year, min(args.peak_days, len(year)))
     some, every = f"{len(peaks)} peak days", f"all {len(year)} days"
     table, plans, objectives = tools.Table(args.out / "plans.csv", FORMATS), {}, []
 

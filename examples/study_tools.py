@@ -76,6 +76,12 @@ def random_hours(grid: gl.Grid, count: int, seed: Sequence[int]) -> gl.ScenarioD
     return hours.select(np.sort(np.random.default_rng(seed).permutation(len(hours))[:count]))
 
 
+def peaks(days: gl.ScenarioDataset, count: int) -> gl.ScenarioDataset:
+    """The days of most load and those of most renewable energy, ``count`` of each."""
+    chosen = days.peak_load(count).indices, days.peak_renewable(count).indices
+    return days.select(np.union1d(*chosen))
+
+
 def evaluate(
     scenarios: gl.ScenarioDataset, loss: gl.Loss, capacities: Mapping[str, Any]
 ) -> gl.Plan:

@@ -32,7 +32,7 @@ from gridlayers.problem.ranks import join
 from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import CutHorizon
 
-# By default, one program holds at most this many rows of the dispatch model.
+# By default one program holds at most so many rows of the dispatch model, and so many are few.
 _GROUP_ROWS, _FEW_GROUPS = 32_000, 4
 # Beyond so many free assets cuts need hundreds of passes, so those few groups become one.
 _MANY_ASSETS = 1000

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from gridlayers.bounds.market import Market
+from gridlayers.grid.graph import islands
 from gridlayers.grid.table import Array
 
 # Shortest paths are found from this many nodes at once, which bounds the memory.
@@ -78,7 +79,7 @@ def anchors(market: Market) -> Array:
     """One variable of each set that can be shifted together with no effect, as angles can."""
     rows, size = sp.vstack([market.A, market.F], format="csr"), len(market.q)
     _, head, tail, _ = _differences(rows, np.ones(rows.shape[0], dtype=bool))
-    label = _components(head, tail, size)
+    label = islands(size, head, tail)
     shifts = sp.csr_array((np.ones(size), (np.arange(size), label)))
     effect = abs(rows @ shifts).sum(axis=0) + (np.abs(market.q) + market.P) @ shifts
     idle = effect < 1e-12 * (abs(rows) @ shifts).sum(axis=0)
@@ -158,8 +159,8 @@ def _longest_path(
     shared = sp.coo_array(rows.T @ rows)
     first = np.append(free[shared.row], head[certain])
     second = np.append(free[shared.col], tail[certain])
-    group = _components(first, second, size)
-    system = _components(np.append(first, head), np.append(second, tail), size)
+    group = islands(size, first, second)
+    system = islands(size, np.append(first, head), np.append(second, tail))
 
     # Within a group, no two variables differ by more than the way through its first.
     hub, inside = np.full(size, size), np.zeros((2, size))
@@ -176,8 +177,3 @@ def _longest_path(
     groups = np.unique(group[nodes])
     total = np.bincount(system[hub[groups]], (inside.sum(axis=0) + entering)[groups])
     return total[system[head]]
-
-
-def _components(first: Array, second: Array, size: int) -> Array:
-    graph = sp.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    return connected_components(graph, directed=False)[1]

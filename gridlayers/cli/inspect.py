@@ -4,14 +4,13 @@ from argparse import Namespace
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridlayers.cli import inputs, report
 from gridlayers.cli.console import Console, printable
 from gridlayers.cli.outputs import Folder
 from gridlayers.cli.report import counted, number
 from gridlayers.grid.energy_limits import EMISSIONS
+from gridlayers.grid.graph import islands
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.sectors import (
     ELECTRICITY,
@@ -77,9 +76,7 @@ def _assets(grid: Grid) -> pd.DataFrame:
 
 def _islands(grid: Grid, size: str) -> int:
     """The groups of buses that no line or link joins, at its ``"start"`` or ``"upper"`` size."""
-    ends = joined_buses(grid, size)
-    graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(grid.buses),) * 2)
-    return int(connected_components(graph, directed=False)[0])
+    return len(np.unique(islands(len(grid.buses), *joined_buses(grid, size))))
 
 
 def _network(grid: Grid) -> str:

@@ -7,10 +7,15 @@ from scipy.sparse.csgraph import connected_components, depth_first_order
 from gridlayers.grid.table import Array
 
 
+def islands(count: int, head: Array, tail: Array) -> Array:
+    """For each node, the number of its connected part."""
+    graph = sp.csr_array((np.ones(len(head)), (head, tail)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
 def first_of_each_island(count: int, head: Array, tail: Array) -> Array:
     """The lowest node of each connected part."""
-    graph = sp.csr_array((np.ones(len(head)), (head, tail)), shape=(count, count))
-    return np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    return np.unique(islands(count, head, tail), return_index=True)[1]
 
 
 def bridges(count: int, head: Array, tail: Array) -> Array:

@@ -88,7 +88,7 @@ def dispatch(
 
 def _supply(dispatch: Dispatch, chosen: frames.Selection, inside: Array) -> pd.DataFrame:
     """MW that each technology feeds into the buses in each period, less what it draws."""
-    grid, columns = dispatch.grid, []
+    grid, supply = dispatch.grid, dict[str, Array]()
 
     def at(buses: Array) -> Array:
         return inside[grid.buses.index(buses)].astype(float)
@@ -106,10 +106,7 @@ def _supply(dispatch: Dispatch, chosen: frames.Selection, inside: Array) -> pd.D
     ):
         fed, names = chosen.flat(power) * share, technologies(grid, kind)
         for name in sorted(np.unique(names).tolist(), key=rank):
-            columns.append((name, fed[:, names == name].sum(axis=1)))
-    supply: dict[str, Array] = {}
-    for name, column in columns:
-        supply[name] = supply.get(name, 0.0) + column
+            supply[name] = supply.get(name, 0.0) + fed[:, names == name].sum(axis=1)
     return pd.DataFrame(supply, index=range(len(chosen.rows) * chosen.periods))
 
 

@@ -134,7 +134,7 @@ def test_tightening_raises_the_bound():
     grid = around(grid, inside(grid), 0.1)
     loose, tight = (gl.lower_bound(grid, AWARE, method="duality", tighten=n) for n in (0, 4))
     best = objectives(grid, AWARE, [tight.capacities])[0]
-    assert 0 <= tight.gap(best) < loose.gap(best) / 10
+    assert 0 <= best - tight.value < (best - loose.value) / 10
 
 
 def test_a_huge_maximum_is_as_good_as_none():

@@ -135,7 +135,7 @@ def test_the_relaxation_gives_a_start_a_gap_and_a_stop():
     assert (relaxed.stop_reason, relaxed.history) == ("gap", [])
     assert relaxed.lower_bound == pytest.approx(SCREENING_OPTIMUM, rel=1e-5)
     near = gl.plan(screening(), COST, bound=SCREENING_OPTIMUM, gap=0.05)
-    assert near.stop_reason == "gap" and 0 <= near.gap <= 0.05
+    assert near.stop_reason == "gap" and 0.95 <= SCREENING_OPTIMUM / near.objective <= 1
     early = gl.plan(screening(), COST, steps=1, bound=True)
     assert early.gap == pytest.approx(1 - SCREENING_OPTIMUM / early.objective, rel=1e-4)
     with pytest.raises(gl.GridError, match="cannot be bounded"):
@@ -207,7 +207,8 @@ def test_a_wrong_slope_at_zero_capacity_does_not_end_the_descent(monkeypatch):
 
 def test_with_lines_in_loops_the_descent_starts_from_the_transport_model(data):
     plan = gl.plan(gl.read(data / "storage-hvdc.nc"), COST)
-    assert plan.method == "gradient" and plan.baseline is None and 0 <= plan.gap <= 0.05
+    assert plan.method == "gradient" and plan.baseline is None
+    assert 0.95 * plan.objective <= plan.lower_bound <= plan.objective
 
 
 @pytest.mark.parametrize("method", ["cuts", "gradient"])

@@ -33,7 +33,7 @@ def test_both_methods_plan_within_a_limit(method, limit, sizes):
         assert plan.objective == pytest.approx(UNDER_BUDGET, rel=1e-4)
         assert plan.investment_cost <= 1500 * (1 + 1e-6)
     if method == "cuts":
-        assert 0 <= plan.gap < 1e-4
+        assert (1 - 1e-4) * plan.objective < plan.lower_bound <= plan.objective
 
 
 def test_minibatches_and_other_losses_keep_to_it_too():

@@ -154,3 +154,21 @@ def test_a_variable_in_no_row_rests_on_its_bound_and_moves_with_it(solver, holdi
     for output, slope in ((result.state_of_charge, hours), (result.cost, holding_cost * hours)):
         (found,) = torch.autograd.grad(output.sum(), size, retain_graph=True)
         assert found.item() == pytest.approx(slope, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize(("periods", "cycles"), [(48, 1), (49, 1), (50, 1), (100, 2), (120, 3)])
+def test_a_cycle_fills_in_only_the_rows_that_close_it(periods, cycles):
+    """A column of the factor spans two cuts of the horizon and the cycle, two stores to a block."""
+    names = [f"store {number}" for number in range(40)]
+    years = [2030 + period * cycles // periods for period in range(periods)]
+    units = {"capacity": 1, "max_hours": 4, "cyclic": True, "per_investment_period": cycles > 1}
+    grid = gl.Grid(
+        ["a"],
+        snapshots=gl.Snapshots(range(periods), investment_period=years),
+        loads=gl.Loads("town", bus="a", demand=50),
+        generators=gl.Generators("gas", bus="a", capacity=100, marginal_cost=30),
+        storage_units=gl.StorageUnits(names, bus="a", **units),
+    )
+    kernel = gl.DispatchLayer(grid, periods)._compiled.cone_layer.solver.kernel
+    start, longest_piece = kernel.structure.column_start, 12  # Each period adds the bus's balance.
+    assert (start[1:] - start[:-1]).max() <= 3 * len(names) // 2 + longest_piece + 1

@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridlayers.errors import GridError
 from gridlayers.grid.components import Buses, Generators, Lines, Links, Loads
+from gridlayers.grid.graph import islands
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.io import limits
@@ -260,9 +259,7 @@ def _angle_limits(fields: Fields, branch: Matrix, active: Array) -> tuple[Array,
 
 def _check_references(buses: _Buses, start: Array, end: Array) -> None:
     """opf_setup fixes the angle of every reference bus, so two in one island constrain flows."""
-    count = len(buses.names)
-    graph = coo_array((np.ones(len(start)), (start, end)), shape=(count, count))
-    _, island = connected_components(graph, directed=False)
+    island = islands(len(buses.names), start, end)
     first: dict[int, int] = {}
     for row in np.flatnonzero(buses.reference).tolist():
         if (other := first.setdefault(island[row], row)) != row:

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridlayers.grid.components import Lines
+from gridlayers.grid.graph import islands
 from gridlayers.grid.profiles import anywhere, side_by_side
 from gridlayers.grid.table import Array, Column
 from gridlayers.io.notices import bare, warn
@@ -58,8 +57,7 @@ def read_branches(
 
 def is_alternating(carrier: Array, bus0: Array, bus1: Array) -> Array:
     """Which buses PyPSA takes for AC: those whose sub-network's first bus has that carrier."""
-    graph = coo_array((np.ones(len(bus0)), (bus0, bus1)), shape=(len(carrier),) * 2)
-    _, island = connected_components(graph, directed=False)
+    island = islands(len(carrier), bus0, bus1)
     _, first = np.unique(island, return_index=True)
     return (carrier[first] == "AC")[island]
 

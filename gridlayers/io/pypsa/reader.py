@@ -85,9 +85,8 @@ def _in_file(path: Path, pypsa: Any, encoding: str | None, ignore: Sequence[str]
 def _in_network(source: Any, pypsa: Any, ignore: Sequence[str]) -> _Networks:
     if not source.has_scenarios:
         yield restore(capture(source), pypsa) if ignore else source, {}, Contents()
-    for name, weight in (
-        source.scenario_weightings["weight"].items() if source.has_scenarios else ()
-    ):
+        return
+    for name, weight in source.scenario_weightings["weight"].items():
         yield restore(capture(source, name), pypsa), {}, Contents(scenario=(str(name), weight))
 
 

@@ -4,12 +4,11 @@ import warnings
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from gridlayers.errors import GridError, GridWarning
+from gridlayers.grid.graph import islands
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import Builder, once
 from gridlayers.layer.inputs import Inputs
@@ -45,9 +44,8 @@ class Islands:
         """``built`` and the masks of ``at``, from one graph that holds all its rows."""
         (first, second), count = self.ends, self._count
         row, line = np.nonzero(built)
-        edges = (np.ones(len(row)), (row * count + first[line], row * count + second[line]))
-        graph = sp.csr_array(edges, shape=(len(built) * count,) * 2)
-        island = connected_components(graph, directed=False)[1].reshape(-1, count)
+        ends = row * count + first[line], row * count + second[line]
+        island = islands(len(built) * count, *ends).reshape(-1, count)
         reference = np.zeros(island.shape)
         reference.flat[np.unique(island, return_index=True)[1]] = self._weight
         between = self._lines.active & (island[:, first] != island[:, second])

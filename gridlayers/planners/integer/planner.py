@@ -96,8 +96,9 @@ def plan_integer(
     descend = partial(_descended, study, seed=seed, steps=steps, deadline=deadline)
     prover = Prover(search, gap, limit, lambda: _polish(search, descend))
     # Dispatched now, so that Ctrl-C finds a plan and has nothing left to wait for.
-    relaxed, _ = None, problem.baseline
+    _ = problem.baseline
     search.evaluate([search.best])
+    relaxed = None
     try:
         relaxed = _relaxed(study, dual_limit, time.monotonic() + _RELAXATION_SHARE * seconds)
         fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
@@ -140,7 +141,8 @@ def _relaxed(study: Study, dual_limit: float | None, deadline: float) -> Bound |
     """The quickest bound on the continuous problem; None if its loss or devices allow none."""
     problem = study.problem
     try:
-        prices, _ = needs_prices(problem.loss), study.market(problem.scenarios.select([0]))
+        prices = needs_prices(problem.loss)
+        study.market(problem.scenarios.select([0]))
     except GridError:
         return None
     if prices and not study.exact:

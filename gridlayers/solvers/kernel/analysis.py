@@ -62,7 +62,8 @@ def analyse(form: BoxForm) -> Analysis:
     leaves = _leaves(form)
     leaf_number = np.full(ground, -1)
     leaf_number[leaves] = np.arange(len(leaves))
-    stage, linking, closing = _stages(form)
+    begins, stage = _stages(form)
+    linking = begins < stage
     chain = linking & (np.arange(ground) < form.pattern.cones.zero)
 
     # Entries in the kernel's order, each with the unknown that it is grouped by and its other one.
@@ -97,7 +98,7 @@ def analyse(form: BoxForm) -> Analysis:
     mate = _match(row[direct], free[direct], strength, ground)
     ends = np.stack(terms[:2])
     unknowns, edges = np.flatnonzero(leaf_number < 0), ends[:, terms.row < ground]
-    slot, blocks = order(Graph(unknowns, edges, stage, linking, closing), mate)
+    slot, blocks = order(Graph(unknowns, edges, begins, stage), mate)
     slot = np.append(slot, 2 * blocks)
     blocks += int(chain.any())
     slot[leaves] = 2 * blocks + np.arange(len(leaves))
@@ -196,8 +197,8 @@ def _leaves(form: BoxForm) -> Array:
     return np.flatnonzero(inequality & (bounded == 1) & (free <= _LONGEST_LEAF))
 
 
-def _stages(form: BoxForm) -> tuple[Array, Array, Array]:
-    """The unknowns' ``stage``, ``linking`` and ``closing``, as :class:`Graph` describes them."""
+def _stages(form: BoxForm) -> tuple[Array, Array]:
+    """The first and the last period that each unknown touches. They differ only for rows."""
     stage = np.full(form.variables, -1)
     stage[form.primal_index] = form.pattern.stage
     known = stage[form.a_column] >= 0
@@ -205,8 +206,7 @@ def _stages(form: BoxForm) -> tuple[Array, Array, Array]:
     np.maximum.at(last, form.a_row[known], stage[form.a_column[known]])
     np.minimum.at(first, form.a_row[known], stage[form.a_column[known]])
     free = np.maximum(stage[form.boxes :], 0)
-    linking, closing = first < last, last - first >= max(stage.max(), 2)
-    return np.append(last, free), np.pad(linking, (0, len(free))), np.pad(closing, (0, len(free)))
+    return np.append(np.minimum(first, last).clip(0), free), np.append(last, free)
 
 
 def _pairs(start: Array) -> Array:

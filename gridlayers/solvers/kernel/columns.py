@@ -17,7 +17,7 @@ def _addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
 
 
 def _side_by_side(builder: Any, kind: Any, columns: Any) -> Any:
-    """Whether the columns are neighbours in memory, so that one instruction can move all the lanes."""
+    """Whether the columns are neighbours in memory, so that one instruction moves them all."""
     first, *others = cgutils.unpack_tuple(builder, columns)
     result = cgutils.true_bit if kind.layout == "C" else cgutils.false_bit
     for lane, column in enumerate(others, 1):

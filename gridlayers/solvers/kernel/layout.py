@@ -112,7 +112,7 @@ class Work(NamedTuple):
     d_diagonal: Table
     # One value per lane, at the positions below.
     scalar: Table
-    # All of the above.
+    # All of the above. This and the next two must stay last.
     pool: Table
     # Plain integers: scratch for the factorisation, and a flag that another thread sets to stop.
     position: Table

@@ -26,15 +26,18 @@ _LONGEST_BORDER = 400
 class Graph(NamedTuple):
     """The unknowns to order, and the ``[2, edges]`` matrix entries between them.
 
-    ``stage`` is each unknown's period, and for a row the last that it touches. ``linking`` marks
-    the rows that touch several, and ``closing`` those that join the last to the first.
+    A row may touch several periods, from the one in which it ``begins`` to its ``stage``.
     """
 
     unknowns: Array
     ends: Array
+    begins: Array
     stage: Array
-    linking: Array
-    closing: Array
+
+    @property
+    def linking(self) -> Array:
+        """Those rows."""
+        return self.begins < self.stage
 
 
 def order(graph: Graph, mate: Array) -> tuple[Array, int]:
@@ -42,7 +45,7 @@ def order(graph: Graph, mate: Array) -> tuple[Array, int]:
     last, tried = graph.stage.max(), []
     short = last < _SHORT_HORIZON
     if graph.linking.any():
-        sample = _part(graph, mate, short | (graph.stage < _SAMPLE) | graph.closing)
+        sample = _part(graph, mate, short | (graph.begins < _SAMPLE))
         spans = [span for span in _SPANS if span <= last]
         for span in spans:
             tried.append(_pair_and_order(_in_pieces(sample[0], span), sample[1], True))
@@ -65,19 +68,13 @@ def _part(graph: Graph, mate: Array, kept: Array) -> tuple[Graph, Array]:
     """The graph and the partners among the ``kept`` unknowns, numbered afresh."""
     number = np.where(kept, np.cumsum(kept) - 1, -1)
     unknowns, ends = graph.unknowns[kept[graph.unknowns]], graph.ends[:, kept[graph.ends].all(0)]
-    part = Graph(number[unknowns], number[ends], *(each[kept] for each in graph[2:]))
+    part = Graph(number[unknowns], number[ends], graph.begins[kept], graph.stage[kept])
     return part, np.append(number, -1)[mate[kept]]
 
 
 def _in_pieces(graph: Graph, span: int) -> Graph:
-    """The graph with ``span`` periods in each stage, and the closing rows in a last one.
-
-    Those rows fill in all along the horizon, and so would any other that shared a block with one.
-    """
-    piece, cuts = graph.stage // span, graph.linking & (graph.stage % span == 0)
-    return graph._replace(
-        stage=np.where(graph.closing, piece.max() + 1, piece), linking=cuts | graph.closing
-    )
+    """The graph with ``span`` periods in each stage."""
+    return graph._replace(begins=graph.begins // span, stage=graph.stage // span)
 
 
 def work(heights: Array) -> int:
@@ -92,12 +89,15 @@ def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, T
     Such an unknown joins its parent in the first elimination, if that has no partner either: the
     two have nearly the same column, so joining them adds little fill. Those that touch nothing,
     like the angles of buses without lines, join each other.
+
+    Partners touch the same stages. A row that closes a cycle fills in all along it, and so would
+    any other in its block.
     """
     mate = mate.copy()
     leader, factor = _eliminate(graph, mate, by_stage)
     has_parent = np.flatnonzero(factor.parent >= 0)
     parents = leader[factor.parent[has_parent]]
-    group = by_stage * (2 * graph.stage + graph.linking)
+    group = by_stage * (graph.stage * (graph.stage.max() + 1) + graph.begins)
     for child, parent in zip(leader[has_parent].tolist(), parents.tolist(), strict=True):
         if mate[child] < 0 and mate[parent] < 0 and group[child] == group[parent]:
             mate[child], mate[parent] = parent, child
@@ -128,7 +128,7 @@ def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
     if by_stage:
         stage, linking = graph.stage[leader], graph.linking[leader]
         rank = _ranks_in_pieces(first, second, stage, linking)
-        sequence = np.lexsort((np.where(linking, leader, rank), linking, stage))
+        sequence = np.lexsort((np.where(linking, leader, rank), -graph.begins[leader], stage))
     else:
         sequence = _minimum_degree(first, second, len(leader))
     place = np.argsort(sequence)
