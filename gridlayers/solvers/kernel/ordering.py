@@ -2,7 +2,7 @@
 
 Approximate minimum degree suits a single period. Over many periods it lets the front grow with the
 horizon, so there is a second order: each piece of the horizon by minimum degree, then the rows
-that link it to the piece before. Its work is linear in the horizon.
+that link it to earlier pieces. Its work is linear in the horizon.
 """
 
 from typing import NamedTuple
@@ -128,7 +128,7 @@ def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
     if by_stage:
         stage, linking = graph.stage[leader], graph.linking[leader]
         rank = _ranks_in_pieces(first, second, stage, linking)
-        sequence = np.lexsort((np.where(linking, leader, rank), -graph.begins[leader], stage))
+        sequence = np.lexsort((rank, -graph.begins[leader], stage))
     else:
         sequence = _minimum_degree(first, second, len(leader))
     place = np.argsort(sequence)
@@ -157,6 +157,10 @@ def _ranks_in_pieces(first: Array, second: Array, stage: Array, linking: Array) 
                 both = both[:, inside[both].all(axis=0)]
             known[key] = np.argsort(_minimum_degree(both[0], both[1], len(blocks)))[inside]
         rank[blocks[inside]] = known[key]
+    # A linking row follows its neighbours, so that it is paired with one of like column.
+    inner, row = np.where(linking[ends[0]], ends[::-1], ends)
+    beside = linking[row] & (stage[row] == stage[inner])
+    np.maximum.at(rank, row[beside], rank[inner[beside]])
     return rank
 
 
