@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.solvers.interface import Array, Pattern, Status
+from gridlayers.solvers.interface import Array, Pattern
 
 _TOLERANCE = 1e-6
 
@@ -63,7 +62,7 @@ class ConeProgram(NamedTuple):
         """The same program with every entry's absolute value, for sizing residuals."""
         return ConeProgram(self.pattern, *(part.abs() for part in self[1:]))
 
-    def status(self, x: Tensor, y: Tensor, s: Tensor, infeasible: Array) -> Array:
+    def accurate(self, x: Tensor, y: Tensor, s: Tensor) -> Array:
         """Judge solutions by their residuals, whatever the solver said of them."""
         zero, linear = self.pattern.cones.zero, self.pattern.cones.zero + self.pattern.cones.nonneg
         size, curved = self.magnitudes(), self.times_p(x)
@@ -77,9 +76,7 @@ class ConeProgram(NamedTuple):
             largest(y[:, zero:linear].clamp(max=0)) / price,
             (y * (self.b - self.times_a(x))).sum(1).abs() / (price + (size.q * x.abs()).sum(1)),
         )
-        accurate = (torch.stack(errors) <= _TOLERANCE).all(dim=0).numpy(force=True)
-        unsolved = np.where(infeasible, Status.INFEASIBLE, Status.FAILED)
-        return np.where(accurate, Status.SOLVED, unsolved).astype(np.int64)
+        return (torch.stack(errors) <= _TOLERANCE).all(dim=0).numpy(force=True)
 
 
 def largest(values: Tensor) -> Tensor:

@@ -26,11 +26,11 @@ class DiffcpSolver(ConicSolver):
         x, (y, s) = np.zeros(program.q.shape), np.zeros((2, *program.b.shape))
         point = torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(s)
         call.status = np.full(len(x), Status.FAILED, dtype=np.int64)
-        infeasible = np.zeros(len(x), dtype=bool)
         for regularisation in _REGULARISATIONS:
-            for row in np.flatnonzero((call.status > Status.FALLBACK) & ~infeasible).tolist():
-                x[row], y[row], s[row], infeasible[row] = self._one(program, row, regularisation)
-            call.status = program.status(*point, infeasible)
+            rows, doubted = np.flatnonzero(call.status == Status.FAILED), np.zeros(len(x), bool)
+            for row in rows.tolist():
+                x[row], y[row], s[row], doubted[row] = self._one(program, row, regularisation)
+            call.status[rows] = self.status(program, *point, doubted)[rows]
         return self.solution(program, *point, call.status), None
 
     def _one(self, program: ConeProgram, row: int, regularisation: float) -> tuple[Any, ...]:

@@ -80,8 +80,8 @@ class MoreauSolver(ConicSolver):
             x, y, s = (part.reshape(len(q), -1) for part in (result.x, result.z, result.s))
             said = solver.info.status
         names = [status.name for status in (said if isinstance(said, list) else [said])]
-        infeasible = np.array(["PrimalInfeasible" in name for name in names])
-        call.status = program.status(x.detach(), y.detach(), s.detach(), infeasible)
+        doubted = np.array(["PrimalInfeasible" in name for name in names])
+        call.status = self.status(program, x.detach(), y.detach(), s.detach(), doubted)
         return self.solution(program, x, y, s, call.status), _Graph(leaves, [x, y])
 
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:

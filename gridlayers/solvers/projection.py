@@ -24,7 +24,9 @@ from torch import Tensor
 from gridlayers.errors import GridError
 from gridlayers.solvers.base import KKTSolve, Solver
 from gridlayers.solvers.boxform import mirrored_rows
+from gridlayers.solvers.certificate import Certifier
 from gridlayers.solvers.conic import ConeProgram, largest
+from gridlayers.solvers.external import QP, Result
 from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.linear import solve_kkt
 
@@ -73,6 +75,30 @@ class ConicSolver(Solver):
         if matter.any():
             saved = self.solve_program(program.without(remote & ~matter[:, None]), call)
         return saved[0].x.clone(), saved[0].y.clone(), saved
+
+    def status(
+        self, program: ConeProgram, x: Tensor, y: Tensor, s: Tensor, doubted: Array
+    ) -> Array:
+        """Each scenario's :class:`Status`. The solver has called the ``doubted`` infeasible."""
+        status = np.where(program.accurate(x, y, s), Status.SOLVED, Status.FAILED).astype(np.int64)
+        for row in np.flatnonzero(doubted & (status == Status.FAILED)).tolist():
+            if self._proves_infeasible(program, row, y[row].numpy(force=True)):
+                status[row] = Status.INFEASIBLE
+        return status
+
+    def _proves_infeasible(self, program: ConeProgram, row: int, y: Array) -> bool:
+        """Weighted by a point of their dual cone, the conic rows add up to one linear row."""
+        if not np.isfinite(y).all():
+            return False
+        y = diffcp.cones.pi(y, diffcp.cones.parse_cone_dict(self.cones), dual=True)
+        linear, count = self.cones["z"] + self.cones["l"], self.pattern.variables
+        conic = sp.csr_array([np.where(np.arange(len(y)) < linear, 0.0, y)])
+        rows = sp.vstack([sp.eye_array(linear, len(y)), conic], format="csr")
+        A, b = rows @ self.matrices(program, row)[1], rows @ program.b[row].numpy(force=True)
+        low = np.where(np.arange(len(b)) < self.cones["z"], b, -np.inf)
+        zero, endless, y = np.zeros(count), np.full(count, np.inf), np.append(y[:linear], 1.0)
+        ray = Result("infeasible", zero, (-y).clip(0), y.clip(0), zero, zero)
+        return Certifier(QP(zero, sp.csr_array(A), low, b, -endless, endless)).infeasible(ray)
 
     def solution(
         self, program: ConeProgram, x: Tensor, y: Tensor, s: Tensor, status: Array

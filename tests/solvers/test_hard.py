@@ -1,5 +1,7 @@
 """Long horizons, mixed scales, stiff lines and infeasible samples."""
 
+import cvxpy as cp
+import diffcp
 import numpy as np
 import pytest
 import torch
@@ -107,3 +109,25 @@ def test_a_huge_generator_is_only_a_remote_limit(solver):
     )
     result = gl.DispatchLayer(grid, solver=solver)(gl.ScenarioDataset(grid).batch())
     assert result.cost.item() == pytest.approx(100 * 20 + 50 * 900, rel=1e-8)
+
+
+@pytest.mark.parametrize(("radius", "status"), [(70, "INFEASIBLE"), (72, "FAILED")])
+def test_a_conic_solver_s_claim_of_infeasibility_is_checked(monkeypatch, radius, status):
+    """Two plants can supply 100 MW within a circle of radius 70.7."""
+    grid = gl.Grid(
+        ["a"],
+        loads=gl.Loads("town", bus="a", demand=100),
+        generators=gl.Generators(["gas", "coal"], bus="a", capacity=100, marginal_cost=30),
+        shed_cost=None,
+    )
+
+    def circle(model):
+        model.constrain("circle", cp.norm(model.expressions["generation"][0]) <= radius)
+
+    def lying(*arguments, solve=diffcp.cone_program.solve_internal, **options):
+        result = solve(*arguments, **options)
+        return result | {"x": 0 * result["x"], "info": {"status": "Infeasible"}}
+
+    monkeypatch.setattr(diffcp.cone_program, "solve_internal", lying)
+    layer = gl.DispatchLayer(grid, devices=[circle], on_failure="mask")
+    assert layer({}).status == gl.Status[status]
