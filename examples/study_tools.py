@@ -91,8 +91,8 @@ def evaluate(
 
 def warm_up() -> None:
     """Load the compiled solver, so that the first measurement does not pay for it."""
-    grid = gl.cases.synthetic(3, 1)
-    for count in (1, 4):
+    grid = gl.cases.synthetic(3, 1).replace(shed_cost=500)
+    for count in (1, 4, 8):
         gl.plan(grid, gl.CostLoss(), scenarios=random_hours(grid, count, [0]), steps=2)
 
 
