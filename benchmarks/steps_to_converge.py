@@ -84,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--also", nargs="+", default=[], metavar="FILE", help="such as PGLib cases")
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
     parser.add_argument("--samples", type=int, default=5, help="sets of hours for each case")
-    parser.add_argument("--steps", type=int, default=5000, help="the most to take")
+    parser.add_argument("--steps", type=int, default=20_000, help="the most to take")
     parser.add_argument("--emissions-weight", type=float, default=400, help="$/t")
     args = tools.parse(parser, argv, buses=[5, 10], scenarios=[1, 4], samples=1, steps=20)
     network = expandable(tools.load(args))
@@ -93,7 +93,9 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     table = tools.Table(args.out / "runs.csv", FORMATS)
     for sweep, grid, count in [*cases(args), *(("scenarios", network, n) for n in args.scenarios)]:
         for sample in range(args.samples if len(grid.snapshots) > count else 1):
-            hours = tools.random_hours(grid, count, [args.seed, count, sample])
+            hours = tools.random_hours(
+                grid.replace(shed_cost=500), count, [args.seed, count, sample]
+            )
             for result in measure(hours, args):
                 table.add(sweep, grid.name, len(grid.buses), len(hours), *result)
     draw(table.frame, args.out / "scaling.png")
