@@ -17,8 +17,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
-from benchmarks.measure import timed
-from examples.study_tools import peaks
+from examples.study_tools import peaks, timed
 
 HOURS = range(7, 8784, 549)
 # What the bounds on the peak days should reach, in $/h by $/t, and in how many CPU seconds each.

@@ -64,12 +64,6 @@ def seconds(
     return statistics.median(times)
 
 
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    """A call's result and its CPU seconds, those of child processes included."""
-    before = sum(os.times()[:4])
-    return call(), sum(os.times()[:4]) - before
-
-
 def midway(grid: gl.Grid) -> dict[str, torch.Tensor]:
     """Capacities as in mid-training: each extendable asset larger by a seeded 5 to 200 MW.
 

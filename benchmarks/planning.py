@@ -19,7 +19,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
 from benchmarks.against_pypsa import SHED_COST, TABLES, add_shedding, pypsa_offline, write_cut
-from benchmarks.measure import data_folder, isolated, spread, timed
+from benchmarks.measure import data_folder, isolated, spread
+from examples.study_tools import timed
 
 DATA = data_folder()
 FIXED_LINES = [kind for kind in TABLES if kind != "lines"]

@@ -92,10 +92,9 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
 
     table = tools.Table(args.out / "runs.csv", FORMATS)
     for sweep, grid, count in [*cases(args), *(("scenarios", network, n) for n in args.scenarios)]:
+        shedding = grid.replace(shed_cost=500)
         for sample in range(args.samples if len(grid.snapshots) > count else 1):
-            hours = tools.random_hours(
-                grid.replace(shed_cost=500), count, [args.seed, count, sample]
-            )
+            hours = tools.random_hours(shedding, count, [args.seed, count, sample])
             for result in measure(hours, args):
                 table.add(sweep, grid.name, len(grid.buses), len(hours), *result)
     draw(table.frame, args.out / "scaling.png")

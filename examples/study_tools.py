@@ -97,9 +97,13 @@ def warm_up() -> None:
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    """A call's result and its CPU seconds."""
-    start = time.process_time()
-    return work(*arguments, **options), time.process_time() - start
+    """A call's result and its CPU seconds, with those of the child processes that it ran."""
+
+    def clock() -> float:
+        return time.process_time() + sum(os.times()[2:4])
+
+    start = clock()
+    return work(*arguments, **options), clock() - start
 
 
 class Table:

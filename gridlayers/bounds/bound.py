@@ -32,8 +32,10 @@ from gridlayers.problem.ranks import join
 from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import CutHorizon
 
-# By default one program holds at most so many rows of the dispatch model, and so many are few.
-_GROUP_ROWS, _FEW_GROUPS = 32_000, 4
+# By default a group of scenarios, solved as one program, has at most so many dispatch rows.
+_GROUP_ROWS = 32_000
+# Up to so many groups are quick to solve, so they are tried even after cuts have given a bound.
+_FEW_GROUPS = 4
 # Beyond so many free assets cuts need hundreds of passes, so those few groups become one.
 _MANY_ASSETS = 1000
 # The relative gaps to which a relaxation is solved by cuts on scenarios, and on groups.

@@ -159,6 +159,15 @@ class Certifier:
         return _projected(y, qp.row_low, qp.row_high), _projected(z, qp.low, qp.high)
 
 
+def proves_infeasible(qp: QP, y: Array) -> bool:
+    """Whether the rows, weighted by ``y`` (positive at an upper limit), leave no feasible point."""
+    if not np.isfinite(y).all():
+        return False
+    z = qp.A.T @ y
+    multipliers = (np.maximum(part, 0.0) for part in (-y, y, z, -z))
+    return Certifier(qp).infeasible(Result("infeasible", np.zeros(len(z)), *multipliers))
+
+
 def _point(result: Result) -> Array:
     return np.nan_to_num(result.x, posinf=0.0, neginf=0.0)
 

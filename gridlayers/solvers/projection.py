@@ -24,9 +24,9 @@ from torch import Tensor
 from gridlayers.errors import GridError
 from gridlayers.solvers.base import KKTSolve, Solver
 from gridlayers.solvers.boxform import mirrored_rows
-from gridlayers.solvers.certificate import Certifier
+from gridlayers.solvers.certificate import proves_infeasible
 from gridlayers.solvers.conic import ConeProgram, largest
-from gridlayers.solvers.external import QP, Result
+from gridlayers.solvers.external import QP
 from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.linear import solve_kkt
 
@@ -96,9 +96,9 @@ class ConicSolver(Solver):
         rows = sp.vstack([sp.eye_array(linear, len(y)), conic], format="csr")
         A, b = rows @ self.matrices(program, row)[1], rows @ program.b[row].numpy(force=True)
         low = np.where(np.arange(len(b)) < self.cones["z"], b, -np.inf)
-        zero, endless, y = np.zeros(count), np.full(count, np.inf), np.append(y[:linear], 1.0)
-        ray = Result("infeasible", zero, (-y).clip(0), y.clip(0), zero, zero)
-        return Certifier(QP(zero, sp.csr_array(A), low, b, -endless, endless)).infeasible(ray)
+        endless = np.full(count, np.inf)
+        relaxed = QP(np.zeros(count), sp.csr_array(A), low, b, -endless, endless)
+        return proves_infeasible(relaxed, np.append(y[:linear], 1.0))
 
     def solution(
         self, program: ConeProgram, x: Tensor, y: Tensor, s: Tensor, status: Array

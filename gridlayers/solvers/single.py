@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import FAR, Point, Program
-from gridlayers.solvers.certificate import Certifier
+from gridlayers.solvers.certificate import proves_infeasible
 from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_piqp
 from gridlayers.solvers.interface import NARROW, Array, Status
 
@@ -107,7 +107,8 @@ def solve(
     for status, enough, attempt in attempts:
         with np.errstate(all="ignore"):
             answer = attempt()
-            if answer.infeasible and best is None and _proves_infeasible(program, answer.y):
+            doubted = answer.infeasible and best is None
+            if doubted and proves_infeasible(_without_slacks(program)[0], answer.y):
                 return None, Status.INFEASIBLE
             found = np.nan if answer.infeasible else error(program, answer)
             if found <= min(least, _TOLERANCE):
@@ -122,15 +123,6 @@ def solve(
 def _as_answer(point: Point) -> Answer:
     zl, zu = (np.pad(z, (0, len(point.x) - len(z))) for z in (point.zl, point.zu))
     return Answer(point.x, point.y, zl, zu, False)
-
-
-def _proves_infeasible(program: Program, y: Array) -> bool:
-    qp, _ = _without_slacks(program)
-    z = qp.A.T @ y
-    multipliers = (np.maximum(part, 0.0) for part in (-y, y, z, -z))
-    return Certifier(replace(qp, P=None)).infeasible(
-        Result("infeasible", np.zeros(len(z)), *multipliers)
-    )
 
 
 def _solve_resolved(program: Program, method: Method) -> Answer:
