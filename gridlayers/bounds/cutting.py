@@ -262,6 +262,10 @@ class CuttingPlanes:
         length = share * min(abs(trial.objective) / spent, 10.0) if spent else share
         return decisions.projected(trial.sizes + length * move)
 
+    def pause(self) -> None:
+        """Drop what :meth:`state_dict` leaves out, so that a run resumed here goes the same way."""
+        self._model.forget_basis()
+
     def state_dict(self) -> dict[str, Any]:
         """All that the remaining passes depend on, but the oracle."""
         model = self._model

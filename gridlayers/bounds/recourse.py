@@ -78,6 +78,7 @@ class Recourse:
     Attributes:
         penalty: The price of a broken constraint. The cuts hold whatever it is.
         give: Which constraints may be broken. It widens whenever a scenario has no solution.
+        stalls: How many passes in a row gave a cut but no value.
         assumptions: What a bound from these cuts should say of itself.
     """
 
@@ -100,7 +101,7 @@ class Recourse:
         self._means = min(count, _GROUPS)
         self._group = np.arange(count) * self._means // count
         self.groups = self._means + len(pricing.risks)
-        self._stalls = _MOST_STALLS  # The first pass must have a value.
+        self.stalls = _MOST_STALLS  # The first pass must have a value.
         self.penalty = _PENALTY * self._dearest()
 
     def _build(self) -> None:
@@ -152,9 +153,9 @@ class Recourse:
     def __call__(self, sizes: Array) -> Response:
         """Dispatch every scenario at these capacities."""
         share, pricing = self._share, self._pricing
-        patient = self._first.pattern.variables < _LARGE or self._stalls >= _MOST_STALLS
+        patient = self._first.pattern.variables < _LARGE or self.stalls >= _MOST_STALLS
         solved = self.solve(sizes, np.arange(len(share)), patient)
-        self._stalls = self._stalls + 1 if np.isinf(solved.value).any() else 0
+        self.stalls = self.stalls + 1 if np.isinf(solved.value).any() else 0
         heights, slopes = np.zeros(self.groups), np.zeros((self.groups, len(sizes)))
         weights = pricing.mean * share
         np.add.at(heights, self._group, _weighted(weights, solved.height))

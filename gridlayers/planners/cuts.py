@@ -100,7 +100,9 @@ class Cuts:
             self._conclude("stalled")
         elif len(self.history) == self.steps:
             self._conclude("step limit")
-        return self.reason is not None or len(self.history) % self._interval == 0
+        if due := self.reason is not None or len(self.history) % self._interval == 0:
+            planes.pause()
+        return due
 
     def _at_once(self) -> bool:
         """Whether the extensive form alone closes the gap. If not, its cut and plan are kept."""
@@ -188,6 +190,7 @@ class Cuts:
         return {
             "planes": self._planes.state_dict(),
             "give": int(self._oracle.give),
+            "stalls": self._oracle.stalls,
             "points": [[point.sizes, list(point.figures)] for point in (self.best, self._exact)],
             "reason": self.reason,
         }
@@ -196,6 +199,7 @@ class Cuts:
         """Continue from :meth:`state_dict`."""
         self._planes.load_state_dict(state["planes"])
         self._oracle.give = type(self._oracle.give)(state["give"])
+        self._oracle.stalls = state.get("stalls", self._oracle.stalls)
         self.best, self._exact = (Point(at, Figures(*figures)) for at, figures in state["points"])
         self.history, self.reason = self._planes.history, state["reason"]
 

@@ -89,9 +89,13 @@ class CutModel:
         """Minimise the model. The bound is minus infinity until the cuts enclose a minimum."""
         found = self._minimum()
         if found.point is None:  # The last basis may be to blame.
-            self._simplex = None
+            self.forget_basis()
             found = self._minimum()
         return found
+
+    def forget_basis(self) -> None:
+        """Solve afresh next time, so that even the rounding depends on the cuts alone."""
+        self._simplex = None
 
     def _minimum(self) -> Minimum:
         if self._simplex is None:

@@ -258,12 +258,37 @@ def test_ctrl_c_keeps_the_best_plan_and_the_run_can_go_on(tmp_path, monkeypatch,
     assert (plan.stop_reason, len(plan.history)) == ("interrupted", 5)
     assert plan.lower_bound < SCREENING_OPTIMUM < plan.objective < 2 * SCREENING_OPTIMUM
     assert len(gl.load_plan(options["checkpoint"]).history) == 4
-    resumed, unbroken = gl.plan(grid, COST, **options), gl.plan(grid, COST)
-    assert resumed.history == pytest.approx(unbroken.history, rel=1e-6)
+    resumed = gl.plan(grid, COST, checkpoint_every=2, **options)
+    assert resumed.history == gl.plan(grid, COST, checkpoint_every=2).history
     assert_proved(resumed, SCREENING_OPTIMUM)
     assert gl.plan(grid, COST, **options).lower_bound == resumed.lower_bound
     with pytest.raises(gl.GridError, match="differs in method"):
         gl.plan(grid, COST, steps=5, **options)
+
+
+def test_a_resumed_run_treats_a_stalled_kernel_as_an_unbroken_one_does(tmp_path, monkeypatch):
+    solve, pending = Kernel.solve, []
+
+    def stalling(self, vectors, points, *others):
+        status, iterations = solve(self, vectors, points, *others)
+        if pending:
+            status[:] = pending.pop()
+        return status, iterations
+
+    def run(count, action, **options):
+        with monkeypatch.context() as patch:
+            stopping_at(patch, count, action)
+            return gl.plan(grid, COST, checkpoint_every=2, **options)
+
+    grid = gl.read(expansion_network(1, snapshots=24)).update("generators", min_output=0)
+    grid = grid.update("storage_units", fixed_state=np.nan)
+    monkeypatch.setattr(Kernel, "solve", stalling)
+    monkeypatch.setattr("gridlayers.bounds.recourse._LARGE", 0)
+    path, stall = tmp_path / "run.json", lambda: pending.append(gl.Status.FAILED)
+    unbroken = run(3, stall)
+    run(3, lambda: signal.default_int_handler(signal.SIGINT, None), checkpoint=path)
+    resumed = run(1, stall, checkpoint=path)
+    assert np.isinf(unbroken.history[2]) and resumed.history == unbroken.history
 
 
 @pytest.mark.parametrize("method", ["cuts", "gradient"])
