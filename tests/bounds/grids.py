@@ -1,17 +1,11 @@
 """Small random grids, and plans sampled within their limits."""
 
 import numpy as np
-import pytest
 
 import gridlayers as gl
 from gridlayers.problem.problem import Problem
 
 AWARE = gl.CostLoss() + 400 * gl.EmissionsLoss()
-
-
-def seeds(count, quick=1):
-    """Parameters for a sweep, all but the first few of them marked slow."""
-    return [pytest.param(n, marks=[pytest.mark.slow] * (n >= quick)) for n in range(count)]
 
 
 def meshed(seed, *, snapshots=2, candidates=True, units=False):

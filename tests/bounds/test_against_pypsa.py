@@ -6,8 +6,9 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.bounds import backends, bound
-from tests.bounds.grids import objectives, seeds
+from tests.bounds.grids import objectives
 from tests.io.pypsa_helpers import optimize, pypsa
+from tests.sweeps import sweep
 
 
 def seasonal(seed):
@@ -42,7 +43,7 @@ def seasonal(seed):
     return n
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", sweep(range(8)))
 def test_no_route_gives_a_bound_above_the_optimum(seed, monkeypatch):
     n = seasonal(seed)
     grid = gl.read(n, shed_cost=None)

@@ -9,7 +9,8 @@ import gridlayers as gl
 from gridlayers.bounds import backends
 from gridlayers.solvers import external
 from gridlayers.solvers.certificate import Certifier
-from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled, seeds
+from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled
+from tests.sweeps import sweep
 
 MIXED = gl.CostLoss() - 30 * gl.EmissionsLoss() + 50 * gl.ShedLoss()
 PROFIT = gl.ProfitLoss(["gas", "wind"])
@@ -71,7 +72,7 @@ def test_an_unlimited_capacity_needs_no_assumption():
     assert not bound.assumptions
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", sweep(range(3)))
 @pytest.mark.parametrize("loss", [AWARE, MIXED, PROFIT], ids=["aware", "mixed", "profit"])
 def test_no_sampled_plan_is_below_the_bound(seed, loss):
     grid = meshed(seed, candidates=seed != 1)
@@ -80,7 +81,7 @@ def test_no_sampled_plan_is_below_the_bound(seed, loss):
     assert -np.inf < bound.value <= values.min() < np.inf
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", sweep(range(2)))
 def test_no_plan_in_a_narrow_box_is_below_the_tightened_bound(seed):
     # Here the bound is within reach of the samples, so a cut that is a little wrong would show.
     grid = meshed(seed + 10)

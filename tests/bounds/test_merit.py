@@ -8,7 +8,8 @@ from gridlayers.bounds.formulation import Setting
 from gridlayers.bounds.objective import formulate
 from gridlayers.bounds.study import Study
 from gridlayers.problem.problem import Problem
-from tests.bounds.grids import AWARE, crowded, objectives, sampled, seeds
+from tests.bounds.grids import AWARE, crowded, objectives, sampled
+from tests.sweeps import sweep
 
 
 def relaxed(study, merit_order=True):
@@ -67,7 +68,7 @@ def test_plants_that_the_market_may_run_out_of_order_are_left_alone(grid, period
     assert least(grid, periods) == pytest.approx(least(grid, periods, merit_order=False))
 
 
-@pytest.mark.parametrize("seed", seeds(6, 2))
+@pytest.mark.parametrize("seed", sweep(range(6), 2))
 def test_every_dispatch_of_the_layer_keeps_to_the_inequalities(seed):
     grid = crowded(seed)
     study = Study(Problem(grid, AWARE))
@@ -81,7 +82,7 @@ def test_every_dispatch_of_the_layer_keeps_to_the_inequalities(seed):
         assert solve(form.program).outcome == "solved"
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", sweep(range(3)))
 def test_the_bound_rises_and_no_sampled_plan_is_below_it(seed):
     grid = crowded(seed)
     bound = gl.lower_bound(grid, AWARE, method="primal", tighten=1)

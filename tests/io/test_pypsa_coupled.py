@@ -11,6 +11,7 @@ import gridlayers as gl
 from tests.io.coupled_networks import FIXED_LINES, cost, coupled_network, fix, optimum
 from tests.io.pypsa_helpers import pypsa, small_network
 from tests.layer.coupled import pathway, run, town, weather
+from tests.sweeps import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
 slow = pytest.mark.slow
@@ -61,12 +62,7 @@ def coupled():
 
 @pytest.mark.parametrize(
     ("save", "name"),
-    [
-        ("csv_folder", "a"),
-        ("netcdf", "a.nc"),
-        pytest.param("hdf5", "a.h5", marks=slow),
-        pytest.param("excel", "a.xlsx", marks=slow),
-    ],
+    sweep([("csv_folder", "a"), ("netcdf", "a.nc"), ("hdf5", "a.h5"), ("excel", "a.xlsx")]),
 )
 def test_files_give_the_networks_grid(save, name, tmp_path):
     getattr(n := coupled(), f"export_to_{save}")(tmp_path / name)

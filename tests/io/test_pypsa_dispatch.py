@@ -9,6 +9,7 @@ import pytest
 
 import gridlayers as gl
 from tests.io.pypsa_helpers import dispatch, fix_and_shed, optimize, pypsa, random_network
+from tests.sweeps import sweep
 
 # PyPSA takes seconds to build even a small model, so a longer sweep is run on request.
 SEEDS = int(os.environ.get("GRIDLAYERS_PYPSA_SEEDS", "3"))
@@ -27,7 +28,7 @@ def test_every_reference_is_tested(reference):
 
 
 @pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
-@pytest.mark.parametrize("case", REFERENCES)
+@pytest.mark.parametrize("case", sweep(REFERENCES, 5))
 def test_reference_cost(case, reference, network):
     file, periods, day = re.fullmatch(r"(\S+), periods=(\d+)(?:, day (\d+))?", case).groups()
     grid, expected = network(file), reference["dispatch_cost"][case]
@@ -40,7 +41,7 @@ def test_reference_cost(case, reference, network):
         assert layer(batch).cost.item() == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", sweep(range(SEEDS)))
 def test_random_network_costs_what_pypsa_says(seed):
     period = 2030 if seed % 3 == 1 else None
     n = random_network(seed, period=period, quadratic=seed % 3 == 2)

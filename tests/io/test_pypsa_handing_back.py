@@ -10,6 +10,7 @@ import torch
 
 import gridlayers as gl
 from tests.io.pypsa_helpers import dispatch, optimize, pypsa, random_network, small_network
+from tests.sweeps import sweep
 
 LINE_TYPE = "Al/St 240/40 2-bundle 220.0"
 
@@ -52,7 +53,7 @@ def assert_holds(ours, theirs):
 
 @pytest.mark.parametrize(
     ("form", "name"),
-    [("netcdf", "a.nc"), ("csv_folder", "a"), ("hdf5", "a.h5"), ("excel", "a.xlsx")],
+    sweep([("netcdf", "a.nc"), ("csv_folder", "a"), ("hdf5", "a.h5"), ("excel", "a.xlsx")]),
 )
 def test_every_format_gives_the_same_grid_and_is_handed_back_whole(theirs, tmp_path, form, name):
     getattr(theirs, f"export_to_{form}")(tmp_path / name)

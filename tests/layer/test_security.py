@@ -16,6 +16,7 @@ import gridlayers as gl
 from gridlayers.layer.security import factors, screening
 from tests.io import pypsa_helpers
 from tests.layer.grids import dispatch, random_grid, two_buses, values
+from tests.sweeps import sweep
 
 NAN, INF = np.nan, np.inf
 RTS_HOURS = range(7, 8784, 275)
@@ -351,9 +352,7 @@ def secured_by_pypsa(n, grid):
     return n.objective / n.snapshot_weightings.objective.sum()
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))]
-)
+@pytest.mark.parametrize("seed", sweep(range(6)))
 def test_random_networks_match_pypsa(seed):
     n = pypsa_helpers.random_network(seed)
     for kind in ("Line", "Transformer"):  # PyPSA's outage factors fail on inactive branches.

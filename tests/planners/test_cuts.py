@@ -13,6 +13,7 @@ from gridlayers.problem.problem import Problem
 from gridlayers.solvers.kernel.batch import Kernel
 from tests.planners.grids import SCREENING_OPTIMUM, screening, set_battery, two_towns
 from tests.planners.networks import FIXED_LINES, NOMINAL, expansion_network, optimum
+from tests.sweeps import sweep
 
 COST = gl.CostLoss()
 slow = pytest.mark.slow
@@ -36,14 +37,13 @@ def test_the_screening_curves_optimum_is_found_exactly(shed_cost):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        *("electric-vehicle", "power-to-gas", "europe-6", "model-energy"),
-        *("carbon-management", "chp"),
-        *(
-            pytest.param(name, marks=slow)
-            for name in ("europe-20", "methanol", "stochastic", "three-periods")
-        ),
-    ],
+    sweep(
+        [
+            *("electric-vehicle", "europe-6", "chp", "power-to-gas", "model-energy"),
+            *("carbon-management", "europe-20", "methanol", "stochastic", "three-periods"),
+        ],
+        quick=3,
+    ),
 )
 def test_public_networks_reach_pypsas_optimum(data, name):
     best = json.loads((data / "planning/optima.json").read_text())[f"{name}.nc"]["optimum"]
@@ -53,7 +53,7 @@ def test_public_networks_reach_pypsas_optimum(data, name):
     assert plan.gap <= 1e-3 and plan.stop_reason == "gap"
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=slow) for s in range(2, 30))])
+@pytest.mark.parametrize("seed", sweep(range(30)))
 def test_random_networks_agree_with_pypsa(seed):
     network = expansion_network(seed)
     grid, best = gl.read(network, shed_cost=None), optimum(network)

@@ -16,6 +16,7 @@ from tests.planners.grids import (
     two_towns,
 )
 from tests.planners.networks import expansion_network
+from tests.sweeps import sweep
 
 COST = gl.CostLoss()
 
@@ -182,9 +183,7 @@ def test_the_descent_follows_the_edge_to_the_optimum(optimizer):
     assert plan.objective == pytest.approx(610_000 / 3, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
-)
+@pytest.mark.parametrize("seed", sweep(range(8)))
 def test_the_descent_agrees_with_the_cuts_where_most_plans_are_infeasible(seed):
     grid = gl.read(expansion_network(seed, snapshots=24), shed_cost=None)
     assert gl.plan(grid, COST, method="gradient", bound=True).gap < 0.01

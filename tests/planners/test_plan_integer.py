@@ -6,8 +6,9 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.bounds.backends import Highs
-from tests.bounds.grids import AWARE, meshed, objectives, seeds
+from tests.bounds.grids import AWARE, meshed, objectives
 from tests.bounds.test_lower_bound import one_bus
+from tests.sweeps import sweep
 
 
 def enumerated(grid, loss, scenarios=None):
@@ -44,7 +45,7 @@ def no_search(monkeypatch):
     monkeypatch.setattr("gridlayers.planners.integer.search.Search.improve", lambda *_, **__: None)
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", sweep(range(4)))
 def test_exact_agrees_with_enumeration(seed, no_search):
     grid = meshed(seed, units=True)
     plan = gl.plan_integer(grid, AWARE, method="exact")

@@ -24,6 +24,7 @@ def test_with_lines_free_a_cost_only_plan_is_near_a_bound_that_it_was_not_told(r
     assert bound.value <= plan.objective <= 1.005 * bound.value
 
 
+@pytest.mark.slow
 def test_a_plan_for_emissions_beats_the_relaxations_and_one_for_a_carbon_tax(rts):
     """Those two let the planner or a tax steer the dispatch, which the market does not allow."""
     rows, loss = range(7, 8784, 549), gl.CostLoss() + 400 * gl.EmissionsLoss()

@@ -13,6 +13,7 @@ from gridlayers.planners.cuts import Cuts
 from gridlayers.planners.gradient.descent import Descent
 from tests.layer.grids import random_grid
 from tests.layer.test_security import twin
+from tests.sweeps import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
 GREEN = gl.CostLoss() + 300 * gl.EmissionsLoss()
@@ -46,7 +47,7 @@ def test_cuts_build_what_an_outage_needs_by_hand(shed_cost):
     assert plan.lower_bound == approx(2000 + 55 * 50, rel=1e-5) == plan.objective
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", sweep(range(3)))
 def test_cuts_agree_with_one_program_that_holds_every_limit(seed):
     grid = meshed(seed)
     plan, bound = gl.plan(grid, gl.CostLoss()), gl.lower_bound(grid, gl.CostLoss())
@@ -72,7 +73,7 @@ def test_a_radial_corridor_of_circuits_is_not_taken_for_convex():
 
 
 @pytest.mark.parametrize("lines", ["few", "many", "free"])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", sweep(range(2)))
 def test_bounds_stay_below_secure_plans(seed, lines, monkeypatch):
     grid = free_lines(meshed(seed)) if lines == "free" else meshed(seed)
     if lines == "many":

@@ -29,6 +29,7 @@ def answer(solver="auto"):
     return result.cost, capacities["lines"].grad
 
 
+@pytest.mark.slow
 def test_eight_lanes_on_any_cpu(monkeypatch):
     monkeypatch.setattr(batch, "native_width", lambda: 8)
     assert [batch.lane_width(size) for size in (1, 2, 4, 5, 32)] == [1, 4, 4, 8, 8]

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import gridlayers as gl
+from tests.sweeps import sweep
 
 KINDS = ("generators", "links", "lines", "storage_units", "stores")
 STATES = ("empty", "full", "lossless")
@@ -61,9 +62,7 @@ def beside_storage(seed):
 
 
 @pytest.mark.parametrize("solver", ["auto", "piqp"])
-@pytest.mark.parametrize(
-    "seed", [*range(30), *(pytest.param(s, marks=pytest.mark.slow) for s in range(30, 150))]
-)
+@pytest.mark.parametrize("seed", sweep(range(150), 30))
 def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
     grid, kind = beside_storage(seed)
     periods = len(grid.snapshots)
