@@ -204,6 +204,7 @@ def test_inspect_counts_what_garver_has(run):
     assert len(pd.read_csv("results/assets.csv")) == 18 and Path("results/network.png").exists()
 
 
+@pytest.mark.slow
 def test_a_pypsa_plan_is_written_as_an_expanded_network(run, no_pictures, data):
     run(f"plan {shlex.quote(str(data / 'ac-dc-meshed.nc'))} --steps 5 --out results")
     plan, expanded = gl.load_plan("results/plan.json"), gl.read("results/expanded.nc")
@@ -340,6 +341,7 @@ def saved(grid):
     gl.to_pypsa(grid.replace(shed_cost=None)).export_to_netcdf("grid.nc")
 
 
+@pytest.mark.slow
 def test_sectors_and_limits_in_a_dispatch(run, no_pictures):
     saved(coupled.town().add(gl.EnergyLimit("co2", "emissions", maximum=24)))
     text = run("dispatch grid.nc --out out").out

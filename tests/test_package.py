@@ -60,6 +60,7 @@ def test_public_classes_pickle_under_the_package_name():
         assert each.__module__ == "gridlayers" and pickle.loads(pickle.dumps(each)) is each
 
 
+@pytest.mark.slow
 def test_the_core_works_without_the_extras_and_names_them():
     script = """
 import sys

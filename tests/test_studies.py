@@ -19,11 +19,13 @@ def quick(tmp_path):
     return ["--quick", "--out", str(tmp_path)]
 
 
+@pytest.mark.slow
 def test_the_rts_case_is_rebuilt_from_its_public_tables(data, rts, tmp_path):
     build_rts.main([str(data / "rts-gmlc-source"), str(path := tmp_path / "new" / "rts.nc")])
     assert gl.read(path).fingerprint == rts.fingerprint
 
 
+@pytest.mark.slow
 def test_each_of_three_planners_is_best_by_its_own_measure(quick, tmp_path):
     table, frontier = three_planners.main(quick)
     assert (table["Investment ($/h)"] + table["Dispatch cost ($/h)"]).idxmin() == 0
@@ -33,6 +35,7 @@ def test_each_of_three_planners_is_best_by_its_own_measure(quick, tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == {"plans.png", "frontier.png"}
 
 
+@pytest.mark.slow
 def test_descent_lands_between_the_relaxation_and_its_bound(quick, capsys):
     gaps = step_sizes.main(quick).set_index(["Grid", "Scenarios"])
     assert (gaps >= 0).all(axis=None) and gaps.le(gaps["Relaxation"] + 1e-6, axis=0).all(axis=None)
@@ -40,6 +43,7 @@ def test_descent_lands_between_the_relaxation_and_its_bound(quick, capsys):
     assert "synthetic" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_no_method_beats_the_bound_or_loses_to_its_start(quick):
     pytest.importorskip("casadi")
     ratio = against_ipopt.main(quick).set_index("Method")[against_ipopt.RATIO]

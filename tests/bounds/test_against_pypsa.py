@@ -8,7 +8,6 @@ import gridlayers as gl
 from gridlayers.bounds import backends, bound
 from tests.bounds.grids import objectives
 from tests.io.pypsa_helpers import optimize, pypsa
-from tests.sweeps import sweep
 
 
 def seasonal(seed):
@@ -43,7 +42,8 @@ def seasonal(seed):
     return n
 
 
-@pytest.mark.parametrize("seed", sweep(range(8)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_no_route_gives_a_bound_above_the_optimum(seed, monkeypatch):
     n = seasonal(seed)
     grid = gl.read(n, shed_cost=None)

@@ -91,6 +91,7 @@ def test_no_plan_in_a_narrow_box_is_below_the_tightened_bound(seed):
     assert bound.value <= least <= bound.value * 1.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "periods", "loss"),
     [

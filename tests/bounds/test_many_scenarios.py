@@ -7,7 +7,6 @@ from gridlayers.bounds import bound as module
 from gridlayers.solvers.polytope import nearest
 from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled
 from tests.bounds.test_lower_bound import PROFIT, Doubled, inside, one_bus
-from tests.sweeps import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot carry energy:gridlayers.GridWarning")
 
@@ -45,7 +44,8 @@ def test_groups_reach_the_value_of_one_program():
     assert -np.inf < hurried.value < 0.999 * whole.value
 
 
-@pytest.mark.parametrize("seed", sweep(range(3)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("loss", [AWARE, PROFIT], ids=["aware", "profit"])
 def test_groups_with_duals_share_their_capacities_too(seed, loss):
     grid = meshed(seed, snapshots=3, candidates=False)
@@ -57,7 +57,8 @@ def test_groups_with_duals_share_their_capacities_too(seed, loss):
     assert split.method == "duality" and "2,000 $/MWh" in split.assumptions[0]
 
 
-@pytest.mark.parametrize("seed", sweep(range(4)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("group_size", [None, 1])
 @pytest.mark.parametrize("loss", [AWARE, gl.CVaRLoss(AWARE, 0.3)], ids=["mean", "risk"])
 def test_no_plan_is_below_the_cuts(large, seed, group_size, loss):

@@ -74,6 +74,7 @@ def test_load_can_be_shed_but_a_shunt_cannot(tmp_path):
         cost(path, shed_cost=100)
 
 
+@pytest.mark.slow
 def test_reference_costs(reference):
     expected = reference["matpower_dc_cost"]
     found = {

@@ -221,6 +221,7 @@ def test_a_file_cut_anywhere_is_refused(read):
             read(CASE[:length])
 
 
+@pytest.mark.slow
 def test_random_damage_never_crashes(read, recwarn):
     rng = np.random.default_rng(0)
     text = (

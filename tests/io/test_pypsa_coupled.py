@@ -11,10 +11,8 @@ import gridlayers as gl
 from tests.io.coupled_networks import FIXED_LINES, cost, coupled_network, fix, optimum
 from tests.io.pypsa_helpers import pypsa, small_network
 from tests.layer.coupled import pathway, run, town, weather
-from tests.sweeps import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
-slow = pytest.mark.slow
 SEEDS = int(os.environ.get("GRIDLAYERS_PYPSA_SEEDS", "4"))
 
 
@@ -22,7 +20,7 @@ def ours(grid, capacities=None):
     return gl.CVaRLoss.preferred_by(grid)(run(grid, None, capacities)).item()
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_random_network_is_dispatched_planned_and_exported_as_in_pypsa(seed):
     options = {"periods": seed % 2 == 1, "scenarios": seed % 4 > 1, "risk": seed % 8 in (2, 3)}
@@ -60,9 +58,10 @@ def coupled():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("save", "name"),
-    sweep([("csv_folder", "a"), ("netcdf", "a.nc"), ("hdf5", "a.h5"), ("excel", "a.xlsx")]),
+    [("csv_folder", "a"), ("netcdf", "a.nc"), ("hdf5", "a.h5"), ("excel", "a.xlsx")],
 )
 def test_files_give_the_networks_grid(save, name, tmp_path):
     getattr(n := coupled(), f"export_to_{save}")(tmp_path / name)
@@ -75,6 +74,7 @@ def test_files_give_the_networks_grid(save, name, tmp_path):
     assert grid.lines.contingency.tolist() == [True, False, False, False]
 
 
+@pytest.mark.slow
 def test_an_unedited_network_comes_back_as_it_was():
     with pytest.warns(gl.GridWarning, match=r"plain optimize\(\) ignores"):
         back = gl.to_pypsa(gl.read(n := coupled(), shed_cost=None))
@@ -88,7 +88,7 @@ def test_an_unedited_network_comes_back_as_it_was():
     np.testing.assert_equal(gl.read(back).lines.emergency_rating, [np.nan, 1.25, np.nan, np.nan])
 
 
-@slow
+@pytest.mark.slow
 def test_scenarios_in_a_file_with_a_series_that_only_one_has(tmp_path):
     n = small_network()
     n.set_scenarios({"wet": 0.75, "dry": 0.25})
@@ -137,9 +137,8 @@ HANDED_BACK = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "pathway" else pytest.param(name, marks=slow) for name in HANDED_BACK]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HANDED_BACK)
 def test_an_export_costs_the_same_in_pypsa_and_read_back(name):
     grid = HANDED_BACK[name]()
     sizes = {"generators": grid.generators.start + 10 * grid.generators.extendable}
@@ -161,6 +160,7 @@ def corridor():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "carriers", "sense", "constant", "line", "link"),
     [

@@ -28,7 +28,7 @@ def test_every_reference_is_tested(reference):
 
 
 @pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
-@pytest.mark.parametrize("case", sweep(REFERENCES, 5))
+@pytest.mark.parametrize("case", sweep(REFERENCES, 2))
 def test_reference_cost(case, reference, network):
     file, periods, day = re.fullmatch(r"(\S+), periods=(\d+)(?:, day (\d+))?", case).groups()
     grid, expected = network(file), reference["dispatch_cost"][case]
@@ -41,7 +41,8 @@ def test_reference_cost(case, reference, network):
         assert layer(batch).cost.item() == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", sweep(range(SEEDS)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_random_network_costs_what_pypsa_says(seed):
     period = 2030 if seed % 3 == 1 else None
     n = random_network(seed, period=period, quadratic=seed % 3 == 2)
@@ -50,6 +51,7 @@ def test_random_network_costs_what_pypsa_says(seed):
     assert ours.cost.item() == pytest.approx(theirs, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_prices_flows_and_emissions_under_uneven_weights():
     """A congested ring in which every price is unique, under a binding cap."""
     n = pypsa.Network()
@@ -86,6 +88,7 @@ def test_prices_flows_and_emissions_under_uneven_weights():
     assert ours.emissions.item() * 8.5 == pytest.approx(1050, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_corners_of_pypsas_model():
     """Curves, a line of no capacity that ties its ends, a loop, and an implied ramp limit."""
     n = pypsa.Network()

@@ -137,6 +137,7 @@ def test_one_investment_period(original, tmp_path, expected, form):
     assert grid.replace(emissions_cap=1000).fingerprint == expected
 
 
+@pytest.mark.slow
 def test_the_real_folder_matches_its_netcdf(data, network):
     assert gl.read(data / "ac-dc-meshed-csv").fingerprint == network("ac-dc-meshed.nc").fingerprint
 

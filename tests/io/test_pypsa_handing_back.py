@@ -86,6 +86,7 @@ def test_the_grid_keeps_a_plain_copy_that_is_no_part_of_its_fingerprint(theirs):
     assert (out.meta["run"], out.c.lines.static.r["a"]) == (1, 2.0)
 
 
+@pytest.mark.slow
 def test_an_expanded_line_has_the_power_flow_of_parallel_circuits(theirs, tmp_path):
     grid = gl.read(theirs)
     out = gl.to_pypsa(grid, {"lines": [120, 1500, 241.5, 100], "generators": [1200.5, 180, 20]})

@@ -35,6 +35,7 @@ def network(demand, buses="a"):
     return n
 
 
+@pytest.mark.slow
 def test_rounding_noise_is_mended_and_pypsa_agrees():
     n = network([50, 90])
     n.add("Generator", "pv", bus="a", p_nom=10, p_max_pu=pd.Series([1, -1e-12]))
@@ -171,6 +172,7 @@ def test_a_carrier_that_is_not_listed(carrier, capped, hint):
         gl.read(n)
 
 
+@pytest.mark.slow
 def test_following_each_refusals_remedy_reads_the_network_and_leaves_it_unchanged():
     n = network([10], "ab")
     n.add("Generator", "odd", bus="b", p_nom=5, maintainable=True, efficiency={0: 0, 1: 0.5})
@@ -193,6 +195,7 @@ def test_the_command_line_names_remedies_by_their_flags(folder, capsys):
     assert "--encoding cp1251" in printed and "--ignore 'generators.maintainable'" in printed
 
 
+@pytest.mark.slow
 def test_one_series_does_not_cost_a_full_table(folder):
     count = 2000
     rows = "".join(f"{i},0.5\n" for i in range(count))
@@ -250,6 +253,7 @@ def test_a_relaxed_unit_keeps_the_looser_ramp_and_no_reward_is_dropped():
         gl.read(n, relax_commitment=True)
 
 
+@pytest.mark.slow
 def test_bus_couplers_in_a_mesh_and_in_a_loop_of_their_own():
     n = network([100, 300], "abcd")
     n.add("Generator", "cheap", bus="a", p_nom=500, marginal_cost=10)

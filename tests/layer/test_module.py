@@ -144,6 +144,7 @@ def test_calls_from_two_threads():
     assert_close(together, [gradient(first) for first in range(28)], rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_under_torch_compile():
     model = Market()
     cost = torch.compile(model, backend="aot_eager")(BATCH)

@@ -16,7 +16,6 @@ import gridlayers as gl
 from gridlayers.layer.security import factors, screening
 from tests.io import pypsa_helpers
 from tests.layer.grids import dispatch, random_grid, two_buses, values
-from tests.sweeps import sweep
 
 NAN, INF = np.nan, np.inf
 RTS_HOURS = range(7, 8784, 275)
@@ -201,6 +200,7 @@ def test_a_growing_line_changes_the_outage_factors_by_hand():
     assert values(sizes.grad) == approx([0, -30, -30 / 9], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["emergency_rating", "outage_size", "susceptance", "phase_shift"])
 def test_attributes_of_lines_as_inputs(key):
     grid = awkward(1).update("lines", phase_shift=1e-3, emergency_rating=0.9)
@@ -296,6 +296,7 @@ def test_other_solvers(solver):
     assert values(sizes.grad) == approx([0, -30], abs=1e-2)
 
 
+@pytest.mark.slow
 def test_torch_func_on_a_layer_that_has_yet_to_find_its_limits():
     grid = awkward(2)
     batch, sizes = gl.ScenarioDataset(grid, 2).batch(), resized(grid, 0, (3,))
@@ -311,6 +312,7 @@ def test_torch_func_on_a_layer_that_has_yet_to_find_its_limits():
     assert_close(torch.func.jacfwd(emissions())(sizes[0]), expected[0], **close)
 
 
+@pytest.mark.slow
 def test_warm_starts_pickles_threads_and_a_fresh_start():
     grid = awkward(3)
     scenarios, layer = gl.ScenarioDataset(grid), gl.DispatchLayer(grid)
@@ -352,7 +354,8 @@ def secured_by_pypsa(n, grid):
     return n.objective / n.snapshot_weightings.objective.sum()
 
 
-@pytest.mark.parametrize("seed", sweep(range(6)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_random_networks_match_pypsa(seed):
     n = pypsa_helpers.random_network(seed)
     for kind in ("Line", "Transformer"):  # PyPSA's outage factors fail on inactive branches.
@@ -379,6 +382,7 @@ def test_real_networks_match_pypsa(data, name, hours, every):
     assert ours == approx(secured_by_pypsa(n, grid), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_rts_hours(rts):
     grid = rts.update("storage_units", active=False).update("lines", contingency=True)
     with pytest.warns(gl.GridWarning, match="left out: 'B11', 'C11'\\."):

@@ -16,7 +16,6 @@ from tests.planners.networks import FIXED_LINES, NOMINAL, expansion_network, opt
 from tests.sweeps import sweep
 
 COST = gl.CostLoss()
-slow = pytest.mark.slow
 
 
 def assert_proved(plan, best, gap=1e-3, unpaid=0.0):
@@ -42,7 +41,6 @@ def test_the_screening_curves_optimum_is_found_exactly(shed_cost):
             *("electric-vehicle", "europe-6", "chp", "power-to-gas", "model-energy"),
             *("carbon-management", "europe-20", "methanol", "stochastic", "three-periods"),
         ],
-        quick=3,
     ),
 )
 def test_public_networks_reach_pypsas_optimum(data, name):
@@ -53,7 +51,8 @@ def test_public_networks_reach_pypsas_optimum(data, name):
     assert plan.gap <= 1e-3 and plan.stop_reason == "gap"
 
 
-@pytest.mark.parametrize("seed", sweep(range(30)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(30))
 def test_random_networks_agree_with_pypsa(seed):
     network = expansion_network(seed)
     grid, best = gl.read(network, shed_cost=None), optimum(network)
@@ -70,7 +69,7 @@ def test_random_networks_agree_with_pypsa(seed):
         assert_proved(plan, best, unpaid=unpaid)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_long_horizons_agree_with_pypsa(seed):
     network = expansion_network(seed, snapshots=2190)

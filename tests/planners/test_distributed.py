@@ -11,6 +11,8 @@ import gridlayers as gl
 from tests.conftest import ROOT
 from tests.planners import rank as script
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):

@@ -16,7 +16,6 @@ from tests.planners.grids import (
     two_towns,
 )
 from tests.planners.networks import expansion_network
-from tests.sweeps import sweep
 
 COST = gl.CostLoss()
 
@@ -87,6 +86,7 @@ def test_an_optimiser_that_a_function_makes_steps_as_in_a_loop_written_by_hand()
     assert plan.objective <= min(expected) * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_descent_meets_the_subgradient_methods_guarantee():
     """With steps of ``lr`` the best value is within ``(R^2 + lr^2 sum |g|^2) / (2 lr steps)``."""
     start, lr, steps = torch.tensor([75.0, 28.0], dtype=torch.float64), 0.01, 400
@@ -143,6 +143,7 @@ def test_the_relaxation_gives_a_start_a_gap_and_a_stop():
         gl.plan(screening(), lambda dispatch: dispatch.cost, bound=True)
 
 
+@pytest.mark.slow
 def test_garver_reaches_the_fractional_optimum_with_unbuilt_lines_absent():
     grid, loss = gl.cases.garver(), 100 * gl.ShedLoss()
     plan = gl.plan(grid, loss, expand=["lines"])
@@ -183,7 +184,8 @@ def test_the_descent_follows_the_edge_to_the_optimum(optimizer):
     assert plan.objective == pytest.approx(610_000 / 3, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", sweep(range(8)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_the_descent_agrees_with_the_cuts_where_most_plans_are_infeasible(seed):
     grid = gl.read(expansion_network(seed, snapshots=24), shed_cost=None)
     assert gl.plan(grid, COST, method="gradient", bound=True).gap < 0.01
@@ -204,6 +206,7 @@ def test_a_wrong_slope_at_zero_capacity_does_not_end_the_descent(monkeypatch):
     assert plan.stop_reason != "stationary" or plan.objective < 1.001 * SCREENING_OPTIMUM
 
 
+@pytest.mark.slow
 def test_with_lines_in_loops_the_descent_starts_from_the_transport_model(data):
     plan = gl.plan(gl.read(data / "storage-hvdc.nc"), COST)
     assert plan.method == "gradient" and plan.baseline is None

@@ -24,6 +24,7 @@ def enumerated(grid, loss, scenarios=None):
     return objectives(grid, loss, plans, scenarios).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["round", "exact"])
 @pytest.mark.parametrize(("generation", "best"), [((150, 360, 600), 110), ((50, 165, 545), 200)])
 def test_garvers_published_optima(method, generation, best):

@@ -17,6 +17,7 @@ def test_cost_only_plans_reach_the_linear_programs_optimum(rts, reference, day, 
     assert optimum * (1 - 1e-5) <= plan.objective <= optimum * (1 + within)
 
 
+@pytest.mark.slow
 def test_with_lines_free_a_cost_only_plan_is_near_a_bound_that_it_was_not_told(rts):
     hours = gl.ScenarioDataset(rts).select(range(7, 8784, 549))
     plan = gl.plan(rts, gl.CostLoss(), scenarios=hours, method="gradient")
@@ -39,6 +40,7 @@ def test_a_plan_for_emissions_beats_the_relaxations_and_one_for_a_carbon_tax(rts
     assert bound.value <= plan.objective < others.min()
 
 
+@pytest.mark.slow
 def test_a_merchant_wind_farm_earns_what_a_scan_of_its_size_finds(rts):
     grid = merchant.with_merchant(rts, "317_WIND_1", cost_share=0.5)
     hours = gl.ScenarioDataset(grid).select(range(7, 8784, 549))

@@ -72,8 +72,9 @@ def test_a_radial_corridor_of_circuits_is_not_taken_for_convex():
     assert plan.method == "gradient" and plan.capacities["lines"][0].item() == approx(210, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lines", ["few", "many", "free"])
-@pytest.mark.parametrize("seed", sweep(range(2)))
+@pytest.mark.parametrize("seed", range(2))
 def test_bounds_stay_below_secure_plans(seed, lines, monkeypatch):
     grid = free_lines(meshed(seed)) if lines == "free" else meshed(seed)
     if lines == "many":
@@ -131,6 +132,7 @@ def test_a_plan_names_the_outages_that_it_leaves_out():
     assert "left out: 'a'." in gl.plan(grid, gl.CostLoss(), steps=5).summary().replace("\n", " ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Cuts, Descent])
 def test_a_resumed_run_takes_the_same_steps(method, tmp_path, monkeypatch):
     grid = meshed(0) if method is Cuts else free_lines(meshed(0))

@@ -47,10 +47,8 @@ def test_one_long_scenario_agrees_with_the_same_in_lanes_and_with_piqp(other):
     assert_close(slope, other_slope, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("file", "periods"),
-    [pytest.param("france-50.nc", 5, marks=pytest.mark.slow), ("planning/europe-20.nc", 12)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("file", "periods"), [("france-50.nc", 5), ("planning/europe-20.nc", 12)])
 def test_capacities_of_every_size_need_no_fallback(data, file, periods):
     grid, random = gl.read(data / file), np.random.default_rng(0)
     kinds = ("generators", "links", "stores")
@@ -64,6 +62,7 @@ def test_capacities_of_every_size_need_no_fallback(data, file, periods):
     )
 
 
+@pytest.mark.slow
 def test_a_very_stiff_line_beside_unbuilt_ones_is_solved_or_proved_infeasible(data):
     grid, random = gl.read(data / "storage-hvdc.nc", shed_cost=None), np.random.default_rng(0)
     grid = grid.update("generators", extendable=grid.generators.min_output == 0)

@@ -62,7 +62,7 @@ def beside_storage(seed):
 
 
 @pytest.mark.parametrize("solver", ["auto", "piqp"])
-@pytest.mark.parametrize("seed", sweep(range(150), 30))
+@pytest.mark.parametrize("seed", sweep(range(150), 10))
 def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
     grid, kind = beside_storage(seed)
     periods = len(grid.snapshots)
