@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("names", "errors", "grid", "cases", "io", "solvers", "layer", "losses", "problem"),
-    *("bounds", "planners", "plot", "api", "cli", "__main__"),
+    *("expansion", "bounds", "planners", "plot", "api", "cli", "__main__"),
 ]
 
 

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from gridlayers.bounds.program import Affine, Program, stack, usable
 from gridlayers.grid.table import Array
 from gridlayers.solvers import external
-from gridlayers.solvers.certificate import Certifier
-from gridlayers.solvers.external import QP, Result
+from gridlayers.solvers.checks.certificate import Certifier
+from gridlayers.solvers.external.programs import QP, Result
 
 # Above this many coefficients an interior-point method beats the simplex method.
 _SIMPLEX_SIZE = 30_000
@@ -36,7 +36,7 @@ Outcome = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
 
 
 @dataclass(frozen=True)
-class Solution:
+class Checked:
     """How a solve ended.
 
     Attributes:
@@ -52,7 +52,7 @@ class Solution:
     proof: tuple[Certifier, Result] | None = None
 
 
-def solve(program: Program, *, patient: bool = True, deadline: float = math.inf) -> Solution:
+def solve(program: Program, *, patient: bool = True, deadline: float = math.inf) -> Checked:
     """Solve a continuous program with the solver that suits it, or failing that the next.
 
     Unless ``patient``, a large linear program is not passed on to the slower solvers.
@@ -70,19 +70,19 @@ def solve(program: Program, *, patient: bool = True, deadline: float = math.inf)
     return max(attempts, key=lambda each: (each.bound, each.outcome == "unbounded"))
 
 
-def solve_highs(program: Program, deadline: float) -> Solution:
+def solve_highs(program: Program, deadline: float) -> Checked:
     """Solve by the simplex method."""
-    return Highs(program).minimise(program.objective, deadline)
+    return HeldProgram(program).minimise(program.objective, deadline)
 
 
-def solve_piqp(program: Program, deadline: float) -> Solution:
+def solve_piqp(program: Program, deadline: float) -> Checked:
     """Solve a linear program several times faster than Clarabel, though less reliably."""
     qp = linear_part(program)
     result = external.solve_piqp(_without_huge_limits(qp), _PIQP, deadline)
     return _checked(Certifier(qp), program.objective, result)
 
 
-def solve_clarabel(program: Program, deadline: float) -> Solution:
+def solve_clarabel(program: Program, deadline: float) -> Checked:
     """Solve with each square as a second-order cone, and check it as the tangent that binds."""
     qp = linear_part(program)
     square = stack([square for square, _ in program.squares])
@@ -99,7 +99,7 @@ def solve_clarabel(program: Program, deadline: float) -> Solution:
         scaled, None, deadline, (cones.widened(len(qp.c)), cones.offset)
     )
     if found.cone_duals is None or not np.isfinite(found.cone_duals).all():
-        return Solution("stopped" if found.outcome == "stopped" else "failed")
+        return Checked("stopped" if found.outcome == "stopped" else "failed")
 
     first, second, third = found.cone_duals.T
     weight = np.maximum(first + second, 0.0) / size
@@ -163,25 +163,25 @@ def violations(qp: QP, x: Array) -> Array:
     return np.maximum(np.maximum(low - value, value - high), 0.0)
 
 
-def _checked(certifier: Certifier, objective: Affine, result: Result) -> Solution:
+def _checked(certifier: Certifier, objective: Affine, result: Result) -> Checked:
     """What a solver's result proves."""
     qp, x = certifier.qp, result.x
     if result.outcome == "infeasible":
         proved = certifier.infeasible(result)
-        return Solution("infeasible", math.inf) if proved else Solution("failed")
+        return Checked("infeasible", math.inf) if proved else Checked("failed")
     if result.outcome in ("stopped", "unbounded"):
-        return Solution(result.outcome)
+        return Checked(result.outcome)
     if result.outcome == "failed" or not np.isfinite(x).all():
-        return Solution("failed")
+        return Checked("failed")
     cost = _cost(objective, len(x))
     bound = certifier.bound(cost, result)
     close = abs(cost @ x - bound) <= _ACCURATE * (1 + np.abs(cost) @ np.abs(x))
     feasible = violations(qp, x).max(initial=0.0) <= _ACCURATE * (1 + np.abs(x).max(initial=0.0))
     outcome: Outcome = "solved" if close and feasible else "failed"
-    return Solution(outcome, bound + float(objective.offset[0]), x, (certifier, result))
+    return Checked(outcome, bound + float(objective.offset[0]), x, (certifier, result))
 
 
-class Highs:
+class HeldProgram:
     """A program held in HiGHS, to be solved again with other objectives or more constraints.
 
     Squares are held from below by tangents, which are added where a solution needs them. With whole
@@ -205,7 +205,7 @@ class Highs:
 
     def minimise(
         self, objective: Affine, deadline: float = math.inf, rounds: int = _TANGENT_ROUNDS
-    ) -> Solution:
+    ) -> Checked:
         """Solve by the ``time.monotonic()`` deadline, ``rounds`` times if tangents are missing."""
         self._highs.set_cost(_cost(objective, self._program.width), float(objective.offset[0]))
         for _ in range(rounds):
@@ -219,20 +219,20 @@ class Highs:
         """Use the primal simplex method, for which the last solution stays a feasible start."""
         self._highs.configure({"simplex_strategy": _PRIMAL_SIMPLEX})
 
-    def _pivot(self, objective: Affine, deadline: float) -> Solution:
+    def _pivot(self, objective: Affine, deadline: float) -> Checked:
         # On a nearly degenerate program the simplex method can stall for ever.
         steps = _PIVOTS_A_ROW * sum(self._certifier.qp.A.shape) + 1000
         self._highs.configure({"simplex_iteration_limit": steps})
         return _checked(self._certifier, objective, self._highs.solve(deadline))
 
-    def _branch(self, deadline: float) -> Solution:
+    def _branch(self, deadline: float) -> Checked:
         result = self._highs.solve(deadline)
         point = result.x if np.isfinite(result.x).all() else None
         if result.outcome == "stopped" or (result.outcome == "solved" and point is not None):
-            return Solution(result.outcome, self._highs.dual_bound, point)
+            return Checked(result.outcome, self._highs.dual_bound, point)
         if result.outcome == "infeasible":
-            return Solution("infeasible", math.inf)
-        return Solution("unbounded" if result.outcome == "unbounded" else "failed")
+            return Checked("infeasible", math.inf)
+        return Checked("unbounded" if result.outcome == "unbounded" else "failed")
 
     def refine(self, point: Array | None) -> bool:
         """Add the tangents that a point lies below, and say whether there were any."""

@@ -10,15 +10,15 @@ from typing import Any, Literal, get_args
 import numpy as np
 from torch import Tensor
 
-from gridlayers.bounds.convex import growing_lines, pricing
-from gridlayers.bounds.cutting import CuttingPlanes
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.groups import Groups
 from gridlayers.bounds.objective import follows_cost, needs_prices
-from gridlayers.bounds.recourse import Recourse
 from gridlayers.bounds.relaxation import Effort, Method
 from gridlayers.bounds.study import Study
 from gridlayers.errors import GridError
+from gridlayers.expansion.convex import growing_lines, pricing
+from gridlayers.expansion.cutting import CuttingPlanes
+from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array

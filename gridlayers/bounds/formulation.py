@@ -20,10 +20,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.bounds import ranges
-from gridlayers.bounds.market import Market
 from gridlayers.bounds.program import Affine, Program, Ranged
 from gridlayers.bounds.ranges import Range
 from gridlayers.bounds.study import Study
+from gridlayers.expansion.market import Market
 from gridlayers.grid.table import Array
 
 

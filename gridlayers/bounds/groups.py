@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlayers.bounds.backends import Solution, solve
-from gridlayers.bounds.cutting import Response
+from gridlayers.bounds.backends import Checked, solve
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.formulation import Formulation, Setting
 from gridlayers.bounds.objective import formulate
 from gridlayers.bounds.relaxation import Effort, Method, Relaxation
 from gridlayers.bounds.study import Study
+from gridlayers.expansion.cutting import Response
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.problem.ranks import Ranks
-from gridlayers.solvers.level import Cuts
+from gridlayers.solvers.level.model import Cuts
 
 # The groups' cuts are summed into at most this many a pass.
 _CUTS = 48
@@ -146,7 +146,7 @@ class Groups:
         untied = dataclasses.replace(result, yl=yl, yu=yu, zl=zl, zu=zu)
         return loss, self._cut(form, dataclasses.replace(solution, proof=(certifier, untied)))
 
-    def _cut(self, form: Formulation, solution: Solution) -> Array:
+    def _cut(self, form: Formulation, solution: Checked) -> Array:
         """The offset and then the slopes of a checked cut on a program's loss."""
         decisions, objective = self.study.decisions, form.program.objective
         if solution.proof is None:

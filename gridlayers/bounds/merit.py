@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.bounds.formulation import Formulation
-from gridlayers.bounds.market import Market
 from gridlayers.bounds.program import Affine, usable
 from gridlayers.bounds.ranges import Range, plain_rows
+from gridlayers.expansion.market import Market
 from gridlayers.grid.table import Array
 
 # Marginal costs closer than this share of the typical one are a tie, which the layer's solver

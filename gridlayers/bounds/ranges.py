@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from gridlayers.bounds.market import Market
+from gridlayers.expansion.market import Market
 from gridlayers.grid.graph import islands
 from gridlayers.grid.table import Array
 

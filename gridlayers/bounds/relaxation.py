@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from gridlayers.bounds import tightening
-from gridlayers.bounds.backends import Solution, solve
+from gridlayers.bounds.backends import Checked, solve
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.formulation import Formulation, Setting
 from gridlayers.bounds.objective import follows_cost, formulate, needs_prices
@@ -34,7 +34,7 @@ class Relaxed(NamedTuple):
     value: float
     sizes: Array
     form: Formulation
-    solution: Solution
+    solution: Checked
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Relaxation:
         if needs_prices(loss):
             return _found(self._with_duals(setting, limit))
         primal = self._tightened(setting)
-        if isinstance(primal, Solution):
+        if isinstance(primal, Checked):
             final = primal.outcome == "infeasible" or method == "primal"
             return _found(primal if final else self._with_duals(setting, limit))
         narrow = (study.box.low >= (1 - _NARROW) * study.box.high).all()
@@ -105,7 +105,7 @@ class Relaxation:
     def _closed(self, relaxed: Relaxed) -> bool:
         return self.cutoff - relaxed.value <= _tolerance(relaxed.value)
 
-    def _with_duals(self, setting: Setting, limit: DualLimit) -> Relaxed | Solution:
+    def _with_duals(self, setting: Setting, limit: DualLimit) -> Relaxed | Checked:
         """Solve under a limit on the duals, again with a higher one if the layer exceeds it."""
         near, _ = self._study.dispatched(self._scenarios, self._plans[-1])
         setting = dataclasses.replace(setting, near=near)
@@ -115,12 +115,12 @@ class Relaxation:
             assumed, checked = limit.value, len(self._plans)
             found = self._tightened(dataclasses.replace(setting, dual_limit=assumed))
             limit.check(form, self._scenarios, self._plans[checked:])
-            if isinstance(found, Solution) and found.outcome == "infeasible" and len(form.assumed):
+            if isinstance(found, Checked) and found.outcome == "infeasible" and len(form.assumed):
                 limit.widen()
             if limit.value == assumed:
                 return found
 
-    def _solved(self, setting: Setting) -> Relaxed | Solution:
+    def _solved(self, setting: Setting) -> Relaxed | Checked:
         form = formulate(setting)
         solution = solve(form.program, patient=not form.ordered)
         if solution.outcome == "failed" and form.ordered:
@@ -132,9 +132,9 @@ class Relaxation:
         self._meet(sizes)
         return Relaxed(solution.bound, sizes, form, solution)
 
-    def _tightened(self, setting: Setting) -> Relaxed | Solution:
+    def _tightened(self, setting: Setting) -> Relaxed | Checked:
         best, rounds, deadline = self._solved(setting), self._effort.rounds, self._effort.deadline
-        if isinstance(best, Solution) or not self._complete:
+        if isinstance(best, Checked) or not self._complete:
             return best
         budget = _WORK if rounds is None else math.inf
         for _ in range(_ROUNDS if rounds is None else rounds):
@@ -144,7 +144,7 @@ class Relaxation:
                 break
             setting = tightening.narrowed(best.form, self.cutoff, deadline, capacities_only)
             found = self._solved(setting)
-            if isinstance(found, Solution):
+            if isinstance(found, Checked):
                 break
             gain, best = found.value - best.value, max(found, best, key=lambda each: each.value)
             if best is not found or (rounds is None and gain <= _tolerance(best.value) / 10):
@@ -156,7 +156,7 @@ def _tolerance(value: float) -> float:
     return _CLOSED * max(abs(value), 1.0)
 
 
-def _found(result: Relaxed | Solution) -> Relaxed:
+def _found(result: Relaxed | Checked) -> Relaxed:
     """The relaxation, or the error that says why it has no solution."""
     if isinstance(result, Relaxed):
         return result

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from gridlayers.bounds.convex import WITHOUT_OUTAGES
-from gridlayers.bounds.market import Canonical, Market
 from gridlayers.bounds.ranges import Range
 from gridlayers.errors import DispatchError, GridError
+from gridlayers.expansion.convex import WITHOUT_OUTAGES
+from gridlayers.expansion.market import Canonical, Market
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY

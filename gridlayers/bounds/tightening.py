@@ -7,7 +7,7 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.bounds.backends import Highs, solve, violations
+from gridlayers.bounds.backends import HeldProgram, solve, violations
 from gridlayers.bounds.formulation import Factor, Formulation, Setting, Sizes
 from gridlayers.bounds.program import Program, Ranged, usable
 from gridlayers.bounds.ranges import Range
@@ -79,7 +79,7 @@ def narrowed(
 
     ``cutoff`` is the objective of a real plan, so the best plan stays within the new limits.
     """
-    highs, setting = Highs(form.program), form.setting
+    highs, setting = HeldProgram(form.program), form.setting
     if math.isfinite(cutoff):
         highs.require(cutoff + _MARGIN * (1 + abs(cutoff)) - form.program.objective)
     highs.minimise(form.program.objective, deadline)
@@ -96,7 +96,7 @@ def _factors(form: Formulation, capacities_only: bool) -> dict[str, Factor]:
     return capacity if capacities_only else capacity | form.factors
 
 
-def _reach(highs: Highs, factor: Factor, deadline: float) -> Range:
+def _reach(highs: HeldProgram, factor: Factor, deadline: float) -> Range:
     """Minimise and maximise each entry, unless an earlier solution already lay at that limit."""
     value = factor.ranged.value
     floor = np.stack([factor.ranged.low, -factor.ranged.high])

@@ -16,10 +16,10 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array, Table
 from gridlayers.layer.attributes import key_of
 from gridlayers.layer.inputs import InputReader, Inputs
-from gridlayers.solvers.frontend import Square
+from gridlayers.solvers.autograd.frontend import Square
 
 # Ties between equally cheap plants are broken by a quadratic cost that, at full output, raises a
-# marginal cost by this share of the grid's typical one. solvers/ties.py lowers it where needed.
+# marginal cost by this share of the grid's typical one. The TieBreaker lowers it where needed.
 REGULARISATION = 1e-5
 # An asset with less capacity is dispatched as if it had this much (MW). It then acts as a price
 # taker, so the gradient at zero is the one-sided derivative for building more.

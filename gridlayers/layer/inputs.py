@@ -18,7 +18,7 @@ from gridlayers.grid.table import Array, Column
 from gridlayers.layer.attributes import advice, attributes, checked_inputs, switched_on
 from gridlayers.layer.checks import NOISE, RANGES, Rule, place, warn_of_surprises
 from gridlayers.layer.reading import Reading
-from gridlayers.solvers.transforms import outside
+from gridlayers.solvers.autograd.transforms import outside
 
 # Limits that the model can drop for single periods or scenarios.
 _LAPSING = (

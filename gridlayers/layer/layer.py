@@ -17,6 +17,7 @@ from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import check_periods
 from gridlayers.grid.table import Array
+from gridlayers.layer.compiled import compile_model
 from gridlayers.layer.custom import Device
 from gridlayers.layer.diagnosis import diagnose
 from gridlayers.layer.dispatch import Dispatch
@@ -25,12 +26,11 @@ from gridlayers.layer.model import Model
 from gridlayers.layer.results import ResultReader
 from gridlayers.layer.security.watchlist import NO_PAIRS, Watchlist
 from gridlayers.names import stable_name
-from gridlayers.solvers.choice import choose_solver
-from gridlayers.solvers.frontend import ConeLayer
+from gridlayers.solvers.autograd.frontend import ConeLayer
+from gridlayers.solvers.autograd.run import Solve
+from gridlayers.solvers.autograd.transforms import outside, tracing
 from gridlayers.solvers.interface import NARROW, AccuracyError, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
-from gridlayers.solvers.run import Run
-from gridlayers.solvers.transforms import outside, tracing
 
 _REBUILDING = threading.RLock()
 
@@ -103,14 +103,16 @@ class DispatchLayer(nn.Module):
         self._compiled.model.reader.warn_of_surprises()
 
     def _build(self, inputs: Iterable[str]) -> _Compiled:
-        # The model keeps tensors, which must be ordinary ones wherever the layer is built.
+        model, cone_layer = compile_model(
+            self.grid,
+            self.periods,
+            self.devices,
+            self._watchlist.pairs,
+            inputs=inputs,
+            solver=str(self.solver),
+            warm_start=self.warm_start,
+        )
         with torch.inference_mode(False), torch.device("cpu"):
-            pairs = self._watchlist.pairs
-            model = Model(self.grid, self.periods, self.devices, inputs=inputs, pairs=pairs)
-            solver = choose_solver(self.solver, model.without_squares, self.warm_start)
-            cone_layer = ConeLayer(
-                model.without_squares, model.squares, solver, self.periods, model.typical_price
-            )
             return _Compiled(model, cone_layer, ResultReader(model, cone_layer.positions))
 
     def _current(self) -> _Compiled:
@@ -196,7 +198,7 @@ class DispatchLayer(nn.Module):
             if not isinstance(cone_layer.solver, QuadraticSolver):
                 self._warn_if_unbuilt(inputs)
             barrier = self._smoothing * model.typical_price
-            run = Run(cone_layer, barrier, inputs.device, self._gradient_error)
+            run = Solve(cone_layer, barrier, inputs.device, self._gradient_error)
             values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
             x, y, objective, status = run(values, inputs.weight, inputs.scenario, inputs.invalid)
             if model.security is None or model.security.check(
@@ -221,7 +223,7 @@ class DispatchLayer(nn.Module):
         start = f"from snapshot {names[number * self.periods]!r}, " if known else ""
         return f"scenario {number} ({start}item {row} of the batch)"
 
-    def _failure(self, run: Run, compiled: _Compiled) -> DispatchError:
+    def _failure(self, run: Solve, compiled: _Compiled) -> DispatchError:
         model, cone_layer, _ = compiled
         rows = np.flatnonzero(run.status > Status.FALLBACK).tolist()
         data = cone_layer.vectors(run.data)[2][:, rows[0]]

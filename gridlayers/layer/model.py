@@ -22,7 +22,7 @@ from gridlayers.layer.devices.storage import add_storage_units, add_stores
 from gridlayers.layer.energy import add_energy_limits
 from gridlayers.layer.inputs import Extra, Inputs
 from gridlayers.layer.security.watchlist import NO_PAIRS
-from gridlayers.solvers.frontend import with_squares
+from gridlayers.solvers.autograd.frontend import with_squares
 
 # cvxpy stores variables with these attributes in a form of its own.
 _PACKED = ("symmetric", "diag", "PSD", "NSD", "hermitian", "sparsity")

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.names import stable_name
-from gridlayers.solvers.transforms import everywhere
+from gridlayers.solvers.autograd.transforms import everywhere
 
 LossLike = Callable[[Dispatch], Tensor]
 Portfolio = dict[str, tuple[str, ...]]

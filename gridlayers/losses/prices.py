@@ -18,7 +18,7 @@ from gridlayers.layer.costs import running_cost
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.losses.algebra import Loss, Portfolio, hourly_mean
 from gridlayers.names import stable_name
-from gridlayers.solvers.transforms import everywhere
+from gridlayers.solvers.autograd.transforms import everywhere
 
 Names = str | Iterable[str]
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from gridlayers.bounds.bound import Bound
-from gridlayers.bounds.convex import growing_lines, pricing
-from gridlayers.bounds.cutting import CuttingPlanes
-from gridlayers.bounds.recourse import Recourse
 from gridlayers.errors import GridError, GridWarning
+from gridlayers.expansion.convex import growing_lines, pricing
+from gridlayers.expansion.cutting import CuttingPlanes
+from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
@@ -21,7 +21,7 @@ from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.planners.cuts import GAP, Cuts, convex_oracle
+from gridlayers.planners.cuts import GAP, CutsPlanner, convex_oracle
 from gridlayers.planners.gradient.descent import Descent
 from gridlayers.planners.gradient.rules import OptimizerLike, choose_rule
 from gridlayers.planners.gradient.settings import Settings
@@ -177,7 +177,7 @@ def plan(
         if method == "cuts" or (free_hand and saved.saved.get("method", "cuts") == "cuts"):
             oracle = convex_oracle(problem)
             if not isinstance(oracle, str):
-                search = Cuts(oracle, certificate, steps, checkpoint_every)
+                search = CutsPlanner(oracle, certificate, steps, checkpoint_every)
             elif method == "cuts":
                 raise GridError(f"method='cuts' needs a convex problem, but {oracle}")
         if search is None:

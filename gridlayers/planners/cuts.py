@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from gridlayers.bounds.convex import growing_lines, pricing
-from gridlayers.bounds.cutting import CuttingPlanes
-from gridlayers.bounds.recourse import Recourse
 from gridlayers.errors import DispatchError, GridWarning
+from gridlayers.expansion.convex import growing_lines, pricing
+from gridlayers.expansion.cutting import CuttingPlanes
+from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
-from gridlayers.problem.landscape import Point
+from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Figures, Problem
 from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import components
@@ -44,7 +44,7 @@ def convex_oracle(problem: Problem) -> Recourse | str:
     return oracle
 
 
-class Cuts:
+class CutsPlanner:
     """The level method as a planner. Its plan is evaluated by the layer, as any other is.
 
     Args:
@@ -64,7 +64,7 @@ class Cuts:
         self._small = certificate.gap is None and work <= _SMALL
         self._gap = GAP if certificate.gap is None else certificate.gap
         self._planes = self._from(decisions.start)
-        self.best = self._exact = Point(torch.tensor(decisions.start), Figures())
+        self.best = self._exact = Candidate(torch.tensor(decisions.start), Figures())
         self.history: list[float] = []
         self.reason: str | None = None
         certificate.wanted = False
@@ -123,7 +123,9 @@ class Cuts:
         self.history = planes.history
         self._certificate.restore((planes.bound, ()))
         if found.objective < self.best.figures.objective:
-            self.best = Point(torch.tensor(found.sizes), Figures(found.objective, *found.figures))
+            self.best = Candidate(
+                torch.tensor(found.sizes), Figures(found.objective, *found.figures)
+            )
 
     def _conclude(self, reason: str) -> None:
         self.wind_up(quickly=False)
@@ -183,7 +185,7 @@ class Cuts:
         else:
             (figures,) = problem.evaluate([decisions.capacities(sizes)])
         if figures.objective < self._exact.figures.objective:
-            self._exact = Point(torch.tensor(sizes), figures)
+            self._exact = Candidate(torch.tensor(sizes), figures)
 
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on."""
@@ -200,7 +202,9 @@ class Cuts:
         self._planes.load_state_dict(state["planes"])
         self._oracle.give = type(self._oracle.give)(state["give"])
         self._oracle.stalls = state.get("stalls", self._oracle.stalls)
-        self.best, self._exact = (Point(at, Figures(*figures)) for at, figures in state["points"])
+        self.best, self._exact = (
+            Candidate(at, Figures(*figures)) for at, figures in state["points"]
+        )
         self.history, self.reason = self._planes.history, state["reason"]
 
     def reproduces(self) -> bool:

@@ -26,7 +26,7 @@ from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
-from gridlayers.solvers.background import in_thread, wait_for
+from gridlayers.solvers.external.background import in_thread, wait_for
 
 # An interior-point method needs a wider interior than the relaxations do.
 _ALLOWED_GAP = 1e-4

@@ -11,7 +11,7 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.problem.landscape import Point
+from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 
@@ -26,7 +26,7 @@ class Method(Protocol):
     """
 
     name: str
-    best: Point
+    best: Candidate
     history: list[float]
     reason: str | None
     steps: int | None

@@ -13,7 +13,7 @@ from gridlayers.problem.capacities import Box
 from gridlayers.problem.problem import Figures, Problem
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     """The free assets' capacities, and what they achieve on all scenarios."""
 
     sizes: Tensor
@@ -59,12 +59,12 @@ class Landscape:
         blocked = torch.where(gradient > 0, sizes <= self.box.lower, sizes >= self.box.upper)
         return gradient.masked_fill(blocked, 0.0)
 
-    def best_of(self, candidates: list[Tensor]) -> Point:
+    def best_of(self, candidates: list[Tensor]) -> Candidate:
         """The candidate with the least exact objective; the first of equals."""
         figures = self.problem.evaluate([self.capacities(sizes) for sizes in candidates])
-        return min(map(Point, candidates, figures), key=lambda point: point.figures.objective)
+        return min(map(Candidate, candidates, figures), key=lambda point: point.figures.objective)
 
-    def survey(self, sizes: Tensor) -> Point:
+    def survey(self, sizes: Tensor) -> Candidate:
         """Evaluate ``sizes`` exactly, and keep the scenarios' values."""
         capacities = self.capacities(sizes)
         unchanged = torch.equal(sizes, self.box.origin)
@@ -73,7 +73,7 @@ class Landscape:
         )
         self.latest = torch.where(values.isnan(), self.latest, values)
         self.unsolved = np.flatnonzero(values.isnan().any(dim=1))
-        return Point(sizes, self.problem.figures(capacities, values))
+        return Candidate(sizes, self.problem.figures(capacities, values))
 
     def slope(self, sizes: Tensor, rows: Array) -> Slope:
         """Dispatch the scenarios in ``rows``, a piece at a time, and differentiate."""

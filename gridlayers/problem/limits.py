@@ -9,7 +9,7 @@ import numpy as np
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
-from gridlayers.solvers.polytope import nearest
+from gridlayers.solvers.external.projection import nearest
 
 # A limit may be passed by this share of its terms, which covers solvers and single precision.
 _SLACK = 1e-6

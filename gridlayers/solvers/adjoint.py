@@ -18,12 +18,12 @@ right-hand sides of one scenario with one factorisation.
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.boxform import BoxForm, Data, Point, Program
+from gridlayers.solvers.boxform import BoxForm, BoxProgram, Data, Point
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.linear import solve_kkt
 
 
-def solve_adjoint(program: Program, point: Point, given: Point) -> tuple[Array, ...] | None:
+def solve_adjoint(program: BoxProgram, point: Point, given: Point) -> tuple[Array, ...] | None:
     """``alpha``, ``beta`` and the two bounds' gradients, or None if they are not accurate.
 
     They and the parts of ``given`` have a column for each right-hand side.

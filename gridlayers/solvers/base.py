@@ -77,3 +77,13 @@ class Solver(SolverInterface):
         with self._lock:
             for name, amount in amounts.items():
                 setattr(self.statistics, name, getattr(self.statistics, name) + amount)
+
+
+class NoSolver(Solver):
+    """Receives the problem's pattern and is never asked to solve it."""
+
+    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Any]:
+        raise NotImplementedError
+
+    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
+        raise NotImplementedError

@@ -52,7 +52,7 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Program:
+class BoxProgram:
     """One instance as matrices, with infinite bounds where there are none.
 
     ``slack`` lists the slack variables; the last rows of ``A`` are theirs, in that order.
@@ -177,7 +177,7 @@ class BoxForm:
         pick(*self._picks, np.ascontiguousarray(points.T), solution)
         return solution[:count].T, solution[count:].T
 
-    def program(self, vectors: Sequence[Array], scenario: int) -> Program:
+    def program(self, vectors: Sequence[Array], scenario: int) -> BoxProgram:
         """One scenario's instance, from the cone program's ``[entries, scenarios]`` vectors."""
         flat = self.constants.copy()
         for gather, vector in zip(self.gathers, vectors, strict=True):
@@ -190,7 +190,7 @@ class BoxForm:
         lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
         lower[: self.boxes] = np.where(data.lower > -FAR, data.lower, -np.inf)
         upper[: self.boxes] = np.where(data.upper < FAR, data.upper, np.inf)
-        return Program(P, data.q, A, data.b, lower, upper, self.slack)
+        return BoxProgram(P, data.q, A, data.b, lower, upper, self.slack)
 
     def scatter(self, gradient: Data, vectors: list[Array], scenario: int) -> None:
         """Write one scenario's gradient into gradients of the cone program's vectors."""

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
-from gridlayers.solvers import single
 from gridlayers.solvers.adjoint import data_gradient, solve_adjoint
 from gridlayers.solvers.base import Gradients, KKTSolve, Solver
 from gridlayers.solvers.boxform import BoxForm
+from gridlayers.solvers.external import single
 from gridlayers.solvers.interface import AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.kernel.batch import Kernel
 from gridlayers.solvers.warm import WarmStarts

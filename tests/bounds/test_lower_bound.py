@@ -8,7 +8,7 @@ import torch
 import gridlayers as gl
 from gridlayers.bounds import backends
 from gridlayers.solvers import external
-from gridlayers.solvers.certificate import Certifier
+from gridlayers.solvers.checks.certificate import Certifier
 from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled
 from tests.sweeps import sweep
 

@@ -4,7 +4,7 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.bounds import bound as module
-from gridlayers.solvers.polytope import nearest
+from gridlayers.solvers.external.projection import nearest
 from tests.bounds.grids import AWARE, around, every_device, meshed, objectives, sampled
 from tests.bounds.test_lower_bound import PROFIT, Doubled, inside, one_bus
 

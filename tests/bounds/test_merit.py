@@ -3,7 +3,7 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.bounds import backends, tightening
-from gridlayers.bounds.backends import Solution, solve
+from gridlayers.bounds.backends import Checked, solve
 from gridlayers.bounds.formulation import Setting
 from gridlayers.bounds.objective import formulate
 from gridlayers.bounds.study import Study
@@ -41,7 +41,7 @@ def test_the_cheaper_plant_is_loaded_at_least_as_fully(loss):
 
 def test_a_large_program_that_piqp_fails_on_goes_without(monkeypatch):
     monkeypatch.setattr(backends, "_SIMPLEX_SIZE", 0)
-    monkeypatch.setattr(backends, "solve_piqp", lambda *_: Solution("failed"))
+    monkeypatch.setattr(backends, "solve_piqp", lambda *_: Checked("failed"))
     monkeypatch.setattr(tightening, "cost_ceiling", lambda _: None)
     bound = gl.lower_bound(pair(), AWARE, method="primal", tighten=0)
     assert bound.value == pytest.approx(80 * 190, rel=1e-5)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gridlayers as gl
-from gridlayers.bounds.convex import growing_lines
-from gridlayers.bounds.recourse import Recourse
+from gridlayers.expansion.convex import growing_lines
+from gridlayers.expansion.recourse import Recourse
 from gridlayers.problem.problem import Problem
 from gridlayers.solvers.kernel.batch import Kernel
 from tests.planners.grids import SCREENING_OPTIMUM, screening, set_battery, two_towns
@@ -157,7 +157,7 @@ def test_an_asset_that_earns_without_end_is_named():
 
 @pytest.mark.slow
 def test_multipliers_that_are_wrong_weaken_the_bound_but_do_not_falsify_it(monkeypatch):
-    from gridlayers.solvers.elastic import Elastic
+    from gridlayers.solvers.level.elastic import Elastic
 
     solve, random = Elastic.solve, np.random.default_rng(0)
 
@@ -189,7 +189,7 @@ def test_a_large_scenario_on_which_the_kernel_stalls_gives_a_cut_without_a_fallb
     grid = grid.update("storage_units", fixed_state=np.nan)  # Now every point is feasible.
     expected = gl.plan(grid, COST)
     monkeypatch.setattr(Kernel, "solve", stalling)
-    monkeypatch.setattr("gridlayers.bounds.recourse._LARGE", 0)
+    monkeypatch.setattr("gridlayers.expansion.recourse._LARGE", 0)
     plan = gl.plan(grid, COST)
     assert plan.stop_reason == "gap" and np.isinf(plan.history[2]) and plan.fallbacks == 0
     assert plan.lower_bound <= expected.objective == pytest.approx(plan.objective, rel=1e-3)
@@ -282,7 +282,7 @@ def test_a_resumed_run_treats_a_stalled_kernel_as_an_unbroken_one_does(tmp_path,
     grid = gl.read(expansion_network(1, snapshots=24)).update("generators", min_output=0)
     grid = grid.update("storage_units", fixed_state=np.nan)
     monkeypatch.setattr(Kernel, "solve", stalling)
-    monkeypatch.setattr("gridlayers.bounds.recourse._LARGE", 0)
+    monkeypatch.setattr("gridlayers.expansion.recourse._LARGE", 0)
     path, stall = tmp_path / "run.json", lambda: pending.append(gl.Status.FAILED)
     unbroken = run(3, stall)
     run(3, lambda: signal.default_int_handler(signal.SIGINT, None), checkpoint=path)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gridlayers as gl
-from gridlayers.bounds.backends import Highs
+from gridlayers.bounds.backends import HeldProgram
 from tests.bounds.grids import AWARE, meshed, objectives
 from tests.bounds.test_lower_bound import one_bus
 from tests.sweeps import sweep
@@ -108,20 +108,20 @@ def interrupt(*_, **__):
 
 
 def test_ctrl_c_in_the_first_relaxation_returns_the_start(monkeypatch):
-    monkeypatch.setattr("gridlayers.solvers.external.Highs.solve", interrupt)
+    monkeypatch.setattr("gridlayers.solvers.external.programs.Highs.solve", interrupt)
     plan = gl.plan_integer(meshed(0, units=True), AWARE)
     assert (plan.stop_reason, plan.lower_bound) == ("interrupted", None)
     assert plan.objective == pytest.approx(plan.baseline["objective"])
 
 
 def test_a_false_bound_from_branching_is_raised(monkeypatch):
-    branch = Highs._branch
+    branch = HeldProgram._branch
 
     def overstated(self, deadline):
         solution = branch(self, deadline)
         return dataclasses.replace(solution, bound=1.5 * solution.bound)
 
-    monkeypatch.setattr(Highs, "_branch", overstated)
+    monkeypatch.setattr(HeldProgram, "_branch", overstated)
     with pytest.raises(gl.DispatchError, match="above a plan"):
         gl.plan_integer(meshed(0, units=True), AWARE, method="exact")
 
@@ -134,7 +134,7 @@ def test_a_huge_maximum_is_as_good_as_none():
 
 
 def test_ctrl_c_while_branching_returns_the_best_plan_so_far(monkeypatch):
-    monkeypatch.setattr(Highs, "_branch", interrupt)
+    monkeypatch.setattr(HeldProgram, "_branch", interrupt)
     grid = meshed(0, units=True)
     plan = gl.plan_integer(grid, AWARE, method="exact")
     assert plan.stop_reason == "interrupted"

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from gridlayers.solvers.certificate import Certifier, implied_ranges
-from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_highs, solve_piqp
+from gridlayers.solvers.checks.certificate import Certifier, implied_ranges
+from gridlayers.solvers.external.programs import QP, Result, solve_clarabel, solve_highs, solve_piqp
 from tests.solvers.test_external import INF, plants
 
 

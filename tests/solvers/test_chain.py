@@ -11,7 +11,8 @@ from pytest import approx
 from torch.testing import assert_close
 
 import gridlayers as gl
-from gridlayers.solvers import diffcp, quadratic, single, warm
+from gridlayers.solvers import quadratic, warm
+from gridlayers.solvers.external import diffcp, single
 from gridlayers.solvers.kernel.batch import Kernel
 from tests.layer.grids import dispatch, random_grid, starting, two_buses, values
 

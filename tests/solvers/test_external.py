@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gridlayers.solvers import external
-from gridlayers.solvers.external import QP, Highs, solve_clarabel, solve_highs, solve_piqp
+from gridlayers.solvers.external import programs as external
+from gridlayers.solvers.external.programs import QP, Highs, solve_clarabel, solve_highs, solve_piqp
 
 INF = np.inf
 SOLVERS = [solve_piqp, solve_clarabel, solve_highs]

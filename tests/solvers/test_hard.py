@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import gridlayers as gl
-from gridlayers.solvers import single
+from gridlayers.solvers.external import single
 from gridlayers.solvers.kernel.settings import PANEL
 
 

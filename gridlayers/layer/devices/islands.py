@@ -12,7 +12,7 @@ from gridlayers.grid.graph import islands
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import Builder, once
 from gridlayers.layer.inputs import Inputs
-from gridlayers.solvers.transforms import outside
+from gridlayers.solvers.autograd.transforms import outside
 
 
 class Islands:

@@ -17,7 +17,7 @@ from gridlayers.layer.builder import SEED_CAPACITY, Builder, Formula, finite, on
 from gridlayers.layer.devices.islands import Islands
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.security.limits import Security, is_secure
-from gridlayers.solvers.frontend import Square
+from gridlayers.solvers.autograd.frontend import Square
 
 
 def add_lines(model: Builder, pairs: Array) -> Security | None:

@@ -21,7 +21,7 @@ from gridlayers.layer.security.screening import (
     worst_outages,
 )
 from gridlayers.layer.security.watchlist import Watchlist
-from gridlayers.solvers.transforms import outside, tracing
+from gridlayers.solvers.autograd.transforms import outside, tracing
 
 _LISTED = ("line_contingency", "line_active", "line_outage_size")
 

@@ -17,7 +17,7 @@ from gridlayers.planners.gradient.feasibility import Feasibility
 from gridlayers.planners.gradient.jumps import prune, scan
 from gridlayers.planners.gradient.rules import Rule
 from gridlayers.planners.gradient.settings import Settings
-from gridlayers.problem.landscape import Landscape, Point, Slope
+from gridlayers.problem.landscape import Candidate, Landscape, Slope
 from gridlayers.problem.problem import Figures
 from gridlayers.problem.result import relative_gap
 
@@ -51,7 +51,7 @@ class Descent:
         self.steps: int | None = settings.steps
         self._certificate, self._box = certificate, landscape.box
         self._edge, self._bundle = Feasibility(landscape), Bundle(landscape.problem.decisions)
-        self.best = Point(self._box.origin, Figures())
+        self.best = Candidate(self._box.origin, Figures())
         self.history: list[float] = []
         self.record: list[float] = []
         self.reason: str | None = None
@@ -113,7 +113,7 @@ class Descent:
         """Evaluate the current capacities exactly, and keep them if they are the best yet."""
         self._consider(self._edge.restore(self._sizes()))
 
-    def _consider(self, point: Point) -> None:
+    def _consider(self, point: Candidate) -> None:
         if point.figures.objective < self.best.figures.objective:
             self.best = point
 
@@ -186,7 +186,7 @@ class Descent:
             return Slope(math.inf, torch.zeros_like(sizes), sizes.new_empty(0, 0))
         if self.settings.full_batch and math.isfinite(slope.objective):
             figures = landscape.problem.figures(landscape.capacities(sizes), slope.values)
-            self._consider(Point(sizes, figures))
+            self._consider(Candidate(sizes, figures))
             self._bundle.add(slope.objective, sizes.numpy(), slope.gradient.numpy())
         return slope
 
@@ -273,7 +273,7 @@ class Descent:
         """Continue from :meth:`state_dict`, or from format 1's, which has no edge or bundle."""
         self._box.move_to(state["position"])
         self.rule.load_state_dict(state["rule"])
-        self.best = Point(state["best"][0], Figures(*state["best"][1]))
+        self.best = Candidate(state["best"][0], Figures(*state["best"][1]))
         self.history, self.record, self.reason = state["history"], state["record"], state["reason"]
         self._held = state["held"]
         self._last_good, *_, self._lost = state["fallback"]

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.bounds.convex import Pricing, growing_lines
-from gridlayers.bounds.recourse import Recourse
 from gridlayers.errors import GridError
+from gridlayers.expansion.convex import Pricing, growing_lines
+from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.table import Array
-from gridlayers.problem.landscape import Landscape, Point
+from gridlayers.problem.landscape import Candidate, Landscape
 from gridlayers.problem.limits import Limits
-from gridlayers.solvers.elastic import Give
+from gridlayers.solvers.level.elastic import Give
 
 # Cuts taken from one point, and kept in all.
 _NEW_CUTS, _MOST_CUTS = 8, 200
@@ -102,7 +102,7 @@ class Feasibility:
         self.forget_tangents()
         return torch.from_numpy(decisions.allowed(at))
 
-    def restore(self, sizes: Tensor) -> Point:
+    def restore(self, sizes: Tensor) -> Candidate:
         """Evaluate ``sizes``, or if they are infeasible a point near them that may not be."""
         landscape, freedom, depth = self._landscape, self._decisions.cheapness, 0.0
         for attempt in range(_ATTEMPTS):
@@ -117,7 +117,7 @@ class Feasibility:
                 break
         return point
 
-    def start_from(self, sizes: Tensor) -> Point:
+    def start_from(self, sizes: Tensor) -> Candidate:
         """A feasible point, near ``sizes`` if possible, or an error that says why none is."""
         landscape, decisions = self._landscape, self._decisions
         point = nearest = self.restore(torch.from_numpy(decisions.allowed(sizes.numpy())))

@@ -2,7 +2,7 @@
 
 import torch
 
-from gridlayers.problem.landscape import Landscape, Point
+from gridlayers.problem.landscape import Candidate, Landscape
 
 # Each candidate costs an evaluation on all scenarios.
 _MOST_TRIED, _MOST_ROUNDS = 8, 4
@@ -10,7 +10,7 @@ _MOST_TRIED, _MOST_ROUNDS = 8, 4
 _FEWEST_SIZES, _MOST_SIZES, _REACH = 16, 320, 10
 
 
-def prune(landscape: Landscape, point: Point) -> Point:
+def prune(landscape: Landscape, point: Candidate) -> Candidate:
     """Drop the smallest new lines, singly or together, for as long as that helps.
 
     A line limits the angle across it however small it is, and an unbuilt one does not.
@@ -29,7 +29,7 @@ def prune(landscape: Landscape, point: Point) -> Point:
     return point
 
 
-def scan(landscape: Landscape, point: Point, evaluations: int) -> Point:
+def scan(landscape: Landscape, point: Candidate, evaluations: int) -> Candidate:
     """Try other sizes of one asset at a time, if so many ``evaluations`` are enough for that.
 
     Prices fall in steps as capacity grows, so a profit has many local maxima. Smoothed gradients

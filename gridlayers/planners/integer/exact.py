@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.bounds import tightening
-from gridlayers.bounds.backends import Highs
+from gridlayers.bounds.backends import HeldProgram
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.formulation import Formulation, Setting, Sizes
 from gridlayers.bounds.objective import follows_cost, formulate, needs_prices
@@ -178,7 +178,7 @@ class Prover:
         if formulated is None:
             return
         (form, sizes), search = formulated, self._search
-        highs, excluded = Highs(form.program, self._gap / 2), math.inf
+        highs, excluded = HeldProgram(form.program, self._gap / 2), math.inf
         while proposals > 0 and not self._finished:
             solution = highs.minimise(form.program.objective, search.deadline, rounds=1)
             # A plan has either been dispatched and excluded, or is still in the program.

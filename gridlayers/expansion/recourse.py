@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.bounds.convex import WITHOUT_OUTAGES, Pricing, growing_lines, relaxed_grid
-from gridlayers.bounds.cutting import Response
-from gridlayers.bounds.extensive import solve_extensive, suits
+from gridlayers.expansion.convex import WITHOUT_OUTAGES, Pricing, growing_lines, relaxed_grid
+from gridlayers.expansion.cutting import Response
+from gridlayers.expansion.extensive import solve_extensive, suits
 from gridlayers.grid.graph import first_of_each_island
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
@@ -23,12 +23,12 @@ from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.windows import same_windows
+from gridlayers.solvers.autograd.frontend import ConeLayer, Square
+from gridlayers.solvers.checks.lagrangian import Lagrangian
 from gridlayers.solvers.choice import choose_solver
-from gridlayers.solvers.elastic import Elastic, Give, Rows
-from gridlayers.solvers.frontend import ConeLayer, Square
 from gridlayers.solvers.interface import Status
-from gridlayers.solvers.lagrangian import Lagrangian
-from gridlayers.solvers.level import ROUNDING, Cuts
+from gridlayers.solvers.level.elastic import Elastic, Give, Rows
+from gridlayers.solvers.level.model import ROUNDING, Cuts
 
 # Scenarios are summed into at most this many groups. More give a closer model and a larger one.
 _GROUPS = 48

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridWarning
+from gridlayers.solvers.autograd.derivatives import Terms
+from gridlayers.solvers.autograd.frontend import ConeLayer
+from gridlayers.solvers.autograd.transforms import ByScenario
 from gridlayers.solvers.base import KKTSolve
-from gridlayers.solvers.derivatives import Terms
-from gridlayers.solvers.frontend import ConeLayer
 from gridlayers.solvers.interface import AccuracyError, Array, Call, Status
-from gridlayers.solvers.transforms import ByScenario
 
 # The most solves that a tie-breaker may take to become small beside the solution. It would give
 # even an unbounded market a finite answer, which then grows with every solve.
@@ -24,7 +24,7 @@ _FALLBACK = int(Status.FALLBACK)  # NumPy compares with an enum slowly.
 _JUMP_WIDTH = 1e-4
 
 
-class Run:
+class Solve:
     """Solves a batch once, and keeps what its derivatives need.
 
     Under ``vmap`` it sees all mapped batches as one. Derivatives are asked for by ``rows``, the

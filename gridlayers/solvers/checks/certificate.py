@@ -19,7 +19,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from gridlayers.solvers.external import QP, Result
+from gridlayers.solvers.external.programs import QP, Result
 from gridlayers.solvers.interface import Array
 
 _EPSILON = float(np.finfo(np.float64).eps)

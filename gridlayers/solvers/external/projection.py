@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.external import QP, solve_piqp
+from gridlayers.solvers.external.programs import QP, solve_piqp
 from gridlayers.solvers.interface import Array
 
 _FAR, _NEAR = 1e9, 1e-8

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from gridlayers.errors import GridError, require
 from gridlayers.solvers.base import Gradients
-from gridlayers.solvers.conic import ConeProgram, largest
+from gridlayers.solvers.checks.conic import ConeProgram, largest
+from gridlayers.solvers.external.conic import ConicSolver, Solution
 from gridlayers.solvers.interface import Array, Call, Pattern
-from gridlayers.solvers.projection import ConicSolver, Solution
 
 _GRADIENT_TOLERANCE = 1e-7
 _REFINEMENTS = 8

@@ -21,8 +21,8 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers import piqp_process
-from gridlayers.solvers.background import in_thread, wait_for
+from gridlayers.solvers.external import piqp_process
+from gridlayers.solvers.external.background import in_thread, wait_for
 from gridlayers.solvers.interface import Array
 
 # With fewer coefficients a solve is over too soon to be worth a thread, or for PIQP a process.

@@ -9,7 +9,7 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY
 from gridlayers.problem.decisions import Decisions
-from gridlayers.solvers.level import CutModel, Cuts
+from gridlayers.solvers.level.model import CutModel, Cuts
 
 # Objectives are accurate to about this share of their terms. The bound is lowered by as much.
 _ACCURACY = 1e-7

@@ -9,17 +9,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
+from gridlayers.layer.compiled import compile_model
 from gridlayers.layer.custom import Device
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
-from gridlayers.solvers.base import Gradients, Solver
-from gridlayers.solvers.frontend import ConeLayer
-from gridlayers.solvers.interface import Call
 
 
 @dataclass(frozen=True)
@@ -72,16 +69,6 @@ class Market:
         return np.append(assets[self.owner], False)[self.indicator]
 
 
-class _Unsolved(Solver):
-    """Receives the problem's pattern and is never asked to solve it."""
-
-    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Any]:
-        raise NotImplementedError
-
-    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
-        raise NotImplementedError
-
-
 class Canonical:
     """The pure model in canonical form, from which the :class:`Market` of any batch is read.
 
@@ -90,8 +77,7 @@ class Canonical:
     """
 
     def __init__(self, grid: Grid, periods: int, devices: Iterable[Device], pairs: Array) -> None:
-        self.model = Model(grid, periods, devices, pure=True, pairs=pairs)
-        self._cone = ConeLayer(self.model.without_squares, self.model.squares, _Unsolved())
+        self.model, self._cone = compile_model(grid, periods, devices, pairs)
         self.positions, self.pattern = self._cone.positions, self._cone.solver.pattern
         if not self.pattern.is_quadratic or (self.pattern.p_row != self.pattern.p_column).any():
             raise GridError(

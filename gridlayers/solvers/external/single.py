@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.boxform import FAR, Point, Program
-from gridlayers.solvers.certificate import proves_infeasible
-from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_piqp
+from gridlayers.solvers.boxform import FAR, BoxProgram, Point
+from gridlayers.solvers.checks.certificate import proves_infeasible
+from gridlayers.solvers.external.programs import QP, Result, solve_clarabel, solve_piqp
 from gridlayers.solvers.interface import NARROW, Array, Status
 
 # The second solve's unit, how many of them a variable may move, and the cost of moving.
@@ -47,10 +47,10 @@ class Answer(NamedTuple):
     infeasible: bool
 
 
-Method = Callable[[Program], Answer]
+Method = Callable[[BoxProgram], Answer]
 
 
-def _without_slacks(program: Program) -> tuple[QP, Array]:
+def _without_slacks(program: BoxProgram) -> tuple[QP, Array]:
     """The program with the slack variables' rows as ranges, and the variables that remain."""
     slack, b = program.slack, program.b
     real = np.delete(np.arange(len(program.q)), slack)
@@ -61,7 +61,7 @@ def _without_slacks(program: Program) -> tuple[QP, Array]:
     return QP(program.q[real], A, low, high, program.lower[real], program.upper[real], P), real
 
 
-def _answer(program: Program, solver: Callable[[QP], Result]) -> Answer:
+def _answer(program: BoxProgram, solver: Callable[[QP], Result]) -> Answer:
     qp, real = _without_slacks(program)
     result, slack = solver(qp), program.slack
     ranged = slice(len(program.b) - len(slack), None)
@@ -72,18 +72,18 @@ def _answer(program: Program, solver: Callable[[QP], Result]) -> Answer:
     return Answer(x, -result.y, zl, zu, result.outcome == "infeasible")
 
 
-def by_piqp(program: Program) -> Answer:
+def by_piqp(program: BoxProgram) -> Answer:
     """Solve with PIQP."""
     return _answer(program, lambda qp: solve_piqp(qp, _PIQP))
 
 
-def by_clarabel(program: Program) -> Answer:
+def by_clarabel(program: BoxProgram) -> Answer:
     """Solve with Clarabel."""
     return _answer(program, lambda qp: solve_clarabel(qp, _CLARABEL))
 
 
 def solve(
-    program: Program, boxes: int, stalled: Point | None = None
+    program: BoxProgram, boxes: int, stalled: Point | None = None
 ) -> tuple[Point | None, Status]:
     """An accurate solution or a proof that there is none. PIQP's counts as ``SOLVED``.
 
@@ -125,7 +125,7 @@ def _as_answer(point: Point) -> Answer:
     return Answer(point.x, point.y, zl, zu, False)
 
 
-def _solve_resolved(program: Program, method: Method) -> Answer:
+def _solve_resolved(program: BoxProgram, method: Method) -> Answer:
     """Solve with narrow variables pinned, then again, magnified, around that solution.
 
     The second solve places the narrow variables, and picks the multipliers they are priced at.
@@ -159,7 +159,7 @@ def _solve_resolved(program: Program, method: Method) -> Answer:
     return Answer(x + _ZOOM * step.x, y + step.y, zl, zu, False)
 
 
-def _solve_pinned(program: Program, method: Method, pinned: Array) -> Answer:
+def _solve_pinned(program: BoxProgram, method: Method, pinned: Array) -> Answer:
     """Solve with some variables held fixed; their reduced costs become their multipliers."""
     pinned[program.slack] = False
     value = np.where(pinned, np.clip(0.0, program.lower, program.upper), 0.0)
@@ -170,7 +170,7 @@ def _solve_pinned(program: Program, method: Method, pinned: Array) -> Answer:
     x, zl, zu = value, np.zeros(len(value)), np.zeros(len(value))
     y, infeasible = np.where(empty, -b, 0.0), bool(b[empty].any())
     if len(loose) and not infeasible:
-        reduced = Program(
+        reduced = BoxProgram(
             program.P[:, loose][loose],
             (program.q + program.P @ value)[loose],
             A,
@@ -185,7 +185,7 @@ def _solve_pinned(program: Program, method: Method, pinned: Array) -> Answer:
     return Answer(x, y, zl, zu, infeasible)
 
 
-def error(program: Program, answer: Answer) -> float:
+def error(program: BoxProgram, answer: Answer) -> float:
     """The largest relative violation of the optimality conditions; NaN if there is any."""
     x, y, zl, zu, _ = answer
     curved = program.P @ x
@@ -205,7 +205,7 @@ def error(program: Program, answer: Answer) -> float:
     return float(np.max([primal / size, dual.max(), gap / scale]))
 
 
-def _interior(program: Program, answer: Answer, boxes: int) -> Point:
+def _interior(program: BoxProgram, answer: Answer, boxes: int) -> Point:
     """The answer with strictly positive distances and multipliers, as the adjoint needs."""
     x, y, zl, zu, _ = answer
     lower, upper = program.lower[:boxes], program.upper[:boxes]

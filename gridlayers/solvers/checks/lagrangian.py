@@ -16,8 +16,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from gridlayers.solvers.elastic import Rows
 from gridlayers.solvers.interface import Array, Pattern
+from gridlayers.solvers.level.elastic import Rows
 
 # Shares of the terms of a residual: below the first it is rounding, and below the second a reduced
 # cost or a multiplier is taken to be one that a solver with no tolerance would give as zero.

@@ -24,9 +24,9 @@ from torch import Tensor
 from gridlayers.errors import GridError
 from gridlayers.solvers.base import KKTSolve, Solver
 from gridlayers.solvers.boxform import mirrored_rows
-from gridlayers.solvers.certificate import proves_infeasible
-from gridlayers.solvers.conic import ConeProgram, largest
-from gridlayers.solvers.external import QP
+from gridlayers.solvers.checks.certificate import proves_infeasible
+from gridlayers.solvers.checks.conic import ConeProgram, largest
+from gridlayers.solvers.external.programs import QP
 from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
 from gridlayers.solvers.linear import solve_kkt
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from gridlayers.solvers.base import Gradients
-from gridlayers.solvers.conic import ConeProgram
+from gridlayers.solvers.checks.conic import ConeProgram
+from gridlayers.solvers.external.conic import ConicSolver, Solution
 from gridlayers.solvers.interface import Call, Status
-from gridlayers.solvers.projection import ConicSolver, Solution
 
 # A tighter feasibility tolerance makes Clarabel give up early, not do better.
 _SETTINGS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-13, "tol_feas": 1e-8, "max_threads": 1}

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.external import QP, Highs
+from gridlayers.solvers.external.programs import QP, Highs
+from gridlayers.solvers.external.projection import nearest
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.polytope import nearest
 
 # A sum that is below this share of its terms is zero but for rounding.
 ROUNDING = 1e-9

@@ -2,7 +2,7 @@
 
 cvxpylayers canonicalises the problem into sparse maps from parameters to cone-program data.
 :class:`ConeLayer` applies those maps with less overhead than the stock forward pass, which
-transposes them on every call. It keeps nothing of a call; ``solvers/run.py`` does.
+transposes them on every call. It keeps nothing of a call; ``solvers/autograd/run.py`` does.
 """
 
 import math
@@ -20,11 +20,11 @@ from cvxpy.lin_ops.backends.coo_backend import CooTensor
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
+from gridlayers.solvers.autograd.derivatives import Terms
+from gridlayers.solvers.autograd.ties import TieBreaker
 from gridlayers.solvers.base import Solver
-from gridlayers.solvers.derivatives import Terms
 from gridlayers.solvers.interface import Array, Pattern
 from gridlayers.solvers.loops import SparseRows, indices, quadratic
-from gridlayers.solvers.ties import TieBreaker
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The convex expansion problem, and the methods that solve it to a proved gap."""

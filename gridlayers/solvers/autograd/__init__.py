@@ -1,0 +1,1 @@
+"""The bridge from cvxpy's parameters to a solver, and from its solution to autograd."""

@@ -1,0 +1,1 @@
+"""What turns a solver's word into a proof."""
