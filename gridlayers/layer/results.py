@@ -48,6 +48,10 @@ class ResultReader:
         """The model's variables by name, as the solver left them."""
         return LazyTensors(self._primal, lambda name: self._primal[name].read(x))
 
+    def duals(self, y: Tensor) -> Mapping[str, Tensor]:
+        """The multipliers of its constraints by name, in the same way."""
+        return LazyTensors(self._dual, lambda name: self._dual[name].read(y))
+
     def read(
         self,
         x: Tensor,
