@@ -370,3 +370,21 @@ def test_pathways_and_risk(run, no_pictures, grid, flags, objective):
     assert gl.read("out/expanded.nc").outcomes == pytest.approx(grid.outcomes)
     if grid.investment_periods:
         assert pd.read_csv("out/pathway.csv")["2040"].round().tolist() == [0, 150, 60]
+
+
+@pytest.mark.filterwarnings("ignore:the plan gives")
+def test_a_plan_is_judged_with_and_without_fixed_reactances(run, no_pictures):
+    growing = gl.cases.garver()
+    grids = {"": growing, "--fixed-reactance": growing.with_fixed_reactance()}
+    run("plan garver --fixed-reactance --out fixed")
+    gl.plan(growing, gl.CostLoss(), steps=3).save("growing.json")
+    for file, made_with in (("fixed/plan.json", "--fixed-reactance"), ("growing.json", "")):
+        plan, costs = gl.load_plan(file, grids[made_with]), []
+        for flag, grid in grids.items():
+            printed = run(f"dispatch garver --plan {file} {flag}").out
+            costs.append(gl.DispatchLayer(grid)({}, plan.capacities).cost.item())
+            assert figures(printed, "Dispatch cost ($/h)") == [pytest.approx(costs[-1], abs=0.1)]
+            assert ("It was made with" in printed) == (flag != made_with)
+        assert costs[0] != pytest.approx(costs[1], rel=1e-3)
+    refused = run("dispatch garver --plan fixed --fixed-reactance --shed-cost 9", code=1)
+    assert "another grid" in refused.err

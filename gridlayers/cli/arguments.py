@@ -119,6 +119,11 @@ def _add_grid(parser: _Parser) -> None:
         help="read the file without this; a refusal says what to write",
     )
     add("--relax-commitment", action="store_true", help="read committable units as fully flexible")
+    add(
+        "--fixed-reactance",
+        action="store_true",
+        help="keep each line's reactance as its capacity grows, as PyPSA does",
+    )
 
 
 def _add_security(parser: _Parser) -> None:
@@ -182,8 +187,9 @@ def _add_search(parser: _Parser) -> None:
     add = parser.add_argument_group("search", "Ctrl-C keeps the best plan so far.").add_argument
     add(
         "--method",
-        choices=("auto", "cuts", "gradient"),
-        help="cuts prove the optimum of a convex problem; the default takes them where it can",
+        choices=("auto", "joint", "cuts", "gradient"),
+        help="joint and cuts prove the optimum of a convex problem, and gradient suits any; "
+        "auto, the default, chooses by the problem",
     )
     add("--time-limit", type=_POSITIVE, metavar="SECONDS", help="(default: none; 600 for units)")
     add("--steps", type=_WHOLE, metavar="N", help="the most steps to take")

@@ -25,6 +25,8 @@ _FLAGS = {
     "to shed_cost": "to --shed-cost",
     "use gl.plan_integer": "use --whole-units",
     "Pass scenarios=gl.ScenarioDataset(grid, periods)": "Pass --periods",
+    "fixed_reactance=True": "--fixed-reactance",
+    "method='joint'": "--method joint",
     "method='cuts'": "--method cuts",
     "out of expand": "out of --expand",
     "or use gl.plan": "or leave out --whole-units",

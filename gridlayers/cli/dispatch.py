@@ -23,6 +23,11 @@ from gridlayers.solvers.interface import Status
 
 _FIGURES = ("Mean demand", "Unserved load", "Price, by demand", "Lowest price", "Highest price")
 _UNITS = {"MW": "MW, $/MWh", "t/h": "t/h, $/t"}
+# By whether this dispatch has --fixed-reactance.
+_OTHER_PHYSICS = {
+    False: "\nIt was made with --fixed-reactance; here a line's reactance falls as it grows",
+    True: "\nIt was made without --fixed-reactance; here every line keeps its reactance",
+}
 
 
 def run(args: Namespace, console: Console) -> int:
@@ -30,7 +35,7 @@ def run(args: Namespace, console: Console) -> int:
     folder = Folder(args, ("summary.txt", *DISPATCH_FILES, *OUTAGE_FILES)) if args.out else None
     console.status(f"Reading {args.grid}")
     grid = inputs.load_grid(args)
-    plan = inputs.saved_plan(args.plan, grid) if args.plan else None
+    plan = inputs.saved_plan(args.plan, grid, args) if args.plan else None
     scenarios, solver = choose_scenarios(grid, args), args.solver or "auto"
     dispatch, binding = dispatch_all(
         scenarios, plan.capacities if plan else None, solver, console, args.check_outages
@@ -38,6 +43,8 @@ def run(args: Namespace, console: Console) -> int:
     outages = Outages(dispatch, binding, every_line=args.check_outages)
 
     built = f"the plan in {printable(args.plan)}" if plan else "the starting capacities"
+    if plan and not inputs.is_made_for(plan, grid):
+        built += _OTHER_PHYSICS[args.fixed_reactance]
     fallbacks = int((dispatch.status == Status.FALLBACK).sum())
     parts = (
         f"{report.heading(scenarios)}\nDispatched with {built}",

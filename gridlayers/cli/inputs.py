@@ -1,11 +1,13 @@
 """From arguments to a grid, its scenarios and a saved plan."""
 
 import os
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 from gridlayers import cases
-from gridlayers.errors import GridError
+from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.arguments import DEFAULT_SHED_COST
 from gridlayers.grid.grid import Grid
 from gridlayers.io.read import MATPOWER_SUFFIXES, read
@@ -31,7 +33,7 @@ def is_pypsa(source: str) -> bool:
 
 def load_grid(args: Namespace) -> Grid:
     """The grid that the arguments name."""
-    grid = _read(args)
+    grid = _read(args, args.fixed_reactance)
     if not getattr(args, "secure", False):
         return grid
     if not grid.lines.active.any():
@@ -39,11 +41,12 @@ def load_grid(args: Namespace) -> Grid:
     return grid.update("lines", contingency=True)
 
 
-def _read(args: Namespace) -> Grid:
+def _read(args: Namespace, fixed_reactance: bool) -> Grid:
     path, shed_cost = source_path(args.grid), getattr(args, "shed_cost", DEFAULT_SHED_COST)
     if path is None:
         grid = cases.garver() if args.grid == "garver" else _synthetic(args.grid)
-        return grid.replace(shed_cost=shed_cost)
+        grid = grid.replace(shed_cost=shed_cost)
+        return grid.with_fixed_reactance() if fixed_reactance else grid
     if args.grid == path.stem and not os.path.exists(path):
         raise GridError(f"{path} is no file, folder or built-in grid (garver, synthetic)")
     return read(
@@ -52,6 +55,7 @@ def _read(args: Namespace) -> Grid:
         relax_commitment=args.relax_commitment,
         encoding=args.encoding,
         ignore=args.ignore,
+        fixed_reactance=fixed_reactance,
     )
 
 
@@ -67,12 +71,31 @@ def _synthetic(source: str) -> Grid:
     return cases.synthetic(**options)
 
 
-def saved_plan(source: str, grid: Grid) -> Plan:
-    """The plan in a file, or in a folder that ``--out`` wrote; with ``--secure`` or without."""
+def saved_plan(source: str, grid: Grid, args: Namespace | None = None) -> Plan:
+    """The plan in a file, or in a folder that ``--out`` wrote.
+
+    It may have been made with or without ``--secure`` and ``--fixed-reactance``. Fixed reactances
+    cannot be undone, so the grid without them is read again from ``args``.
+    """
     path = Path(os.path.expanduser(source))
     path = path / "plan.json" if path.is_dir() else path
-    made_for = load_plan(path).fingerprint
+    made_for = load_plan(path)
+
+    def candidates() -> Iterator[Grid]:
+        yield grid
+        yield grid.with_fixed_reactance()
+        if args is not None and args.fixed_reactance:
+            with warnings.catch_warnings(action="ignore", category=GridWarning):
+                growing = _read(args, fixed_reactance=False)
+            yield growing
+
+    alike = (each for each in candidates() if is_made_for(made_for, each))
+    return made_for if next(alike, None) else load_plan(path, grid)
+
+
+def is_made_for(plan: Plan, grid: Grid) -> bool:
+    """Whether the plan was made for this grid, with ``--secure`` or without."""
+    if plan.fingerprint == grid.fingerprint:
+        return True
     alike = (grid.update("lines", contingency=secure) for secure in (False, True))
-    if made_for != grid.fingerprint and len(grid.lines):
-        grid = next((each for each in alike if each.fingerprint == made_for), grid)
-    return load_plan(path, grid)
+    return len(grid.lines) > 0 and any(each.fingerprint == plan.fingerprint for each in alike)

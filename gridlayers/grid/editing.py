@@ -107,6 +107,19 @@ def repeated(table: T, times: int) -> T:
     return dataclasses.replace(table, **changes)
 
 
+def fixed_reactance(lines: Lines) -> Lines:
+    """Lines that keep the susceptance that they start with, or if unbuilt that of the reference."""
+    given, size = lines.reference_capacity, np.where(lines.active, lines.start, lines.capacity)
+    scaled = np.isfinite(given) & np.isfinite(size) & (size > 0)
+    share = np.divide(size, given, out=np.ones(len(lines)), where=scaled)
+    absent = lines.active & (lines.upper == 0)
+    return dataclasses.replace(
+        lines,
+        susceptance=lines.susceptance * share,
+        reference_capacity=np.where(absent, given, np.inf),
+    )
+
+
 def derated(assets: Assets, factor: float) -> Assets:
     """Assets whose ratings are ``factor`` times as large; a line keeps its susceptance."""
     # The minimum and the unit follow, or the start would be clipped back or not be whole units.

@@ -340,6 +340,15 @@ class Grid:
             **{table.kind: editing.derated(table, capacity) for table in assets},
         )
 
+    def with_fixed_reactance(self) -> Self:
+        """A copy whose lines and transformers keep their reactance as they grow, as in PyPSA.
+
+        Planning for least cost is then convex with the lines free. A line keeps the susceptance of
+        its starting capacity. One that starts unbuilt has that of its ``reference_capacity``, and
+        ties the angles at its ends until it is built; if it cannot be built it stays absent.
+        """
+        return self.replace(lines=editing.fixed_reactance(self.lines))
+
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in self._arguments()} | self._inherited()
         return {name: value for name, value in state.items() if value is not DEFAULT_SHED_COST}

@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gridlayers.errors import GridError
 from gridlayers.grid.arguments import DEFAULT_SHED_COST
 from gridlayers.grid.grid import Grid
 from gridlayers.io.matpower import read_matpower
 from gridlayers.io.pypsa.load import OPENERS
-from gridlayers.io.pypsa.reader import read_pypsa
+from gridlayers.io.pypsa.reader import Reading, read_pypsa
 
 if TYPE_CHECKING:
     import pypsa
@@ -32,6 +34,7 @@ def read(
     relax_commitment: bool = False,
     encoding: str | None = None,
     ignore: str | Sequence[str] = (),
+    fixed_reactance: bool = False,
 ) -> Grid:
     """Read a grid that dispatches as it does in the tool it came from.
 
@@ -46,6 +49,8 @@ def read(
         ignore: What to read the source without: PyPSA's components (``"processes"``,
             ``"links:chp"``) or attributes (``"links.delay"``), or MATPOWER's fields
             (``"reserves"``). A refusal says what to write.
+        fixed_reactance: Keep the reactance of each line and transformer as its capacity grows, as
+            PyPSA does; see :meth:`Grid.with_fixed_reactance`. By default it falls in proportion.
 
     Raises:
         GridError: The source is damaged, or holds something that would change the answer and
@@ -64,9 +69,16 @@ def read(
         "encoding": _encoding(encoding),
         "ignore": _ignored(ignore),
     }
+    if not isinstance(fixed_reactance, bool | np.bool_):
+        raise GridError(f"fixed_reactance must be True or False, not {fixed_reactance!r:.50}")
+    grid = _read(source, Reading(relax_commitment, fixed_reactance), shared)
+    return grid.with_fixed_reactance() if fixed_reactance else grid
+
+
+def _read(source: object, reading: Reading, shared: dict[str, Any]) -> Grid:
     # Whoever holds a Network has imported PyPSA; nobody else needs to.
     if isinstance(source, getattr(sys.modules.get("pypsa"), "Network", ())):
-        return read_pypsa(source, relax_commitment=relax_commitment, **shared)
+        return read_pypsa(source, reading, **shared)
     if isinstance(source, Mapping):
         return read_matpower(source, **shared)
     path = _local_path(source)
@@ -75,7 +87,7 @@ def read(
             return read_matpower(path, **shared)
         if not path.is_dir():
             _expect_network(path)
-        return read_pypsa(path, relax_commitment=relax_commitment, **shared)
+        return read_pypsa(path, reading, **shared)
     except OSError as error:
         raise GridError(f"{path}: {error.strerror or error}") from None
 

@@ -25,9 +25,13 @@ _POSITIVE = Column(low=0, strict=True)
 
 
 def read_branches(
-    lines: Rows, transformers: Rows, buses: Rows, network: Any, scratch: Any
+    lines: Rows, transformers: Rows, buses: Rows, network: Any, scratch: Any, fixed_reactance: bool
 ) -> Lines:
-    """Lines, then transformers. The tables of ``scratch``, a network, are overwritten."""
+    """Lines, then transformers. The tables of ``scratch``, a network, are overwritten.
+
+    ``fixed_reactance`` says that the caller will fix them, which changes only what is said of
+    branches that start unbuilt.
+    """
     both = (lines, transformers)
     ends = [bus_columns(rows, buses, "bus0", "bus1") for rows in both]
     bus0, bus1 = ([at_bus(buses, end[key]) for end in ends] for key in ("bus0", "bus1"))
@@ -37,7 +41,7 @@ def read_branches(
     )
     _derive_impedances(lines, transformers, buses, network, scratch)
     parts = [
-        _Branches(rows, scratch.c[rows.kind].static, alternating[at]).columns() | end
+        _Branches(rows, scratch.c[rows.kind].static, alternating[at]).columns(fixed_reactance) | end
         for rows, at, end in zip(both, bus0, ends, strict=True)
     ]
     carrier = buses.text("carrier")
@@ -109,7 +113,7 @@ class _Branches:
         """In a DC sub-network resistance takes the place of reactance."""
         return np.where(self.alternating, self._derived(reactive), self._derived(resistive))
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self, fixed_reactance: bool) -> dict[str, Any]:
         rows = self.rows
         impedance = self._impedance()
         # In PyPSA a line of no capacity ties the angles at its ends, as this reference does.
@@ -118,7 +122,12 @@ class _Branches:
         coupler = rows.active & (impedance == 0) & (rows.text("bus0") != rows.text("bus1"))
         self.candidate &= ~coupler
         if self.candidate.any():
-            impedance, assumed = self._candidates(impedance)
+            own, assumed = self._candidates(impedance)
+            if fixed_reactance:
+                self._check_fixed(np.isinf(impedance))
+            else:
+                self._warn_of_absence(assumed)
+            impedance = own
             reference = np.where(self.candidate, assumed, reference)
         shift = self._phase_shift()
         loop = rows.text("bus0") == rows.text("bus1")
@@ -191,6 +200,24 @@ class _Branches:
             self.candidate & ~(np.isfinite(own) & (own != 0)),
             "it is extendable, but x, length and num_parallel give no finite impedance above zero",
         )
+        return np.where(self.candidate, own, impedance), assumed
+
+    def _check_fixed(self, infinite: Array) -> None:
+        """An unbuilt branch can keep its impedance only if PyPSA gives it a finite one."""
+        rows, lacking = self.rows, self.candidate & infinite
+        if self.transformers:
+            rows.refuse(
+                lacking,
+                "it is extendable, but s_nom or num_parallel is 0, so it has no finite reactance "
+                "to keep fixed; give it the s_nom on which x is based",
+            )
+        elif lacking.any():
+            warn(
+                f"{rows.describe(lacking)} is extendable, but num_parallel is 0, so PyPSA gives it "
+                "no finite reactance. It keeps that of one circuit"
+            )
+
+    def _warn_of_absence(self, assumed: Array) -> None:
         basis = (
             "per unit of the capacity built"
             if self.transformers
@@ -201,7 +228,6 @@ class _Branches:
             "it is absent until it is built, whereas PyPSA gives it the same impedance at every "
             f"capacity. Its impedance is taken to hold {basis}"
         )
-        return np.where(self.candidate, own, impedance), assumed
 
     def _line_ratings(self, impedance: Array) -> tuple[Array, Array]:
         """The rating of its type, else its module size, its upper bound, or a typical line's."""

@@ -94,7 +94,8 @@ def write_branches(network: Any, grid: Grid, capacity: Array, edits: Edits) -> W
         circuits = np.char.mod("%.14g", present / impedance).astype(float)
         scaled = wrong & ~writer.new & ~lines.coupler & (circuits > 0) & np.isfinite(circuits)
         _put_in_parallel(writer, scaled, circuits, derived)
-        afresh = (wrong & ~scaled) | (~built & writer.changed("susceptance", "reference_capacity"))
+        edited = writer.changed("susceptance") | (writer.changed("reference_capacity") & ~rigid)
+        afresh = (wrong & ~scaled) | (~built & edited)
         writer.write(afresh, type="", x=impedance * base)
         writer.write(afresh & ~alternating, r=impedance * base)
         if writer is shifting:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,11 +37,18 @@ _Networks = Iterator[tuple[Any, Gaps, Contents]]
 _UNNAMED = ("", "Unnamed Network")
 
 
+class Reading(NamedTuple):
+    """The options of ``gl.read`` that decide which components are refused or warned of."""
+
+    relax_commitment: bool
+    fixed_reactance: bool
+
+
 def read_pypsa(
     source: Any,
+    reading: Reading,
     *,
     shed_cost: float | None,
-    relax_commitment: bool,
     encoding: str | None,
     ignore: Sequence[str],
 ) -> Grid:
@@ -58,7 +65,7 @@ def read_pypsa(
             for network, gaps, contents in found:
                 omit(network, ignore)
                 with _naming(contents.scenario):
-                    grid = _grid(network, gaps, scratch, relax_commitment, bool(contents.scenario))
+                    grid = _grid(network, gaps, scratch, reading, bool(contents.scenario))
                 if is_file:
                     _warn_of_missing_series(network, grid.loads)
                     add_own_data(network, contents)
@@ -137,8 +144,9 @@ def _name(network: Any, otherwise: str) -> str:
     return otherwise if network.name in _UNNAMED else str(network.name)
 
 
-def _grid(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool, stochastic: bool) -> Grid:
+def _grid(network: Any, gaps: Gaps, scratch: Any, reading: Reading, stochastic: bool) -> Grid:
     """The grid of a network, or of one scenario. The tables of ``scratch`` are overwritten."""
+    relax_commitment, fixed_reactance = reading
     snapshots, rows = _snapshots(network), all_rows(network, gaps)
     buses, found = rows["buses"], constraints(rows["global_constraints"])
     rates = _emission_rates(rows, capped=any(map(is_cap, found)))
@@ -154,7 +162,9 @@ def _grid(network: Any, gaps: Gaps, scratch: Any, relax_commitment: bool, stocha
         ports=ports,
         storage_units=read_storage_units(rows["storage_units"], buses, rates[1]),
         stores=read_stores(rows["stores"], buses, rates[2]),
-        lines=read_branches(rows["lines"], rows["transformers"], buses, network, scratch),
+        lines=read_branches(
+            rows["lines"], rows["transformers"], buses, network, scratch, fixed_reactance
+        ),
         emissions_cap=min(c.ends["maximum"] for c in caps) / years(network) if caps else None,
         energy_limits=list(energy_limits([c for c in found if c not in caps], rows, network)),
     )
