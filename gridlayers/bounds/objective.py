@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 
 from gridlayers.bounds.formulation import Formulation, Setting, Sizes
 from gridlayers.bounds.merit import add_merit_order
@@ -87,23 +86,12 @@ def _cost(form: Formulation, _: Loss) -> Affine:
 
 
 def _emissions(form: Formulation, _: Loss) -> Affine:
-    """Emissions are affine in the dispatch, so their value and gradient at zero say it all."""
-    canonical, market = form.setting.study.canonical, form.setting.market
-    with torch.inference_mode(False), torch.enable_grad():
-        shape = (market.scenarios, canonical.pattern.variables)
-        x = torch.zeros(shape, dtype=torch.float64, device="cpu", requires_grad=True)
-        values = canonical.model.values(canonical.positions, x)
-        emitted = canonical.model.emitted(values, market.inputs)
-        (rates,) = torch.autograd.grad(emitted.sum() + 0 * x.sum(), x)
-    return form.x.mapped(_by_scenario(form, rates.numpy())) + emitted.numpy(force=True)
+    rates, constant = form.setting.study.canonical.emissions(form.setting.market.inputs)
+    return form.x.mapped(_by_scenario(form, rates)) + constant
 
 
 def _shed(form: Formulation, _: Loss) -> Affine:
-    canonical, market = form.setting.study.canonical, form.setting.market
-    model, rates = canonical.model, np.zeros((market.scenarios, canonical.pattern.variables))
-    if "shed" in model.variables:
-        at = canonical.positions[model.variables["shed"].item.id]
-        rates[:, at] = model.period_share(market.inputs).numpy() / model.periods
+    rates = form.setting.study.canonical.shed(form.setting.market.inputs)
     return form.x.mapped(_by_scenario(form, rates))
 
 

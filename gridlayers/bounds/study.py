@@ -97,7 +97,7 @@ class Study:
     def market(self, scenarios: ScenarioDataset) -> Market:
         """The market of some of the problem's scenarios."""
         return self.canonical.market(
-            scenarios.batch(), self.decisions.capacities, len(self.decisions)
+            scenarios.batch(), self.decisions.capacities, self.decisions.upper
         )
 
     def dispatched(self, scenarios: ScenarioDataset, sizes: Array) -> tuple[Array, Array]:

@@ -7,6 +7,8 @@ cost is a convex function of them.
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gridlayers.grid.components import Links
 from gridlayers.grid.graph import bridges
@@ -15,6 +17,7 @@ from gridlayers.grid.table import Array
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss, terms
 from gridlayers.losses.risk import CVaRLoss
 from gridlayers.problem.problem import Problem
+from gridlayers.problem.windows import same_windows
 
 _PRICED = (CostLoss, EmissionsLoss, ShedLoss)
 WITHOUT_OUTAGES = (
@@ -38,6 +41,35 @@ class Pricing(NamedTuple):
     def follows_cost(self) -> bool:
         """Whether a planner with this loss would dispatch as the market does."""
         return bool(self.rates[0] > 0 and not self.rates[1:].any())
+
+
+class ConvexProblem:
+    """A problem with every susceptance fixed, and its loss as a :class:`Pricing`.
+
+    Free lines whose susceptance matters become a transport model. That, and a loss other than the
+    cost, make it a relaxation.
+
+    Attributes:
+        grid, scenarios: With those lines as links.
+        assumptions: What its bound should say of itself.
+    """
+
+    def __init__(self, problem: Problem, pricing: Pricing) -> None:
+        self.problem, self.pricing, self.scenarios = problem, pricing, problem.scenarios
+        self._transport, rigid = growing_lines(problem)
+        self.grid = relaxed_grid(problem.grid, self._transport, rigid)
+        if relaxed := bool(self._transport.any()):  # Their availability moves to another series.
+            source = relaxed_grid(self.scenarios.grid, self._transport, rigid)
+            self.scenarios = same_windows(self.scenarios, source)
+        self.assumptions = (WITHOUT_OUTAGES,) * (relaxed and problem.grid.lines.secure)
+
+    def capacities(self, sizes: Array | Tensor) -> dict[str, Tensor]:
+        """The capacities of all assets of :attr:`grid`; ``sizes`` may be a batch."""
+        capacities = self.problem.decisions.capacities(sizes)
+        if self._transport.any():
+            parts = capacities["links"], capacities["lines"][..., self._transport]
+            capacities["links"] = torch.cat(parts, dim=-1)
+        return capacities
 
 
 def pricing(problem: Problem) -> Pricing | None:

@@ -5,10 +5,12 @@ Everything here is read from the canonical form of the one dispatch model; no de
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
@@ -32,16 +34,16 @@ class Market:
     then an *indicator constraint*: it limits the term's form, but only while the asset is built.
 
     Attributes:
-        P, regulariser: Diagonals; the layer adds the second to the first to break ties.
+        P: A diagonal.
         constant: Each scenario's fixed cost.
         indicator: The term that each indicator constraint limits; -1 for the other rows.
         indicator_scale: The term's coefficient in that row before the division.
     """
 
+    canonical: "Canonical"
     inputs: Inputs
     q: Array
     P: Array
-    regulariser: Array
     constant: Array
     A: sp.csr_array
     b: Array
@@ -57,6 +59,11 @@ class Market:
     def scenarios(self) -> int:
         """The number of scenarios."""
         return len(self.constant)
+
+    @cached_property
+    def regulariser(self) -> Array:
+        """The diagonal that the layer adds to ``P`` to break ties."""
+        return np.tile(self.canonical.regulariser, self.scenarios)
 
     def by_scenario(self, values: Array, at: Array | None = None, of: int = 0) -> sp.csr_array:
         """The matrix that sums, by scenario, ``values`` times the entries ``at`` among ``of``."""
@@ -84,11 +91,33 @@ class Canonical:
                 "bounds need a dispatch model with linear constraints and costs that are sums of "
                 "linear and squared terms; a custom device adds something else"
             )
-        self._regulariser = np.zeros(self.pattern.variables)
-        for square in Model(grid, periods).squares:
+
+    @cached_property
+    def regulariser(self) -> Array:
+        """The diagonal that the layer adds to one scenario's ``P`` to break ties."""
+        diagonal = np.zeros(self.pattern.variables)
+        for square in Model(self.model.reader.grid, self.model.periods).squares:
             if square.penalty and isinstance(square.weight, np.ndarray):
                 variable = self.model.variables[square.variable.name()].item
-                self._regulariser[self.positions[variable.id]] += 2 * square.weight
+                diagonal[self.positions[variable.id]] += 2 * square.weight
+        return diagonal
+
+    def emissions(self, inputs: Inputs) -> tuple[Array, Array]:
+        """Tonnes per hour as ``rates @ x + constant``: ``[scenarios, n]`` and ``[scenarios]``."""
+        with torch.inference_mode(False), torch.enable_grad():
+            shape = (inputs.size, self.pattern.variables)
+            x = torch.zeros(shape, dtype=torch.float64, device="cpu", requires_grad=True)
+            emitted = self.model.emitted(self.model.values(self.positions, x), inputs)
+            (rates,) = torch.autograd.grad(emitted.sum() + 0 * x.sum(), x)
+        return rates.numpy(), emitted.numpy(force=True)
+
+    def shed(self, inputs: Inputs) -> Array:
+        """The mean MW unserved as ``rates @ x``, ``[scenarios, n]``."""
+        model, rates = self.model, np.zeros((inputs.size, self.pattern.variables))
+        if "shed" in model.variables:
+            at = self.positions[model.variables["shed"].item.id]
+            rates[:, at] = model.period_share(inputs).numpy() / model.periods
+        return rates
 
     @property
     def matrices(self) -> list[sp.csr_array]:
@@ -96,17 +125,17 @@ class Canonical:
         return self._cone.maps
 
     def market(
-        self, batch: Mapping[str, Any], place: Callable[[Array], Mapping[str, Any]], assets: int
+        self, batch: Mapping[str, Any], place: Callable[[Array], Mapping[str, Any]], upper: Array
     ) -> Market:
-        """The batch's market; ``place`` turns the sizes of the chosen assets into capacities."""
-        model, pattern = self.model, self.pattern
+        """The batch's market for sizes up to ``upper``, which ``place`` turns into capacities."""
+        model, pattern, assets = self.model, self.pattern, len(upper)
 
         def parameters(sizes: Array) -> Array:
             inputs = model.reader.read(batch, place(sizes), model.extras)
             values = [model.value(parameter, inputs) for parameter in self._cone.inputs]
             return self._cone.stack(values, inputs.size).numpy(force=True)
 
-        base, slopes = _linearised(parameters, assets)
+        base, slopes = _linearised(parameters, upper)
         if any((matrix @ slopes).count_nonzero() for matrix in self.matrices[:2]):
             raise GridError(
                 "bounds need costs that do not change with the capacities, and a custom device "
@@ -137,10 +166,10 @@ class Canonical:
         C, F, owner = _terms(rows[left], columns[left], asset[left], -value[left], A.shape)
         equality = np.tile(np.arange(m) < pattern.cones.zero, count)
         return Market(
+            canonical=self,
             inputs=model.reader.read(batch, None, model.extras),
             q=costs[:-1].T.ravel(),
             P=P.ravel(),
-            regulariser=np.tile(self._regulariser, count),
             constant=costs[-1],
             equality=equality,
             F=F,
@@ -149,19 +178,23 @@ class Canonical:
         )
 
 
-def _linearised(parameters: Callable[[Array], Array], assets: int) -> tuple[Array, sp.csr_array]:
+def _linearised(parameters: Callable[[Array], Array], upper: Array) -> tuple[Array, sp.csr_array]:
     """Parameters at zero, ``[entries, scenarios]``, and slopes, ``[entries, scenarios * assets]``.
 
     Each entry follows at most one capacity, so two probes give its slope and say which one. A
     third checks that.
     """
+    assets = len(upper)
+    # Beyond its maximum a line could have more circuits, and so other outage factors.
+    step = 2.0 ** np.floor(np.log2(np.where(upper > 0, upper, 1.0).clip(max=1024)))
     base = parameters(np.zeros(assets))
-    slope = parameters(np.ones(assets)) - base
-    entry, scenario = np.nonzero(slope)
-    slope = slope[entry, scenario]
-    numbered = (parameters(np.arange(assets, dtype=np.float64)) - base)[entry, scenario]
-    asset = np.rint(numbered / slope).astype(np.int64).clip(0, assets - 1)
-    probe, expected = np.random.default_rng(0).uniform(1, 100, assets), base.copy()
+    rise = parameters(step) - base
+    entry, scenario = np.nonzero(rise)
+    rise, shares = rise[entry, scenario], np.arange(assets) / max(assets, 1)
+    numbered = (parameters(step * shares) - base)[entry, scenario]
+    asset = np.rint(assets * numbered / rise).astype(np.int64).clip(0, assets - 1)
+    slope, expected = rise / step[asset], base.copy()
+    probe = step * np.random.default_rng(0).uniform(0.1, 1, assets)
     expected[entry, scenario] += slope * probe[asset]
     if not np.allclose(parameters(probe), expected, rtol=1e-9, atol=0):
         raise GridError("the dispatch model is not affine in the capacities, so it has no bound")
@@ -205,6 +238,9 @@ def _indicator_rows(
         ~equality & (b == 0) & (np.diff(A.indptr) == 0) & (np.diff(C.indptr) == 1)
     )
     term, scale = C.indices[C.indptr[rows]], C.data[C.indptr[rows]]
+    if not len(rows):
+        none = {"indicator": np.full(len(b), -1), "indicator_scale": np.zeros(len(b))}
+        return {"A": A, "b": b, "B": B, "C": C} | none
     limits = sp.coo_array(B[rows])
     own = np.ones(len(rows), dtype=bool)
     own[limits.row[limits.col != owner[term[limits.row]]]] = False
