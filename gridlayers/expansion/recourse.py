@@ -24,7 +24,7 @@ from gridlayers.layer.model import Model
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.windows import same_windows
 from gridlayers.solvers.autograd.frontend import ConeLayer, Square
-from gridlayers.solvers.checks.lagrangian import Lagrangian
+from gridlayers.solvers.checks.scenarios import ScenarioCertifier
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.interface import Status
 from gridlayers.solvers.level.elastic import Elastic, Give, Rows
@@ -117,7 +117,7 @@ class Recourse:
         for square in references:  # Their penalty is no part of the cost, nor of the proof.
             self._costed[self._cone.positions[square.variable.id][:, square.columns]] = 0.0
         self._rows = Rows(pattern := self._first.pattern)
-        self._lagrangian = Lagrangian(pattern, self._rows)
+        self._certifier = ScenarioCertifier(pattern, self._rows)
         self._elastic: dict[Give, Elastic] = {}
 
     def _solver(self) -> Any:
@@ -283,13 +283,13 @@ class Recourse:
         split, linear, constant = len(pattern.a_row), q.numpy()[:, :-1], q.numpy()[:, -1]
         curved, proved = np.zeros_like(x), solved | (stalled & finite)
         np.add.at(curved.T, pattern.p_row, (P.numpy() * (self._costed * x)[:, pattern.p_column]).T)
-        entries, limits = np.split(np.ascontiguousarray(A.numpy()), [split], axis=1)
-        for row in np.flatnonzero(proved).tolist() if pattern.is_quadratic else ():
-            proof = self._lagrangian.proof(linear[row] + curved[row], entries[row], y[row])
-            y[row], proved[row] = (y[row], False) if proof is None else (proof, True)
+        least = -(A.numpy()[:, split:] * y[:, pattern.b_row]).sum(1)
+        if pattern.is_quadratic:
+            given = (part[proved] for part in (linear + curved, A.numpy(), x, y))
+            least[proved], y[proved] = self._certifier.check(*given)
         square, of_limits = (curved * x).sum(1) / 2, y[:, pattern.b_row]
         value = (linear * x).sum(1) + square + constant
-        height = constant - square - (limits * of_limits).sum(1)
+        height = constant - square + least
 
         # The slope is that of the Lagrangian, y'(Ax - b), in the capacities.
         slope = np.zeros(leaf.shape)

@@ -5,8 +5,12 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from gridlayers.solvers.checks.certificate import Certifier, implied_ranges
+from gridlayers.solvers.checks import certificate
+from gridlayers.solvers.checks.certificate import Certifier
+from gridlayers.solvers.checks.least_norm import LeastNorm
+from gridlayers.solvers.checks.propagation import implied_ranges
 from gridlayers.solvers.external.programs import QP, Result, solve_clarabel, solve_highs, solve_piqp
+from gridlayers.solvers.level.model import CutModel, Cuts
 from tests.solvers.test_external import INF, plants
 
 
@@ -88,3 +92,77 @@ def test_a_cut_holds_away_from_the_point_it_was_found_at():
     cut = Certifier(qp).cut(qp.c, fixed(2.0), first)
     # Each MW of the first plant replaces one of the second, which costs a dollar more.
     assert [cut.constant, *cut.slope] == pytest.approx([7 * 2 + 2 * 5 + 9, -1])
+
+
+def expansion(periods, most=INF):
+    """Capacities of two plants, then their outputs and a free flow. Every limit is a row.
+
+    The first plant and the flow serve one bus, and the second plant feeds the flow.
+    """
+    rng, one = np.random.default_rng(0), sp.eye_array(periods)
+    demand, zero, endless = rng.uniform(1, 9, periods), np.zeros(periods), np.full(periods, INF)
+    first, second = (sp.csr_array(np.outer(rng.uniform(0.3, 1, periods), e)) for e in np.eye(2))
+    blocks = [
+        ([None, one, None, one], demand, demand),
+        ([None, None, one, -one], zero, zero),
+        ([None, one, None, None], zero, endless),
+        ([None, None, one, None], zero, endless),
+        ([-first, one, None, None], -endless, zero),
+        ([-second, None, one, None], -endless, zero),
+    ]
+    A, low, high = zip(*blocks, strict=True)
+    c = np.concatenate([[2.0 * periods, periods], zero + 1, zero + 3, zero])
+    box = np.append([0, 0], np.full(3 * periods, -INF)), np.append(most, np.full(len(c) - 1, INF))
+    return QP(c, sp.block_array(A, format="csr"), np.hstack(low), np.hstack(high), *box)
+
+
+def with_multipliers(found, y):
+    return dataclasses.replace(found, yl=y.clip(0), yu=(-y).clip(0))
+
+
+def test_a_repair_touches_only_the_columns_that_need_it(monkeypatch):
+    qp, kept, sizes = expansion(30), np.arange(2), []
+    found, solve = solve_highs(qp), LeastNorm.solve
+    monkeypatch.setattr(certificate, "_MANY_COLUMNS", 0)
+    monkeypatch.setattr(certificate, "implied_ranges", None)
+    monkeypatch.setattr(LeastNorm, "solve", lambda *a: sizes.append(len(a[2])) or solve(*a))
+    # No error; one that a plant's own limits take up; and one in the price of one period's flow.
+    for row, repaired in (([], []), ([70], []), ([7], [1])):
+        y = found.y
+        y[row] += 1e-4
+        cut = Certifier(qp).cut(qp.c, with_multipliers(found, y), kept)
+        assert -1e-2 < cut.constant + cut.slope @ found.x[kept] - qp.c @ found.x <= 0
+        assert sizes == repaired
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_a_rough_ray_proves_infeasibility_beside_unlimited_assets(scale):
+    # A cap on the second plant's output, which has no maximum, leaves the first too much to do.
+    qp, rng = expansion(30, most=2.0), np.random.default_rng(0)
+    cap = sp.csr_array([np.repeat([0.0, 1, 0], [32, 30, 30])])
+    tight, loose = (Certifier(qp).with_rows(cap, [-INF], [most]) for most in (50.0, 500.0))
+    found = solve_highs(tight.qp)
+    y = scale * (found.y + 1e-9 * np.abs(found.y).max() * rng.normal(size=len(found.y)))
+    assert tight.infeasible(with_multipliers(found, y))
+    assert not loose.infeasible(with_multipliers(found, y))
+
+
+def test_dependent_columns_of_very_different_sizes_are_repaired():
+    # Angles along a chain of lines, of which only the first has a price on it.
+    count, rng = 40, np.random.default_rng(0)
+    lines = sp.eye_array(count - 1, count, format="csr") - sp.eye_array(count - 1, count, k=1)
+    A = sp.csr_array(sp.vstack([lines, -lines[[0]] / 3]) * 1e3)
+    zero, free = np.zeros(count), np.full(count, INF)
+    c, y = np.eye(count + 1)[-1], np.append(np.pad([70.0], (0, count - 2)), 210.0)
+    A = sp.hstack([A, sp.csr_array((count, 1))], format="csr")
+    qp = QP(c, A, zero, zero, np.append(-free, 2.0), np.append(free, 3.0))
+    proof = Certifier(qp, propagate=False).proof(c, 2 * c, y + 1e-7 * rng.normal(size=count))
+    assert proof.value == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize(("most", "least"), [(INF, -INF), (1e12, 5 - 100)])
+def test_a_slight_slope_is_followed_as_far_as_the_variable_goes(most, least):
+    one, no_limits = np.ones(1), (np.zeros((0, 1)), np.zeros(0))
+    model = CutModel(0 * one, 0 * one, most * one, one, 2, no_limits)
+    model.add(Cuts(np.array([2.0, 3.0]), np.array([[1.0], [-1 - 1e-10]])))
+    assert model.minimum().bound <= least + 1e-3

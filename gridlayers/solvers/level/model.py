@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.external.programs import QP, Highs
+from gridlayers.solvers.checks.certificate import Certifier
+from gridlayers.solvers.external.programs import QP, Highs, Result
 from gridlayers.solvers.external.projection import nearest
 from gridlayers.solvers.interface import Array
 
-# A sum that is below this share of its terms is zero but for rounding.
+# A slope below this share of its scale is a trace of the solver's tolerance.
 ROUNDING = 1e-9
 _MARGIN = 1e-7
 _SIMPLEX = {
@@ -77,13 +78,13 @@ class CutModel:
         self.offsets = np.append(self.offsets, cuts.offsets[found])
         self.slopes = np.vstack([self.slopes, cuts.slopes[found]])
         if self._simplex is not None and len(found):
-            self._simplex.add_rows(*self._rows(first))
+            self._simplex.add_rows(*self._rows(slice(first, None)))
 
-    def _rows(self, first: int) -> tuple[sp.csr_array, Array, Array]:
-        """The cuts from ``first`` on, in the scaled variables and one more for each group."""
-        owner = np.eye(self.groups)[self.group[first:]]
-        A = np.hstack([-self.slopes[first:] * self.scale / self._unit, owner])
-        return sp.csr_array(A), self.offsets[first:] / self._unit, np.full(len(A), np.inf)
+    def _rows(self, cuts: slice | Array) -> tuple[sp.csr_array, Array, Array]:
+        """Some of the cuts, in the scaled variables and one more for each group."""
+        owner = np.eye(self.groups)[self.group[cuts]]
+        A = np.hstack([-self.slopes[cuts] * self.scale / self._unit, owner])
+        return sp.csr_array(A), self.offsets[cuts] / self._unit, np.full(len(A), np.inf)
 
     def minimum(self) -> Minimum:
         """Minimise the model. The bound is minus infinity until the cuts enclose a minimum."""
@@ -106,34 +107,28 @@ class CutModel:
             box = np.append(self.lower / self.scale, -free), np.append(self._reach(), free)
             G = sp.csr_array(np.pad(-self._G * self.scale, ((0, 0), (0, self.groups))))
             self._simplex = Highs(QP(c, G, -self._h, np.full(len(self._h), np.inf), *box), _SIMPLEX)
-            self._simplex.add_rows(*self._rows(0))
+            self._simplex.add_rows(*self._rows(slice(None)))
         result = self._simplex.solve()
         if result.outcome not in ("solved", "inaccurate") or not np.isfinite(result.x).all():
             return Minimum()
         point = (result.x[: len(self.cost)] * self.scale).clip(self.lower, self.upper)
-        return self._checked(result.yl, point)
+        return self._checked(result, point)
 
     def _reach(self) -> Array:
         """The scaled upper limits. Solvers do better without those that stand for infinity."""
         return np.where(self.upper < 1e9 * self.scale, self.upper / self.scale, np.inf)
 
-    def _checked(self, multipliers: Array, point: Array) -> Minimum:
-        """The bound that a solver's multipliers prove, whether or not they are optimal.
-
-        Any mean of a group's cuts is a cut. Their sum, with the limits priced in, is least at a
-        corner of the box.
-        """
-        prices, multipliers = self._unit * multipliers[: len(self._h)], multipliers[len(self._h) :]
-        total = np.bincount(self.group, multipliers, self.groups)
-        if not (total > 0).all():
-            return Minimum()
-        share = multipliers / total[self.group]
-        slopes = self.cost + share @ self.slopes + prices @ self._G
-        terms = np.abs(self.cost) + share @ np.abs(self.slopes) + prices @ np.abs(self._G)
-        flat = np.abs(slopes) <= ROUNDING * terms
-        far = np.where(flat, np.minimum(self.upper, 2 * point + self.scale), self.upper)
-        corner = np.where(slopes < 0, far, self.lower)
-        bound = float(share @ self.offsets - prices @ self._h + slopes @ corner)
+    def _checked(self, result: Result, point: Array) -> Minimum:
+        """The bound that the solver's multipliers prove, within the true limits and costs."""
+        cuts, limits = (np.flatnonzero(part) for part in np.split(result.yl, [len(self._h)])[::-1])
+        G = sp.csr_array(np.pad(-self._G[limits] * self.scale, ((0, 0), (0, self.groups))))
+        A, least, _ = self._rows(cuts)
+        A, least = sp.vstack([G, A], format="csr"), np.append(-self._h[limits], least)
+        free, y = np.full(self.groups, np.inf), result.yl[np.flatnonzero(result.yl)]
+        box = np.append(self.lower / self.scale, -free), np.append(self.upper / self.scale, free)
+        c = np.append(self.cost * self.scale / self._unit, np.ones(self.groups))
+        qp = QP(c, A, least, np.full(len(least), np.inf), *box)
+        bound = self._unit * Certifier(qp).proof(c, result.x, y).value
         return Minimum(bound, point) if math.isfinite(bound) else Minimum()
 
     def nearest(
