@@ -8,11 +8,13 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.bounds.program import Affine, Program, stack, usable
+from gridlayers.bounds.program import Affine, Program, stack
 from gridlayers.grid.table import Array
 from gridlayers.solvers import external
 from gridlayers.solvers.checks.certificate import Certifier
 from gridlayers.solvers.external.programs import QP, Result
+from gridlayers.solvers.limits import usable, without_huge
+from gridlayers.solvers.rows import row_bounds
 
 # Above this many coefficients an interior-point method beats the simplex method.
 _SIMPLEX_SIZE = 30_000
@@ -52,14 +54,14 @@ class Checked:
     proof: tuple[Certifier, Result] | None = None
 
 
-def solve(program: Program, *, patient: bool = True, deadline: float = math.inf) -> Checked:
+def solve(program: Program, *, allow_fallback: bool = True, deadline: float = math.inf) -> Checked:
     """Solve a continuous program with the solver that suits it, or failing that the next.
 
-    Unless ``patient``, a large linear program is not passed on to the slower solvers.
+    Unless ``allow_fallback``, a large linear program is not passed on to the slower solvers.
     """
     solvers = [solve_clarabel, solve_highs]
     if not program.squares:
-        large = [solve_piqp, *solvers] if patient else [solve_piqp]
+        large = [solve_piqp, *solvers] if allow_fallback else [solve_piqp]
         solvers = solvers[::-1] if program.size <= _SIMPLEX_SIZE else large
     attempts = []
     for solver in solvers:
@@ -115,15 +117,12 @@ def linear_part(program: Program) -> QP:
     width = program.width
     zero, b, _ = _rows(stack(program.zero), width)
     G, h, endless = _rows(stack(program.nonnegative), width)
-    single = np.flatnonzero(np.diff(G.indptr) == 1)
-    column, value = G.indices[G.indptr[single]], G.data[G.indptr[single]]
-    low, high, limit = program.low.copy(), program.high.copy(), h[single] / value
-    np.maximum.at(low, column[value > 0], limit[value > 0])
-    np.minimum.at(high, column[value < 0], limit[value < 0])
+    (least, most), _, _, lone = row_bounds(G, h, endless)
+    low, high = np.maximum(program.low, least), np.minimum(program.high, most)
     # Limits that cross stay rows, whose multipliers can show that they do.
     crossed = low > high
     low[crossed], high[crossed] = program.low[crossed], program.high[crossed]
-    general = np.delete(np.arange(len(h)), single[~crossed[column]])
+    general = np.delete(np.arange(len(h)), lone[~crossed[G.indices[G.indptr[lone]]]])
     A, cost = sp.vstack([zero, G[general]], format="csr"), _cost(program.objective, width)
     return QP(cost, A, np.append(b, h[general]), np.append(b, endless[general]), low, high)
 
@@ -145,15 +144,7 @@ def _tangents(square: Affine, root: Affine, touch: Array) -> Affine:
 
 
 def _without_huge_limits(qp: QP) -> QP:
-    """An interior-point method would start half way to them."""
-
-    def opened(low: Array, high: Array) -> tuple[Array, Array]:
-        return (
-            np.where(usable(low) | (low > 0) | (low == high), low, -np.inf),
-            np.where(usable(high) | (high < 0) | (low == high), high, np.inf),
-        )
-
-    return QP(qp.c, qp.A, *opened(qp.row_low, qp.row_high), *opened(qp.low, qp.high))
+    return QP(qp.c, qp.A, *without_huge(qp.row_low, qp.row_high), *without_huge(qp.low, qp.high))
 
 
 def violations(qp: QP, x: Array) -> Array:

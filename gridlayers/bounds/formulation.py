@@ -53,7 +53,7 @@ class Setting:
     merit_order: bool = False
 
 
-class Factor(NamedTuple):
+class ProductFactor(NamedTuple):
     """A vector of which the ``used`` entries appear in products."""
 
     ranged: Ranged
@@ -96,7 +96,7 @@ class Formulation:
         self.setting, self.sizes, self.program = setting, sizes, sizes.program
         market, box = setting.market, setting.box
         self.capacity = sizes.extra.value + box.low
-        self.factors: dict[str, Factor] = {}
+        self.factors: dict[str, ProductFactor] = {}
         self.ordered = False
         self._can_grow = box.high > box.low
         self._growing_terms = np.flatnonzero(self._can_grow[market.owner])
@@ -119,7 +119,7 @@ class Formulation:
 
     def _add_factor(self, name: str, value: Affine, known: Range) -> None:
         known = known.within(self.setting.limits.get(name, known))
-        self.factors[name] = Factor(Ranged(value, *known), np.zeros(len(value), dtype=bool))
+        self.factors[name] = ProductFactor(Ranged(value, *known), np.zeros(len(value), dtype=bool))
 
     def factor(self, name: str, at: Array) -> Ranged:
         """Some entries of a factor, for use in a product."""

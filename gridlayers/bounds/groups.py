@@ -135,7 +135,7 @@ class Groups:
         # A group that alone needs an asset has to pay for all of it.
         price = np.abs(decisions.cost) + self.study.canonical.model.typical_price
         program.objective += (above + below).dot(_TIE * price / max(group.share, 1e-4))
-        solution = solve(program, patient=not form.ordered)
+        solution = solve(program, allow_fallback=not form.ordered)
         if solution.proof is None:
             return math.inf, self._cut(form, solution)
         certifier, result = solution.proof

@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.bounds.formulation import Formulation
-from gridlayers.bounds.program import Affine, usable
-from gridlayers.bounds.ranges import Range, plain_rows
+from gridlayers.bounds.program import Affine
+from gridlayers.bounds.ranges import Range, unconditional_rows
 from gridlayers.expansion.market import Market
 from gridlayers.grid.table import Array
+from gridlayers.solvers.limits import usable
+from gridlayers.solvers.rows import lone_entries
 
 # Marginal costs closer than this share of the typical one are a tie, which the layer's solver
 # might not resolve to the last digit.
@@ -49,16 +51,15 @@ def add_merit_order(form: Formulation, rates: Array) -> None:
 
 def _substitutes(market: Market) -> tuple[Array, Array, Array, Array]:
     """The variables with one limit on each side, their groups, and the rows of those limits."""
-    A, size = market.A, len(market.q)
-    own = plain_rows(market, 1) & ~market.equality & (market.indicator < 0)
-    rows = np.flatnonzero(own)
-    limited, value = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+    A, entries, size = market.A, sp.coo_array(market.A), len(market.q)
+    lone = lone_entries(entries.row, (unconditional_rows(market) & ~market.equality)[entries.row])
+    rows, limited, value = entries.row[lone], entries.col[lone], entries.data[lone]
     simple, limits = np.bincount(market.F.indices, minlength=size) == 0, np.zeros((2, size), int)
     for side, among in enumerate((value < 0, value > 0)):
         simple &= np.bincount(limited[among], minlength=size) == 1
         limits[side, limited[among]] = rows[among]
     column = np.flatnonzero(simple)
-    shared = sp.csc_array(A[~own][:, column])
+    shared = sp.csc_array(A[np.delete(np.arange(A.shape[0]), rows)][:, column])
     shared.sort_indices()
     groups: dict[tuple[bytes, bytes], int] = {}
     spans = map(slice, shared.indptr[:-1], shared.indptr[1:])

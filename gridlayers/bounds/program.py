@@ -7,14 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.grid.table import Array
-
-# A limit this large is a user's way to write "none", and would ruin a program's scaling.
-_HUGE = 1e9
-
-
-def usable(limit: Array) -> Array:
-    """Which limits an inequality may be built on. Leaving out the others only relaxes a program."""
-    return np.abs(limit) < _HUGE
+from gridlayers.solvers.limits import usable
 
 
 class Affine:

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from gridlayers.expansion.market import Market
 from gridlayers.grid.graph import islands
 from gridlayers.grid.table import Array
+from gridlayers.solvers.rows import row_bounds
 
 # Shortest paths are found from this many nodes at once, which bounds the memory.
 _SOURCES = 512
@@ -34,16 +35,9 @@ class Range(NamedTuple):
 
 def variable_range(market: Market, box: Range) -> Range:
     """The limits that rows with a single variable put on it."""
-    A, (least, most) = market.A, box.mapped(market.B)
-    low, high = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
-    rows = np.flatnonzero(plain_rows(market, 1) & (market.indicator < 0))
-    equal = rows[market.equality[rows]]
-    for at, sign, slack in ((rows, 1.0, most), (equal, -1.0, least)):
-        column, value = A.indices[A.indptr[at]], A.data[A.indptr[at]]
-        limit, upper = (market.b + slack)[at] / value, sign * value > 0
-        np.minimum.at(high, column[upper], limit[upper])
-        np.maximum.at(low, column[~upper], limit[~upper])
-    return Range(low, high)
+    rows, (least, most) = unconditional_rows(market), box.mapped(market.B)
+    row_low = np.where(market.equality, market.b + least, -np.inf)
+    return Range(*row_bounds(market.A[rows], row_low[rows], (market.b + most)[rows]).limits)
 
 
 def built_range(market: Market) -> Range:
@@ -86,9 +80,9 @@ def anchors(market: Market) -> Array:
     return np.unique(label, return_index=True)[1][idle]
 
 
-def plain_rows(market: Market, entries: int) -> Array:
-    """The rows with so many variables and no term."""
-    return (np.diff(market.A.indptr) == entries) & (np.diff(market.C.indptr) == 0)
+def unconditional_rows(market: Market) -> Array:
+    """Which rows have no term, and hold whatever is built."""
+    return (np.diff(market.C.indptr) == 0) & (market.indicator < 0)
 
 
 def _differences(matrix: sp.csr_array, among: Array) -> tuple[Array, Array, Array, Array]:
@@ -102,7 +96,7 @@ def _differences(matrix: sp.csr_array, among: Array) -> tuple[Array, Array, Arra
 
 def _limit_graph(market: Market, box: Range, among: Array) -> sp.csr_array:
     """The graph with an edge of length ``d`` for each limit ``x[head] - x[tail] <= d``."""
-    rows, head, tail, scale = _differences(market.A, among & plain_rows(market, 2))
+    rows, head, tail, scale = _differences(market.A, among & (np.diff(market.C.indptr) == 0))
     # Raising a length keeps it valid, and Dijkstra's method needs positive ones.
     length = np.maximum((market.b + box.mapped(market.B).high)[rows] / scale, 1e-12)
     order = np.argsort(length)

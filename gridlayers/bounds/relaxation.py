@@ -122,7 +122,7 @@ class Relaxation:
 
     def _solved(self, setting: Setting) -> Relaxed | Checked:
         form = formulate(setting)
-        solution = solve(form.program, patient=not form.ordered)
+        solution = solve(form.program, allow_fallback=not form.ordered)
         if solution.outcome == "failed" and form.ordered:
             # The merit order is seldom worth the tenfold time of a slower solver.
             return self._solved(dataclasses.replace(setting, merit_order=False))

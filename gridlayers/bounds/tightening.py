@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.bounds.backends import HeldProgram, solve, violations
-from gridlayers.bounds.formulation import Factor, Formulation, Setting, Sizes
-from gridlayers.bounds.program import Program, Ranged, usable
+from gridlayers.bounds.formulation import Formulation, ProductFactor, Setting, Sizes
+from gridlayers.bounds.program import Program, Ranged
 from gridlayers.bounds.ranges import Range
 from gridlayers.grid.table import Array
+from gridlayers.solvers.limits import usable
 
 # A proved limit is loosened by this share, since the layer keeps to it only within its tolerances.
 _MARGIN = 1e-5
@@ -90,13 +91,13 @@ def narrowed(
     return dataclasses.replace(setting, box=limits.pop("capacity"), limits=limits)
 
 
-def _factors(form: Formulation, capacities_only: bool) -> dict[str, Factor]:
+def _factors(form: Formulation, capacities_only: bool) -> dict[str, ProductFactor]:
     box = form.setting.box
-    capacity = {"capacity": Factor(Ranged(form.capacity, *box), box.high > box.low)}
+    capacity = {"capacity": ProductFactor(Ranged(form.capacity, *box), box.high > box.low)}
     return capacity if capacities_only else capacity | form.factors
 
 
-def _reach(highs: HeldProgram, factor: Factor, deadline: float) -> Range:
+def _reach(highs: HeldProgram, factor: ProductFactor, deadline: float) -> Range:
     """Minimise and maximise each entry, unless an earlier solution already lay at that limit."""
     value = factor.ranged.value
     floor = np.stack([factor.ranged.low, -factor.ranged.high])

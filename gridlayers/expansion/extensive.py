@@ -14,9 +14,9 @@ from gridlayers.grid.table import Array
 from gridlayers.problem.decisions import Decisions
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.windows import components
-from gridlayers.solvers.external.programs import QP, solve_piqp
+from gridlayers.solvers.external import QP, solve_piqp
 from gridlayers.solvers.interface import Pattern
-from gridlayers.solvers.level.elastic import Rows
+from gridlayers.solvers.rows import LinearRows
 
 # The factorisation grows with the square of the free assets and of the storage. Below so many
 # snapshots, passes are quick anyway.
@@ -36,7 +36,7 @@ def suits(problem: Problem) -> bool:
 
 def solve_extensive(
     pattern: Pattern,
-    rows: Rows,
+    rows: LinearRows,
     data: Callable[[Array], list[Array]],
     cost: Array,
     decisions: Decisions,

@@ -27,8 +27,9 @@ from gridlayers.solvers.autograd.frontend import ConeLayer, Square
 from gridlayers.solvers.checks.scenarios import ScenarioCertifier
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.interface import Status
-from gridlayers.solvers.level.elastic import Elastic, Give, Rows
+from gridlayers.solvers.level.elastic import Elastic, Give
 from gridlayers.solvers.level.model import ROUNDING, Cuts
+from gridlayers.solvers.rows import LinearRows
 
 # Scenarios are summed into at most this many groups. More give a closer model and a larger one.
 _GROUPS = 48
@@ -116,7 +117,7 @@ class Recourse:
         self._costed = np.ones(self._first.pattern.variables)
         for square in references:  # Their penalty is no part of the cost, nor of the proof.
             self._costed[self._cone.positions[square.variable.id][:, square.columns]] = 0.0
-        self._rows = Rows(pattern := self._first.pattern)
+        self._rows = LinearRows(pattern := self._first.pattern)
         self._certifier = ScenarioCertifier(pattern, self._rows)
         self._elastic: dict[Give, Elastic] = {}
 

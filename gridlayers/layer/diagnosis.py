@@ -1,14 +1,15 @@
 """Says why a scenario has no solution, by finding the least violation that would give it one."""
 
+import time
 from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from gridlayers.grid.table import Array
 from gridlayers.layer.energy import BUDGETS, dual_names
 from gridlayers.layer.model import Model
+from gridlayers.solvers.external import QP, solve_highs
 from gridlayers.solvers.interface import Pattern
 
 _LEAST = 1e-6
@@ -38,7 +39,7 @@ def diagnose(
         if np.abs(violation[positions[named.item.id]]).max() >= _LEAST
     }
     names = sorted(worst, key=lambda name: -np.abs(worst[name]).sum())[:3]
-    return "; ".join(_describe(model, name, worst[name]) for name in names) or None
+    return "; ".join(describe(model, name, worst[name]) for name in names) or None
 
 
 def _least_violation(pattern: Pattern, data: Array, penalty: Array) -> Array | None:
@@ -48,18 +49,26 @@ def _least_violation(pattern: Pattern, data: Array, penalty: Array) -> Array | N
     A = sp.csr_array((-data[:count], (pattern.a_row, pattern.a_column)), shape=shape)[:linear]
     b = np.bincount(pattern.b_row, data[count:], pattern.rows)[:linear]
     identity = sp.eye_array(linear, format="csc")
-    elastic = sp.hstack([-identity, identity[:, :equalities]])
-    matrix = sp.hstack([A, elastic], format="csr")
+    slacks = sp.hstack([identity, -identity[:, :equalities]])
     cost = np.concatenate([np.zeros(pattern.variables), penalty[:linear], penalty[:equalities]])
-    bounds = np.column_stack([np.where(cost > 0, 0.0, -np.inf), np.full(len(cost), np.inf)])
-    rows = (matrix[equalities:], b[equalities:], matrix[:equalities], b[:equalities])
-    result = linprog(cost, *rows, bounds, method="highs", options={"time_limit": _SECONDS})
-    if not result.success:
+    rows = (
+        sp.hstack([A, -slacks], format="csr"),
+        np.where(np.arange(linear) < equalities, b, -np.inf),
+        b,
+    )
+    box = np.where(cost > 0, 0.0, -np.inf), np.full(len(cost), np.inf)
+    result = solve_highs(QP(cost, *rows, *box), deadline=time.monotonic() + _SECONDS)
+    if result.outcome != "solved":
         return None
-    return np.pad(-elastic @ result.x[pattern.variables :], (0, pattern.rows - linear))
+    return np.pad(slacks @ result.x[pattern.variables :], (0, pattern.rows - linear))
 
 
-def _describe(model: Model, name: str, violation: Array) -> str:
+def describe(model: Model, name: str, violation: Array) -> str:
+    """In words, the worst entry of the model's constraint ``name``.
+
+    Args:
+        violation: ``Ax - b`` of each of its rows, in the constraint's own shape.
+    """
     named, at = (
         model.constraints[name],
         np.unravel_index(np.abs(violation).argmax(), violation.shape),

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array, Pattern
 from gridlayers.solvers.loops import indices, pick
+from gridlayers.solvers.rows import first_bound_entries, mirrored_rows, present_entries
 
 # Stands for a missing bound. It is finite so that it needs no special case in the kernel.
 FAR = 1e30
@@ -77,10 +78,10 @@ class BoxForm:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         count, equalities = len(pattern.a_row), pattern.cones.zero
-        entry = np.flatnonzero(pattern.varies[:count] | (pattern.sample[:count] != 0))
+        entry = np.flatnonzero(present_entries(pattern))
         row, column, value = pattern.a_row[entry], pattern.a_column[entry], -pattern.sample[entry]
 
-        bound = _bounds(pattern, entry, value)
+        bound = np.searchsorted(entry, first_bound_entries(pattern))
         general = _others(row[bound], pattern.rows)[equalities:]
         row_stage = np.zeros(pattern.rows, dtype=np.int64)
         np.maximum.at(row_stage, row, pattern.stage[column])
@@ -207,35 +208,3 @@ def _others(taken: Array, count: int) -> Array:
 def _by_stage(items: Array, stage: Array) -> Array:
     """Sorted by time step, so that a pass over them stays in one period's memory at a time."""
     return items[np.argsort(stage[items], kind="stable")]
-
-
-def _bounds(pattern: Pattern, entry: Array, value: Array) -> Array:
-    """Which of the entries are the first lower or first upper bound on their variable."""
-    row, column = pattern.a_row[entry], pattern.a_column[entry]
-    alone = np.bincount(row, minlength=pattern.rows)[row] == 1
-    candidates = np.flatnonzero(alone & (row >= pattern.cones.zero) & ~pattern.varies[entry])
-    side = 2 * column[candidates] + (value[candidates] > 0)
-    return candidates[np.unique(side, return_index=True)[1]]
-
-
-def mirrored_rows(pattern: Pattern, rows: Array) -> tuple[Array, Array]:
-    """Pair rows that are each other's negatives: the rows to keep, and their mirrors or -1.
-
-    A signature is a row at random parameters times a random vector. Negation is exact in floating
-    point, so mirrors have exactly opposite signatures and other rows almost surely do not.
-    """
-    key = np.random.default_rng(0).uniform(1, 2, pattern.variables)
-    terms = pattern.sample[: len(pattern.a_row)] * key[pattern.a_column]
-    signature = np.bincount(pattern.a_row, terms, pattern.rows)[rows]
-    # Among rows of one magnitude, the k-th of each sign are a pair.
-    order = np.argsort(signature, kind="stable")
-    ranked = signature[order]
-    negative = np.flatnonzero(ranked < 0)
-    value = ranked[negative]
-    opposite = np.searchsorted(ranked, -value) + negative - np.searchsorted(ranked, value)
-    found = opposite < np.searchsorted(ranked, -value, side="right")
-    first, second = np.sort(order[np.stack([negative, opposite])[:, found]], axis=0)
-    mirror = np.full(len(rows), -1)
-    mirror[first] = rows[second]
-    kept = _others(second, len(rows))
-    return rows[kept], mirror[kept]

@@ -9,7 +9,7 @@ from gridlayers.solvers.checks import certificate
 from gridlayers.solvers.checks.certificate import Certifier
 from gridlayers.solvers.checks.least_norm import LeastNorm
 from gridlayers.solvers.checks.propagation import implied_ranges
-from gridlayers.solvers.external.programs import QP, Result, solve_clarabel, solve_highs, solve_piqp
+from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_highs, solve_piqp
 from gridlayers.solvers.level.model import CutModel, Cuts
 from tests.solvers.test_external import INF, plants
 

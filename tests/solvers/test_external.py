@@ -9,8 +9,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gridlayers.solvers.external import programs as external
-from gridlayers.solvers.external.programs import QP, Highs, solve_clarabel, solve_highs, solve_piqp
+from gridlayers.solvers.external import (
+    QP,
+    Highs,
+    clarabel,
+    highs,
+    piqp,
+    solve_clarabel,
+    solve_highs,
+    solve_piqp,
+)
 
 INF = np.inf
 SOLVERS = [solve_piqp, solve_clarabel, solve_highs]
@@ -37,8 +45,9 @@ def long_program(rows=3000):
 @pytest.mark.parametrize("apart", [False, True])
 def test_solution_and_multipliers_by_hand(solve, apart, monkeypatch):
     if apart:
-        monkeypatch.setattr(external, "_THREAD_SIZE", 0)
-        monkeypatch.setattr(external, "_PROCESS_SIZE", 0)
+        monkeypatch.setattr(clarabel, "THREAD_SIZE", 0)
+        monkeypatch.setattr(highs, "THREAD_SIZE", 0)
+        monkeypatch.setattr(piqp, "_PROCESS_SIZE", 0)
     result = solve(plants())
     assert result.outcome == "solved"
     assert result.x == pytest.approx([3, 4, 2, 1], abs=1e-5)
@@ -58,6 +67,41 @@ def test_an_infeasible_program_gives_a_ray(solve):
     result = solve(plants(demand=30.0))
     assert result.outcome == "infeasible"
     assert result.y[0] > 0 > result.y[1]
+
+
+NOISY_SITE = """
+import atexit, os, sys
+def talk():
+    print("ready")
+    print("careful", file=sys.stderr)
+    os.write(1, b"\\x80\\xff")
+talk()
+sys.stdin.buffer.read()
+atexit.register(os._exit, 3)
+atexit.register(talk)
+"""
+
+
+def test_what_piqps_process_prints_is_no_part_of_its_answer(tmp_path, monkeypatch, capfd):
+    (tmp_path / "sitecustomize.py").write_text(NOISY_SITE)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(piqp, "_PROCESS_SIZE", 0)
+    assert solve_piqp(plants()).x == pytest.approx([3, 4, 2, 1], abs=1e-5)
+    assert tuple(capfd.readouterr()) == ("", "")
+
+
+def test_a_process_that_ends_without_an_answer_is_quoted(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("import os; os.write(1, b'no licence'); os._exit(0)")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(piqp, "_PROCESS_SIZE", 0)
+    with pytest.raises(RuntimeError, match="no licence"):
+        solve_piqp(plants())
+
+
+def test_piqp_solves_here_if_it_has_no_folder_for_a_process(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
+    monkeypatch.setattr(piqp, "_PROCESS_SIZE", 0)
+    assert solve_piqp(plants()).x == pytest.approx([3, 4, 2, 1], abs=1e-5)
 
 
 def test_highs_prints_nothing(capfd):

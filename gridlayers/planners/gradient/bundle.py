@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from gridlayers.grid.table import Array
 from gridlayers.planners.gradient.feasibility import Feasibility
 from gridlayers.problem.decisions import Decisions
-from gridlayers.solvers.external.programs import QP, solve_highs
+from gridlayers.solvers.external import QP, solve_highs
 
 _LENGTH = 50
 

@@ -15,7 +15,7 @@ from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.gradient.bundle import Bundle
 from gridlayers.planners.gradient.feasibility import Feasibility
 from gridlayers.planners.gradient.jumps import prune, scan
-from gridlayers.planners.gradient.rules import Rule
+from gridlayers.planners.gradient.rules import StepRule
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.problem.landscape import Candidate, Landscape, Slope
 from gridlayers.problem.problem import Figures
@@ -45,7 +45,7 @@ class Descent:
     name = "gradient"
 
     def __init__(
-        self, landscape: Landscape, rule: Rule, settings: Settings, certificate: Certificate
+        self, landscape: Landscape, rule: StepRule, settings: Settings, certificate: Certificate
     ) -> None:
         self.landscape, self.rule, self.settings = landscape, rule, settings
         self.steps: int | None = settings.steps

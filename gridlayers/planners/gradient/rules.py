@@ -19,7 +19,7 @@ OptimizerLike = str | type[Optimizer] | Callable[[Iterable[Tensor]], Optimizer] 
 _LAST_SHARE = 0.003
 
 
-class Rule:
+class StepRule:
     """Steps with the optimiser that a factory makes, as a hand-written training loop would.
 
     Attributes:
@@ -79,14 +79,14 @@ class Rule:
         self.unit = state["unit"]
 
 
-class _Scaled(Rule):
+class _Scaled(StepRule):
     """Scales the objective so that the first gradient's largest entry is one, on any grid."""
 
     def _unit(self, inward: Tensor) -> float:
         return float(inward.abs().max())
 
 
-class _Annealed(Rule):
+class _Annealed(StepRule):
     """Divides each gradient by the mean length of the last ``window`` of them.
 
     Where load is shed the gradient is hundreds of times longer than elsewhere, and one such step
@@ -118,7 +118,7 @@ class _Annealed(Rule):
         self._lengths = state["lengths"]
 
 
-class _Plain(Rule):
+class _Plain(StepRule):
     """Projected gradient descent in MW, with a constant step."""
 
     def __init__(self, box: Box, lr: float | None) -> None:
@@ -136,7 +136,7 @@ class _Plain(Rule):
         return 1 / self.box.scale.numpy()
 
 
-def choose_rule(box: Box, optimizer: Any, lr: float | None, settings: Settings) -> Rule:
+def choose_rule(box: Box, optimizer: Any, lr: float | None, settings: Settings) -> StepRule:
     """The rule for ``gl.plan``'s ``optimizer`` and ``lr``."""
     window = 1 if settings.full_batch else max(2 * settings.scenarios // settings.batch_size, 10)
     if optimizer is None:
@@ -159,6 +159,6 @@ def choose_rule(box: Box, optimizer: Any, lr: float | None, settings: Settings) 
         )
     if lr is not None:
         raise GridError("lr has no effect on an optimiser that a function makes; set it there")
-    rule = Rule(box, optimizer, "")
+    rule = StepRule(box, optimizer, "")
     rule.name = f"{type(rule.optimizer).__name__}, {rule.optimizer.defaults}"
     return rule

@@ -19,12 +19,13 @@ from gridlayers.bounds.backends import HeldProgram
 from gridlayers.bounds.duals import DualLimit
 from gridlayers.bounds.formulation import Formulation, Setting, Sizes
 from gridlayers.bounds.objective import follows_cost, formulate, needs_prices
-from gridlayers.bounds.program import Affine, Program, Ranged, usable
+from gridlayers.bounds.program import Affine, Program, Ranged
 from gridlayers.bounds.ranges import Range
 from gridlayers.errors import DispatchError, GridError
 from gridlayers.grid.table import Array
 from gridlayers.planners.integer.search import Search
 from gridlayers.planners.integer.units import Units
+from gridlayers.solvers.limits import usable
 
 # Plans proposed without duals, and so without assumption, before the duals are brought in.
 _PRIMAL_PROPOSALS = 3

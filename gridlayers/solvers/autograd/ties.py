@@ -10,6 +10,7 @@ import numpy as np
 from gridlayers.solvers.interface import Array, Pattern
 from gridlayers.solvers.kernel.lanes import cached, inlined
 from gridlayers.solvers.loops import indices
+from gridlayers.solvers.rows import bound_entries
 
 _STEP = 4.0
 # A cost below this share of the typical price counts as none.
@@ -42,13 +43,11 @@ class TieBreaker:
         number[variable] = np.arange(len(variable))
         limit = np.full(pattern.rows, -1)
         limit[pattern.b_row] = count + np.arange(len(pattern.b_row))
-        row, linear = pattern.a_row, pattern.cones.zero + pattern.cones.nonneg
-        alone = np.bincount(row, minlength=pattern.rows)[row] == 1
-        bound = alone & ~pattern.varies[:count] & (row >= pattern.cones.zero) & (row < linear)
-        bound &= (limit[row] >= 0) & (number[pattern.a_column] >= 0) & (pattern.sample[:count] != 0)
+        row, bound = pattern.a_row, bound_entries(pattern)
+        bound = bound[(limit[row[bound]] >= 0) & (number[pattern.a_column[bound]] >= 0)]
         # Each bound on a penalised variable: the variable, the entry of b, and b at its usual size.
         bounded = number[pattern.a_column[bound]]
-        usual = np.abs(pattern.sample[:count][bound]) * size[bounded]
+        usual = np.abs(pattern.sample[bound]) * size[bounded]
         self._bounds = indices(bounded), indices(limit[row[bound]]), usual
 
     def plan(self, P: Array, q: Array, A: Array) -> Array:

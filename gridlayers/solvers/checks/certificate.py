@@ -26,6 +26,7 @@ from gridlayers.solvers.checks.least_norm import LeastNorm
 from gridlayers.solvers.checks.propagation import ROUNDING, implied_ranges
 from gridlayers.solvers.external import QP, Result
 from gridlayers.solvers.interface import Array
+from gridlayers.solvers.rows import Bounds, row_bounds
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # Multipliers are repaired, so many times at most, while residuals cost this share of the objective.
@@ -215,34 +216,19 @@ class _Search:
         return Proof(value, y, np.where(rounded, 0.0, reduced), terms), charges
 
     @cached_property
-    def _limiting(self) -> tuple[Array, Array]:
-        """The rows that limit one variable, given the kept ones: the tightest at ``x``, or -1.
-
-        Returns them and the variable's coefficients, each ``[2, variables]``: below, then above.
-        """
-        qp, count = self.certifier.qp, len(self.c)
-        A, charged = sp.coo_array(qp.A), np.ones(count, dtype=bool)
-        charged[self.kept] = False
-        counts = charged[A.col] & (A.data != 0)
-        alone = counts & (np.bincount(A.row, counts, A.shape[0]) == 1)[A.row]
-        row, column, value = A.row[alone], A.col[alone], A.data[alone]
-        activity = (qp.A @ self.x)[row]
-        below, above = activity - qp.row_low[row], qp.row_high[row] - activity
-        rows, coefficients = np.full((2, count), -1), np.ones((2, count))
-        for side, lower in enumerate((value > 0, value < 0)):
-            room, least = np.where(lower, below, above) / np.abs(value), np.full(count, np.inf)
-            np.minimum.at(least, column, room)
-            at = np.flatnonzero(np.isfinite(room) & (room == least[column]))
-            chosen = np.full(count, -1)
-            chosen[column[at]] = at
-            has = chosen >= 0
-            rows[side, has], coefficients[side, has] = row[chosen[has]], value[chosen[has]]
-        return rows, coefficients
+    def _limiting(self) -> Bounds:
+        """The rows that bound one variable, once the kept ones are fixed at ``x``."""
+        qp, charged = self.certifier.qp, np.ones(len(self.c))
+        charged[self.kept] = 0.0
+        A, fixed = sp.coo_array(qp.A), qp.A @ (self.x * (1 - charged))
+        A = sp.coo_array((A.data * charged[A.col], A.coords), shape=A.shape)
+        return row_bounds(A, qp.row_low - fixed, qp.row_high - fixed)
 
     def _shifted(self, y: Array, reduced: Array, endless: Array) -> Array:
         """Move each residual that has no range to a row that limits its variable."""
         column = np.flatnonzero(endless)
-        row, value = (part[1 * (reduced[column] < 0), column] for part in self._limiting)
+        at = 1 * (reduced[column] < 0), column
+        row, value = self._limiting.row[at], self._limiting.coefficient[at]
         return y + np.bincount(row[row >= 0], (reduced[column] / value)[row >= 0], len(y))
 
     def _repaired(
@@ -263,7 +249,7 @@ class _Search:
         weight = (np.abs(z) + self.negligible / np.maximum(high - low, _EPSILON)) / ample
         held = (weight < 1) & (noise < ample * norm)
         if len(self.kept):
-            held &= ~((self._limiting[0] >= 0).all(axis=0) & np.isinf(high - low))
+            held &= ~((self._limiting.row >= 0).all(axis=0) & np.isinf(high - low))
             held[self.kept] = False
         two_sided = np.isfinite(qp.row_low) & np.isfinite(qp.row_high)
         row_weight = np.where(two_sided, 1.0, (np.abs(y) / ample).clip(max=1))

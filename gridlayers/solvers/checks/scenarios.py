@@ -15,7 +15,7 @@ from gridlayers.solvers.checks.certificate import Certifier
 from gridlayers.solvers.checks.least_norm import LeastNorm
 from gridlayers.solvers.external import QP
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.level.elastic import Rows
+from gridlayers.solvers.rows import LinearRows
 
 # Small instances are checked side by side, as one program of about so many variables.
 _VARIABLES = 10_000
@@ -24,7 +24,7 @@ _VARIABLES = 10_000
 class ScenarioCertifier:
     """Checks one pattern's instances, which share their structure and mostly a factorisation."""
 
-    def __init__(self, pattern: Pattern, rows: Rows) -> None:
+    def __init__(self, pattern: Pattern, rows: LinearRows) -> None:
         self._pattern, self._rows = pattern, rows
         self._least_norm = defaultdict[int, LeastNorm](LeastNorm)
         # A row and its mirror image become one row with two limits.

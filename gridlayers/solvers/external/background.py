@@ -7,6 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any
 
+# With fewer coefficients a solve is over too soon to be worth a thread.
+THREAD_SIZE = 5_000
 # Seconds for which a solver that has been told to stop is waited for: at once, and at exit.
 _GRACE, _GRACE_AT_EXIT = 1.0, 5.0
 _RUNNING = set[Future[Any]]()

@@ -23,15 +23,13 @@ from torch import Tensor
 
 from gridlayers.errors import GridError
 from gridlayers.solvers.base import KKTSolve, Solver
-from gridlayers.solvers.boxform import mirrored_rows
 from gridlayers.solvers.checks.certificate import proves_infeasible
 from gridlayers.solvers.checks.conic import ConeProgram, largest
 from gridlayers.solvers.external.programs import QP
 from gridlayers.solvers.interface import NARROW, AccuracyError, Array, Call, Pattern, Status
+from gridlayers.solvers.limits import huge_beside
 from gridlayers.solvers.linear import solve_kkt
-
-# A limit this many times the largest demand stands for infinity, and would spoil the scaling.
-_REMOTE = 1e5
+from gridlayers.solvers.rows import mirrored_rows
 
 
 class Solution(NamedTuple):
@@ -66,9 +64,9 @@ class ConicSolver(Solver):
         """Solve without the remote limits, and again with them where they turn out to matter."""
         program, cones = ConeProgram.unpack(self.pattern, P, q, A), self.pattern.cones
         number = torch.arange(self.pattern.rows, device=q.device)
-        demand = largest(program.b[:, : cones.zero]).clamp(min=1.0)[:, None]
+        demand = largest(program.b[:, : cones.zero])[:, None]
         linear = (number >= cones.zero) & (number < cones.zero + cones.nonneg)
-        remote = linear & (program.b > _REMOTE * demand)
+        remote = linear & (program.b > huge_beside(demand))
         saved = self.solve_program(program.without(remote), call)
         failed = torch.as_tensor(call.status == Status.FAILED, device=q.device)[:, None]
         matter = (remote & (failed | (program.times_a(saved[0].x) > program.b))).any(dim=1)

@@ -1,4 +1,4 @@
-"""One call of PIQP. Run as a script, it reads the call from stdin and answers on stdout.
+"""One call of PIQP. Run as a script, it reads the call from one file and answers in another.
 
 PIQP holds the GIL and has no callback, so only a process of its own can be stopped in a long solve.
 This file imports nothing from the package, so that such a process starts quickly.
@@ -7,6 +7,7 @@ This file imports nothing from the package, so that such a process starts quickl
 import pickle
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,4 +25,7 @@ def call(data: tuple[Any, ...], settings: Mapping[str, Any]) -> tuple[str, dict[
 
 
 if __name__ == "__main__":
-    pickle.dump(call(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+    given, answer = map(Path, sys.argv[1:])
+    unfinished = answer.with_suffix(".part")
+    unfinished.write_bytes(pickle.dumps(call(*pickle.loads(given.read_bytes()))))
+    unfinished.replace(answer)

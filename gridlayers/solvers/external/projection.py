@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.external.programs import QP, solve_piqp
+from gridlayers.solvers.external import QP, solve_piqp
 from gridlayers.solvers.interface import Array
+from gridlayers.solvers.limits import without_huge
 
-_FAR, _NEAR = 1e9, 1e-8
+_NEAR = 1e-8
 # A dense factorisation costs the cube of the variables, and a sparse one their number times the
 # square of the rows, but at a lower speed.
 _ALWAYS_DENSE, _SPARSE_RATIO = 700, 6
@@ -28,7 +29,7 @@ def nearest(A: Array, b: Array, lower: Array, upper: Array) -> Array | None:
     free = np.full(A.shape[1] - count, np.inf)
     low, high = np.append(lower / size, -free), np.append(upper / size, free)
     P = sp.diags_array(1.0 * (np.arange(len(low)) < count), format="csr")
-    box = np.where(low > -_FAR, low, -np.inf), np.where(high < _FAR, high, np.inf)
+    box = without_huge(low, high)
     rows = sp.csr_array(A / norms[:, None]), np.full(len(b), -np.inf), b / norms
     dense = count < max(_ALWAYS_DENSE, _SPARSE_RATIO * len(b))
     result = solve_piqp(QP(np.zeros(len(low)), *rows, *box, P), _SETTINGS, dense=dense)

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from gridlayers.solvers.boxform import FAR, BoxProgram, Point
 from gridlayers.solvers.checks.certificate import proves_infeasible
-from gridlayers.solvers.external.programs import QP, Result, solve_clarabel, solve_piqp
+from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_piqp
 from gridlayers.solvers.interface import NARROW, Array, Status
+from gridlayers.solvers.limits import huge_beside, without_huge
 
 # The second solve's unit, how many of them a variable may move, and the cost of moving.
 _ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-7
@@ -18,8 +19,6 @@ _ZOOM, _REACH, _PROXIMAL = 1e-6, 1e3, 1e-7
 _WIDENING, _ROUNDING = 1e-5, 1e-15
 # An answer within the first ends the search. Else the best is taken, if it is within the second.
 _GOOD, _TOLERANCE = 1e-8, 1e-6
-# A bound this many times the largest right-hand side probably stands for "no limit".
-_REMOTE = 1e5
 
 _PIQP = {
     "eps_abs": 1e-8,
@@ -87,17 +86,14 @@ def solve(
 ) -> tuple[Point | None, Status]:
     """An accurate solution or a proof that there is none. PIQP's counts as ``SOLVED``.
 
-    Remote bounds are left out and narrow variables pinned, except in the last attempt. The point
+    Huge bounds are left out and narrow variables pinned, except in the last attempt. The point
     at which another solver ``stalled`` is used if PIQP falls short and it passes the same check.
     """
     if (program.lower - program.upper > NARROW).any():
         return None, Status.INFEASIBLE
-    remote = _REMOTE * max(np.abs(program.b).max(initial=0), 1.0)
-    nearby = replace(
-        program,
-        lower=np.where(program.lower < -remote, -np.inf, program.lower),
-        upper=np.where(program.upper > remote, np.inf, program.upper),
-    )
+    huge = huge_beside(np.abs(program.b).max(initial=0.0))
+    lower, upper = without_huge(program.lower, program.upper, huge)
+    nearby = replace(program, lower=lower, upper=upper)
     attempts = (
         (Status.SOLVED, _GOOD, lambda: _solve_resolved(nearby, by_piqp)),
         (Status.FALLBACK, _TOLERANCE, lambda: _solve_resolved(nearby, by_clarabel)),

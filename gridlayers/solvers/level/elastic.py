@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from gridlayers.solvers.base import Solver
-from gridlayers.solvers.boxform import mirrored_rows
 from gridlayers.solvers.interface import Array, Call, Pattern
+from gridlayers.solvers.rows import LinearRows
 
 
 class Give(IntEnum):
@@ -22,41 +22,13 @@ class Give(IntEnum):
     ALL = 2
 
 
-class Rows:
-    """The linear rows of a pattern, by what they do.
-
-    Attributes:
-        lower, upper: For each variable the row that bounds it, or -1.
-        coefficient: For each such row, the variable's entry in it.
-        pairs: ``[2, k]``, rows that limit the same expression from either side.
-        single: The other inequalities.
-    """
-
-    def __init__(self, pattern: Pattern) -> None:
-        count, first = len(pattern.a_row), pattern.cones.zero
-        entry = np.flatnonzero(pattern.varies[:count] | (pattern.sample[:count] != 0))
-        row, column, value = pattern.a_row[entry], pattern.a_column[entry], -pattern.sample[entry]
-        inequalities = np.arange(first, first + pattern.cones.nonneg)
-        alone = np.bincount(row, minlength=pattern.rows)[row] == 1
-        bounds = alone & np.isin(row, inequalities) & ~pattern.varies[entry]
-        self.lower, self.upper = np.full((2, pattern.variables), -1)
-        self.coefficient = np.zeros(pattern.rows)
-        self.coefficient[row[bounds]] = value[bounds]
-        for side, at in ((self.lower, bounds & (value < 0)), (self.upper, bounds & (value > 0))):
-            limited, earliest = np.unique(column[at], return_index=True)
-            side[limited] = row[at][earliest]
-        general = np.setdiff1d(inequalities, np.append(self.lower, self.upper))
-        kept, mirror = mirrored_rows(pattern, general)
-        self.pairs, self.single = np.stack([kept, mirror])[:, mirror >= 0], kept[mirror < 0]
-
-
 class Elastic:
     """Solves a pattern's instances with a penalty on each unit by which a row is broken.
 
     That relaxes the program, so its multipliers are also dual feasible for the program itself.
     """
 
-    def __init__(self, pattern: Pattern, rows: Rows, give: Give, solver: Solver) -> None:
+    def __init__(self, pattern: Pattern, rows: LinearRows, give: Give, solver: Solver) -> None:
         self.solver, self._pattern, nothing = solver, pattern, np.arange(0)
         equal, single = (np.arange(pattern.cones.zero), rows.single) if give else (nothing,) * 2
         kept, mirror = rows.pairs if give is Give.ALL else (nothing,) * 2

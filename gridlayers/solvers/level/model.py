@@ -14,9 +14,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.checks.certificate import Certifier
-from gridlayers.solvers.external.programs import QP, Highs, Result
+from gridlayers.solvers.external import QP, Highs, Result
 from gridlayers.solvers.external.projection import nearest
 from gridlayers.solvers.interface import Array
+from gridlayers.solvers.limits import without_huge
 
 # A slope below this share of its scale is a trace of the solver's tolerance.
 ROUNDING = 1e-9
@@ -116,7 +117,7 @@ class CutModel:
 
     def _reach(self) -> Array:
         """The scaled upper limits. Solvers do better without those that stand for infinity."""
-        return np.where(self.upper < 1e9 * self.scale, self.upper / self.scale, np.inf)
+        return without_huge(self.lower / self.scale, self.upper / self.scale)[1]
 
     def _checked(self, result: Result, point: Array) -> Minimum:
         """The bound that the solver's multipliers prove, within the true limits and costs."""
