@@ -80,6 +80,9 @@ class Groups:
         self._mine: dict[int, _Group] = {}
         self._first: Cuts | None = None
 
+    def raise_penalty(self) -> None:
+        """Never asked for, since no response has a violation."""
+
     def apart(self, method: Method, limit: DualLimit, known: list[Array], effort: Effort) -> Apart:
         """Solve each group's relaxation by itself. The oracle's next answer is those cuts."""
         problem, ranks, parts, cuts = self.study.problem, self._ranks, [], {}

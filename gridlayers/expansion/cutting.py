@@ -29,8 +29,8 @@ _INTERIOR, _MOST_INTERIOR = 0.05, 0.01
 _UNBUILT, _RECALLED = 0.03, 20
 # A step adds at most so many times an asset's size. The level is raised until that is enough.
 _REACH, _SHORTENINGS = 10.0, 12
-# The penalty grows by this factor while the best point breaks a constraint, at most so many times.
-_STEEPER, _MOST_RAISES = 10.0, 8
+# The penalty is raised while the best point breaks a constraint, at most so many times.
+_MOST_RAISES = 8
 # Passes in a row that may leave both the bound and the best point as they were.
 _PATIENCE = 30
 # An asset that is worth building to this many times its scale is worth building without end.
@@ -41,6 +41,21 @@ _STATE = (
 )
 
 
+class Contribution(NamedTuple):
+    """The multipliers behind a response's cuts, for the scenarios in ``rows``.
+
+    Attributes:
+        groups: The group into whose cut each scenario went.
+        weights: Its weight in that cut, over its probability.
+        prices: Its multipliers by name, each with the scenarios on the first axis.
+    """
+
+    rows: Array
+    groups: Array
+    weights: Array
+    prices: dict[str, Array]
+
+
 class Response(NamedTuple):
     """What an oracle finds at one point.
 
@@ -49,6 +64,7 @@ class Response(NamedTuple):
         violation: By how much constraints are broken. The penalty is paid on this.
         cuts: Below each group's part of the loss, at every feasible point.
         figures: Anything else worth keeping of the point.
+        magnitude: The sum of the value's terms without their signs, if the oracle knows it.
     """
 
     value: float
@@ -56,13 +72,19 @@ class Response(NamedTuple):
     feasible: bool
     cuts: Cuts
     figures: tuple[float, ...] = ()
+    magnitude: float = 0.0
+    contributions: tuple[Contribution, ...] = ()
 
 
 class Oracle(Protocol):
     """A convex loss that is a sum of ``groups``, with a ``penalty`` on broken constraints."""
 
     groups: int
-    penalty: float
+
+    @property
+    def penalty(self) -> float: ...
+
+    def raise_penalty(self) -> None: ...
 
     def __call__(self, sizes: Array) -> Response: ...
 
@@ -180,7 +202,7 @@ class CuttingPlanes:
             too_low = height - self.bound < self.oracle.penalty * centre.violation / 2
             solved = self.closed(height, 0.5)
             if too_low or (solved and self._rounded):
-                self.oracle.penalty *= _STEEPER
+                self.oracle.raise_penalty()
                 self._raises, self._idle, self._rounded = self._raises + 1, 0, False
                 self.centre = min(centre, self.best, key=self._height)
                 return centre.sizes
@@ -272,7 +294,6 @@ class CuttingPlanes:
         return {name: getattr(self, name) for name in _STATE} | {
             "cuts": [model.offsets, model.slopes, model.group],
             "trials": [list(self.best), list(self.centre)],
-            "penalty": self.oracle.penalty,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -281,4 +302,3 @@ class CuttingPlanes:
             setattr(self, name, state[name])
         self._model.add(Cuts(*state["cuts"][:2]), state["cuts"][2])
         self.best, self.centre = (Trial(*trial) for trial in state["trials"])
-        self.oracle.penalty = state["penalty"]

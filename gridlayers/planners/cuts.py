@@ -88,10 +88,6 @@ class CutsPlanner:
     def advance(self) -> bool:
         """Make a pass, and say whether a checkpoint is due."""
         planes, certificate = self._planes, self._certificate
-        if not self.history and self._at_once():
-            self._take_over()
-            self._conclude("stalled")
-            return True
         planes.advance()
         self._take_over()
         if planes.reason or certificate.within(
@@ -103,20 +99,6 @@ class CutsPlanner:
         if due := self.reason is not None or len(self.history) % self._interval == 0:
             planes.pause()
         return due
-
-    def _at_once(self) -> bool:
-        """Whether the extensive form alone closes the gap. If not, its cut and plan are kept."""
-        planes, decisions = self._planes, self._problem.decisions
-        if (found := self._oracle.at_once(planes.gap / 10)) is None:
-            return False
-        planes.add(found[1])
-        # The optimum is often on the very edge of feasibility.
-        sizes = decisions.snapped(found[0], 1e-7 * decisions.scale)
-        self._evaluate(sizes + (sizes - decisions.lower) * planes.gap / 10)
-        if closed := planes.closed(self._exact.figures.objective):
-            planes.history.append(self._exact.figures.objective)
-        self.best = self._exact
-        return closed
 
     def _take_over(self) -> None:
         planes, found = self._planes, self._planes.best
@@ -189,10 +171,8 @@ class CutsPlanner:
 
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on."""
-        return {
+        return self._oracle.state_dict() | {
             "planes": self._planes.state_dict(),
-            "give": int(self._oracle.give),
-            "stalls": self._oracle.stalls,
             "points": [[point.sizes, list(point.figures)] for point in (self.best, self._exact)],
             "reason": self.reason,
         }
@@ -200,8 +180,8 @@ class CutsPlanner:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`."""
         self._planes.load_state_dict(state["planes"])
-        self._oracle.give = type(self._oracle.give)(state["give"])
-        self._oracle.stalls = state.get("stalls", self._oracle.stalls)
+        # Older files keep the penalty with the planes.
+        self._oracle.load_state_dict(state["planes"] | state)
         self.best, self._exact = (
             Candidate(at, Figures(*figures)) for at, figures in state["points"]
         )

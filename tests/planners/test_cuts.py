@@ -310,27 +310,3 @@ def test_the_plan_is_no_worse_than_its_start_and_shows_progress(capsys):
     assert plan.objective == pytest.approx(SCREENING_OPTIMUM)
     gl.plan(screening(), COST, progress=True)
     assert "bound 3,050.0" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(("most", "wind"), [(np.inf, 200), (120, 120)])
-def test_one_long_scenario_is_solved_at_once(most, wind):
-    """Wind blows every other hour, and a store bridges the lulls: 35 + 5 $/h a MW, against 50."""
-    hourly = {"extendable": True, "capital_cost": [0, 17.5 * 500]}
-    grid = gl.Grid(
-        ["a"],
-        loads=gl.Loads("town", bus="a", demand=100),
-        generators=gl.Generators(
-            ["gas", "wind"],
-            bus="a",
-            marginal_cost=[50, 0],
-            availability=[[1, 1], [1, 0]] * 250,
-            **hourly,
-        ),
-        stores=gl.Stores("s", bus="a", cyclic=True, extendable=True, capital_cost=5 * 500),
-        shed_cost=None,
-    ).update("generators", "gas", extendable=False, capacity=100)
-    if np.isfinite(most):
-        grid = grid.add(gl.CapacityLimit("sites", {"generators": [0, 1]}, maximum=most))
-    plan, best = gl.plan(grid, COST, gap=1e-3), 17.5 * wind + 5 * (wind - 100) + 25 * (200 - wind)
-    assert len(plan.history) == 1 and plan.stop_reason == "gap"
-    assert best * (1 - 1e-3) <= plan.lower_bound <= best <= plan.objective <= best * (1 + 1e-3)

@@ -9,7 +9,7 @@ from pytest import approx
 
 import gridlayers as gl
 from gridlayers.bounds import study
-from gridlayers.planners.cuts import Cuts
+from gridlayers.planners.cuts import CutsPlanner
 from gridlayers.planners.gradient.descent import Descent
 from tests.layer.grids import random_grid
 from tests.layer.test_security import twin
@@ -133,10 +133,10 @@ def test_a_plan_names_the_outages_that_it_leaves_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [Cuts, Descent])
+@pytest.mark.parametrize("method", [CutsPlanner, Descent])
 def test_a_resumed_run_takes_the_same_steps(method, tmp_path, monkeypatch):
-    grid = meshed(0) if method is Cuts else free_lines(meshed(0))
-    options = {"checkpoint_every": 2} | ({} if method is Cuts else {"steps": 12})
+    grid = meshed(0) if method is CutsPlanner else free_lines(meshed(0))
+    options = {"checkpoint_every": 2} | ({} if method is CutsPlanner else {"steps": 12})
     whole, advance = gl.plan(grid, gl.CostLoss(), **options), method.advance
 
     def interrupted(self):

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
-from gridlayers.expansion.convex import Pricing, growing_lines
-from gridlayers.expansion.recourse import Recourse
+from gridlayers.expansion.convex import growing_lines
+from gridlayers.expansion.scenario_cuts import ScenarioCuts
 from gridlayers.grid.table import Array
 from gridlayers.problem.landscape import Candidate, Landscape
 from gridlayers.problem.limits import Limits
@@ -42,13 +42,13 @@ class Feasibility:
         self.limits, self.tangent = np.zeros(0), np.zeros(0, dtype=bool)
 
     @cached_property
-    def _oracles(self) -> dict[bool, Recourse]:
+    def _oracles(self) -> dict[bool, ScenarioCuts]:
         """By whether they give tangents. The transport model's cuts always hold, so go first."""
         problem, oracles = self._landscape.problem, {}
         bends = bool(growing_lines(problem)[0].any())
         for tangent in [False] * (not (bends and problem.devices)) + [True] * bends:
-            oracles[tangent] = oracle = Recourse(problem, Pricing(np.zeros(3)), relax=not tangent)
-            oracle.give, oracle.penalty = Give.ALL if tangent else Give.ONE_SIDED, 1.0
+            breakable = Give.ALL if tangent else Give.ONE_SIDED
+            oracles[tangent] = ScenarioCuts(problem, relax=not tangent, breakable=breakable)
         return oracles
 
     def learn(self, sizes: Tensor, rows: Array) -> float:
@@ -58,7 +58,7 @@ class Feasibility:
         """
         at = sizes.numpy()
         for tangent, oracle in self._oracles.items():
-            solved = oracle.solve(at, rows)
+            solved = oracle.violation(at, rows)
             inward = self._landscape.inward(sizes, torch.from_numpy(solved.slope)).numpy()
             useful = (solved.broken > 0) & (np.abs(inward).max(axis=1) > 1e-9)
             length = np.linalg.norm(solved.slope[useful] * self._decisions.scale, axis=1)
