@@ -26,6 +26,8 @@ _FLAGS = {
     "use gl.plan_integer": "use --whole-units",
     "Pass scenarios=gl.ScenarioDataset(grid, periods)": "Pass --periods",
     "fixed_reactance=True": "--fixed-reactance",
+    "time_limit is": "--time-limit is",
+    "Raise time_limit": "Raise --time-limit",
     "method='joint'": "--method joint",
     "method='cuts'": "--method cuts",
     "out of expand": "out of --expand",

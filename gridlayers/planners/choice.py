@@ -34,6 +34,7 @@ from gridlayers.problem.options import check_number, check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 from gridlayers.problem.windows import daily_periods, default_scenarios
+from gridlayers.solvers.cutoff import time_limited
 
 MethodName = Literal["auto", "cuts", "gradient"]
 Start = Literal["current", "random", "relaxation"] | Mapping[str, Any] | Plan
@@ -96,7 +97,8 @@ def plan(
             cost alone, and no free line in a loop. ``"gradient"`` is projected gradient descent,
             for any problem. ``"auto"`` takes cuts where it can, unless ``steps`` or one of the
             descent's own options, from ``batch_size`` to ``patience``, is given.
-        time_limit: Seconds after which no further step is begun.
+        time_limit: Seconds, set-up included, after which no further step is begun. Work under way
+            is abandoned after twice as long, or 15 s more; with no plan by then, that is an error.
         steps: The most steps to take, or for cuts the most passes over the scenarios.
         batch_size: Scenarios per step; by default all on small problems, and on large ones as
             many as make a short step.
@@ -160,7 +162,12 @@ def plan(
     if method == "cuts" and own:
         raise GridError(f"{own[0]}={given[own[0]]!r} is for the descent, not for method='cuts'")
 
-    with ranks.join(distributed) as group, torch.inference_mode(False), torch.enable_grad():
+    with (
+        time_limited(deadline, time_limit),
+        ranks.join(distributed) as group,
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
         saved = Checkpoint(checkpoint, group)
         if scenarios is None and isinstance(grid, Grid):
             scenarios = scenarios_for(grid, saved, batch_size)
@@ -247,6 +254,8 @@ def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Arra
     """The transport model's solution, unless the grid as it stands is better. It gives a bound."""
     decisions, priced = problem.decisions, pricing(problem)
     assert priced is not None
+    if problem.ranks.past(deadline):
+        return decisions.start
     planes = CuttingPlanes(oracle := Recourse(problem, priced), decisions, GAP / 4, decisions.start)
     halfway = (time.monotonic() + deadline) / 2
     while planes.reason is None and not problem.ranks.past(halfway):

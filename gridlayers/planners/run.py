@@ -14,6 +14,7 @@ from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.solvers.cutoff import OutOfTime
 
 
 class Method(Protocol):
@@ -75,7 +76,14 @@ class Run:
         if checkpoint.resume(method.load_state_dict, method.reproduces):
             self._certificate.restore(checkpoint.bound)
         else:
-            method.begin(first_point())
+            try:
+                sizes = first_point()
+            except OutOfTime as error:
+                if start != "convex":  # The user chose it, and the plan must be no worse.
+                    raise
+                problem.ranks.leave(error)
+                sizes = problem.decisions.start
+            method.begin(sizes)
             self._save()
 
     def finish(self, deadline: float, progress: bool) -> Plan:
@@ -84,6 +92,11 @@ class Run:
         try:
             reason = self._advance(deadline, progress and ranks.rank == 0)
             self._certificate.complete(method.best.sizes.numpy())
+        except OutOfTime as error:
+            ranks.leave(error)
+            if math.isinf(method.best.figures.objective):
+                raise
+            reason = "time limit"
         except (KeyboardInterrupt, SystemError) as error:
             if not is_interrupt(error):
                 raise

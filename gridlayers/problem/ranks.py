@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
+from gridlayers.solvers.cutoff import OutOfTime
+
 _GROUPS = itertools.count()
 
 
@@ -21,8 +23,10 @@ class PeerError(RuntimeError):
 
 
 class _Failure(NamedTuple):
+    """Why a rank has left. Ctrl-C and the time limit ``stop`` the others in the same way."""
+
     message: str
-    interrupted: bool
+    stop: type[BaseException] | None
 
 
 class Ranks:
@@ -46,8 +50,8 @@ class Ranks:
         for rank, other in enumerate(values):
             if isinstance(other, _Failure):
                 self._group = None
-                if other.interrupted:
-                    raise KeyboardInterrupt
+                if other.stop:
+                    raise other.stop
                 raise PeerError(f"rank {rank} failed: {other.message}")
         if interrupts:
             signal.raise_signal(signal.SIGINT)
@@ -59,7 +63,8 @@ class Ranks:
 
     def leave(self, error: BaseException) -> None:
         """Tell the other ranks that this one stops because of ``error``."""
-        failure = _Failure(f"{type(error).__name__}: {error}", isinstance(error, KeyboardInterrupt))
+        stop = next((k for k in (KeyboardInterrupt, OutOfTime) if isinstance(error, k)), None)
+        failure = _Failure(f"{type(error).__name__}: {error}", stop)
         if self._group is not None:
             with contextlib.suppress(PeerError), _interrupts_deferred():
                 self._exchange(failure)

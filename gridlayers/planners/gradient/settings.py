@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from gridlayers.errors import GridError
+from gridlayers.expansion.convex import pricing
 from gridlayers.grid.table import Array
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.windows import components
@@ -96,7 +97,8 @@ class Settings:
 
 
 def _default_smoothing(problem: Problem) -> float:
-    if not problem.traits.prices:
+    # Finding the traits costs a dispatch, and costs, emissions and shedding need no prices.
+    if pricing(problem) is not None or not problem.traits.prices:
         return 0.0
     try:
         problem.layer.smoothing = _PRICE_SMOOTHING

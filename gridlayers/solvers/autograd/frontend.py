@@ -20,6 +20,7 @@ from cvxpy.lin_ops.backends.coo_backend import CooTensor
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
+from gridlayers.solvers import cutoff
 from gridlayers.solvers.autograd.derivatives import Terms
 from gridlayers.solvers.autograd.ties import TieBreaker
 from gridlayers.solvers.base import Solver
@@ -80,9 +81,11 @@ class ConeLayer(CvxpyLayer):
     ) -> None:
         leaves = {variable.id: variable for variable in problem.variables()}
         leaves |= {c.id: c.dual_variables[0] for c in problem.constraints if c.dual_variables}
+        cutoff.check()
         with _lean_conversion():
             outputs = list(leaves.values())
             super().__init__(problem, problem.parameters(), outputs, solver, canon_backend="COO")
+        cutoff.check()
         self._buffers.clear()  # Torch copies of the maps, which only the stock forward pass uses.
         self.solver, self.stages = solver, stages
         self.positions = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gridlayers.solvers import cutoff
 from gridlayers.solvers.boxform import BoxForm, Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.analysis import analyse, in_bundles
@@ -30,7 +31,7 @@ from gridlayers.solvers.loops import indices
 # Below this many unknowns per thread, starting a thread costs more than it saves.
 _LEAST_SHARE = 4000
 # Up to this many block operations per iteration, a call is over in about a second. Longer ones run
-# beside the calling thread, which stays free to answer Ctrl-C.
+# beside the calling thread, which stays free to answer Ctrl-C and to watch the clock.
 _BRIEF = 1_000_000
 _POLL = 0.02  # seconds
 
@@ -128,6 +129,7 @@ class Kernel:
         return report[STATUS, rows] == SOLVED
 
     def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
+        cutoff.check()
         size, width = len(rows), lane_width(len(rows))
         # A short last group repeats its last scenario.
         groups = np.append(rows, rows[[-1] * (-size % width)]) if size % width else rows
@@ -156,7 +158,7 @@ class Kernel:
                 futures = [executor.submit(run, groups[i::threads].copy()) for i in range(threads)]
                 # A signal that comes just as a wait begins is only seen when that wait ends.
                 while wait(futures, _POLL).not_done:
-                    pass
+                    cutoff.check()
                 for future in futures:
                     future.result()
             finally:

@@ -112,7 +112,8 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
 
 
 def _digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    uncompiled = ("analysis", "batch", "ordering", "symbolic")  # No entry point calls into these.
+    sources = sorted(p for p in Path(__file__).parent.glob("*.py") if p.stem not in uncompiled)
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

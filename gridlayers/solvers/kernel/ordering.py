@@ -11,11 +11,15 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from gridlayers.solvers import cutoff
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.symbolic import Tree, tree
 
 # Minimum degree is tried too up to this many periods; finding it costs a factorisation.
 _SHORT_HORIZON = 48
+# Where longer pieces have stopped paying it has not been seen to win, and that factorisation can
+# take ten times the work of the best order. It is then tried only if that work is below this.
+_SLIGHT_WORK = 2_000_000
 # Periods per piece. Longer pieces pay where storage is plentiful. They are compared on the first
 # periods of the horizon, a multiple of each.
 _SPANS, _SAMPLE = (1, 2, 3, 6, 12), 36
@@ -43,18 +47,19 @@ class Graph(NamedTuple):
 def order(graph: Graph, mate: Array) -> tuple[Array, int]:
     """Each unknown's slot, and the number of blocks, for the cheapest order."""
     last, tried = graph.stage.max(), []
-    short = last < _SHORT_HORIZON
+    short = promising = last < _SHORT_HORIZON
     if graph.linking.any():
         sample = _part(graph, mate, short | (graph.begins < _SAMPLE))
         spans = [span for span in _SPANS if span <= last]
         for span in spans:
             tried.append(_pair_and_order(_in_pieces(sample[0], span), sample[1], True))
             if len(tried) > 1 and _cost(tried[-1]) > _cost(tried[-2]):
+                promising = short and _cost(tried[-2]) < _SLIGHT_WORK
                 break
         if not short:
             span = spans[int(np.argmin([_cost(result) for result in tried]))]
             tried = [_pair_and_order(_in_pieces(graph, span), mate, True)]
-    if short or not tried:
+    if promising or not tried:
         tried.append(_pair_and_order(graph, mate, False))
     slot, best = min(tried, key=_cost)
     return slot, len(best.height)
@@ -120,6 +125,7 @@ def _numbered(leader: Array, mate: Array, stride: int, offset: int) -> Array:
 
 def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
     """Each block's first unknown in elimination order, and the elimination tree."""
+    cutoff.check()
     partner = mate[graph.unknowns]
     leader = graph.unknowns[(partner < 0) | (partner > graph.unknowns)]
     ends = _numbered(leader, mate, 1, 0)[graph.ends]
