@@ -31,6 +31,7 @@ from gridlayers.problem.problem import Problem
 from gridlayers.problem.ranks import join
 from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import CutHorizon
+from gridlayers.solvers.cutoff import OutOfTime, time_limited
 
 # By default a group of scenarios, solved as one program, has at most so many dispatch rows.
 _GROUP_ROWS = 32_000
@@ -113,7 +114,8 @@ def lower_bound(
             are checked against the limit.
         dual_limit: $/MWh; by default ten times the largest dual or marginal cost seen.
         tighten: Rounds of bound tightening; by default as many as suit the problem's size.
-        time_limit: Seconds after which tightening and cuts stop, once there is a first bound.
+        time_limit: Seconds, set-up included, after which tightening and cuts stop. A first bound
+            may take twice as long, or 15 s more; with none by then, that is an error.
         group_size: The most scenarios in one program. Cuts make the groups share their capacities.
             By default a problem too large for one program is cut scenario by scenario, with its
             free lines relaxed to a transport model.
@@ -141,7 +143,7 @@ def lower_bound(
     check_whole("tighten", tighten, 0)
     check_whole("group_size", group_size, 1)
     deadline = time.monotonic() + positive("time_limit", time_limit)
-    with join(distributed) as ranks:
+    with time_limited(deadline, time_limit, "bound"), join(distributed) as ranks:
         problem = Problem(grid, loss, scenarios, expand, devices=devices, ranks=ranks)
         bound = bound_problem(
             problem,
@@ -199,7 +201,13 @@ def bound_problem(
     # Envelopes and the merit order can be worth more than shared capacities, and few are quick.
     relaxed = not follows_cost(problem.loss) or growing_lines(problem)[0].any()
     if not bounds or (few and relaxed and not problem.ranks.past(deadline)):
-        bounds.append(_by_groups(study, groups, method, limit, list(known), effort))
+        try:
+            bounds.append(_by_groups(study, groups, method, limit, list(known), effort))
+        except OutOfTime as error:
+            if not bounds:
+                raise
+            problem.ranks.leave(error)
+            return bounds[0]
     bound = max(bounds, key=lambda each: each.value)
     study.refuse_above(bound.value, study.objectives(known).min(initial=math.inf))
     return bound

@@ -31,24 +31,25 @@ class TimeLimitError(GridError):
 
 
 @contextmanager
-def time_limited(deadline: float, time_limit: float | None) -> Iterator[None]:
+def time_limited(deadline: float, time_limit: float | None, result: str = "plan") -> Iterator[None]:
     """Abandon work some time after ``deadline``, at which the user's ``time_limit`` ends.
 
     The time in which numba compiles the solver, once on each machine, is added to the margin.
+    ``result`` is what the error says was not found, if nothing inside catches :class:`OutOfTime`.
     """
     if time_limit is None or math.isinf(deadline):
         yield
         return
     margin, compiling = max(time_limit, LEAST_MARGIN), event.TimingListener()
-    token = _CUTOFF.set(lambda: deadline + margin + (compiling.duration if compiling.done else 0))
+    outer, own = _CUTOFF.get(), deadline + margin
+    token = _CUTOFF.set(lambda: min(outer(), own + (compiling.duration if compiling.done else 0)))
     try:
         with event.install_listener("numba:compile", compiling):
             yield
     except OutOfTime:
         raise TimeLimitError(
-            f"time_limit is {time_limit:g} s, and after {time_limit + margin:g} s not even one "
-            "feasible plan had been evaluated on all scenarios. Raise time_limit, or plan on fewer "
-            "or shorter scenarios"
+            f"time_limit is {time_limit:g} s, and after {time_limit + margin:g} s there was still "
+            f"no {result} to return. Raise time_limit, or use fewer or shorter scenarios"
         ) from None
     finally:
         _CUTOFF.reset(token)
