@@ -1,13 +1,14 @@
 """The trade-off between two losses, by default cost and emissions."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gridlayers.errors import GridError
+from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.io.tables import write_csv
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, LossLike, as_loss
@@ -17,6 +18,7 @@ from gridlayers.problem import files
 from gridlayers.problem.options import check_number
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.solvers.cutoff import TimeLimitError
 
 # Figures closer than this share are equal; it is well above the solver's error.
 _SAME = 1e-6
@@ -96,7 +98,8 @@ def frontier(
         weights: Prices of the second loss, such as $/t.
         base, against: :class:`CostLoss` and :class:`EmissionsLoss` by default.
         checkpoint: A folder for a checkpoint of each weight.
-        options: Passed to :func:`plan`. ``start`` applies to the first weight.
+        options: Passed to :func:`plan`. ``start`` applies to the first weight, and ``time_limit``
+            to each. A later weight that gets no plan in that time is left out, with a warning.
 
     Returns:
         A :class:`Frontier`.
@@ -134,6 +137,11 @@ def frontier(
             if not entries:
                 raise
             break
+        except TimeLimitError as error:
+            if not entries:
+                raise
+            warnings.warn(f"the weight {weight:g} is left out: {error}", GridWarning, stacklevel=2)
+            continue
         entries.append(_Entry(weight, found, found.objective - weight * other, other))
         if found.stop_reason == "interrupted":
             break

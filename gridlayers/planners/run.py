@@ -77,13 +77,12 @@ class Run:
             self._certificate.restore(checkpoint.bound)
         else:
             try:
-                sizes = first_point()
+                method.begin(first_point())
             except OutOfTime as error:
                 if start != "convex":  # The user chose it, and the plan must be no worse.
                     raise
                 problem.ranks.leave(error)
-                sizes = problem.decisions.start
-            method.begin(sizes)
+                method.begin(problem.decisions.start)
             self._save()
 
     def finish(self, deadline: float, progress: bool) -> Plan:

@@ -61,7 +61,10 @@ def check() -> None:
         raise OutOfTime
 
 
-def sooner(deadline: float = math.inf) -> float:
-    """The earlier of ``deadline`` and the cutoff, for a solver that watches the clock itself."""
+def sooner(deadline: float) -> float:
+    """The earlier of ``deadline`` and the cutoff, for a solver that watches the clock itself.
+
+    Such a solver calls :func:`check` once it has stopped, so that no one takes that for a failure.
+    """
     check()
     return min(deadline, _CUTOFF.get()())

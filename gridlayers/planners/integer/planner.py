@@ -31,6 +31,7 @@ from gridlayers.problem.options import check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 from gridlayers.problem.windows import same_windows
+from gridlayers.solvers.cutoff import OutOfTime, TimeLimitError, time_limited
 
 Descend = Callable[[Array, Array], Array]
 
@@ -65,8 +66,8 @@ def plan_integer(
         seed: For the rounding and the search.
         steps: Of each gradient descent: the one that is rounded, and those that fit the divisible
             assets to the units. None lets ``gl.plan`` choose.
-        time_limit: Seconds after which the search or the branching stops, with the best plan so
-            far; None for no limit. A step or a relaxation's solve under way is finished first.
+        time_limit: Seconds, set-up included, after which the search or the branching stops with
+            the best plan so far; None for no limit. Work under way ends as in ``gl.plan``.
         gap: The ``(objective - bound) / |objective|`` at which ``"exact"`` stops.
         dual_limit: As for ``gl.lower_bound``.
 
@@ -89,28 +90,27 @@ def plan_integer(
     deadline = time.monotonic() + seconds
     if method == "exact":
         elementary(loss)
-    problem = Problem(grid, loss, scenarios, expand, devices=devices)
-    study = Study(problem)
-    search = Search(Units(study), seed, deadline)
+    with time_limited(deadline, time_limit):
+        problem = Problem(grid, loss, scenarios, expand, devices=devices)
+        study = Study(problem)
+        search = Search(Units(study), seed, deadline)
 
-    descend = partial(_descended, study, seed=seed, steps=steps, deadline=deadline)
-    prover = Prover(search, gap, limit, lambda: _polish(search, descend))
-    # Dispatched now, so that Ctrl-C finds a plan and has nothing left to wait for.
-    _ = problem.baseline
-    search.evaluate([search.best])
-    relaxed = None
-    try:
-        relaxed = _relaxed(study, dual_limit, time.monotonic() + _RELAXATION_SHARE * seconds)
-        fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
-        if method == "round":
-            reason = _round(search, fractional, descend)
-        else:
-            search.improve(search.roundings(fractional), thorough=False)
-            reason = prover.run()
-    except KeyboardInterrupt:
-        if math.isinf(search.value):
-            raise
-        reason = "interrupted"
+        descend = partial(_descended, study, seed=seed, steps=steps, deadline=deadline)
+        prover = Prover(search, gap, limit, lambda: _polish(search, descend))
+        search.begin()
+        relaxed = None
+        try:
+            relaxed = _relaxed(study, dual_limit, time.monotonic() + _RELAXATION_SHARE * seconds)
+            fractional = [] if relaxed is None else [study.decisions.flat(relaxed.capacities)]
+            if method == "round":
+                reason = _round(search, fractional, descend)
+            else:
+                search.improve(search.roundings(fractional), thorough=False)
+                reason = prover.run()
+        except (KeyboardInterrupt, OutOfTime) as error:
+            if math.isinf(search.value):
+                raise
+            reason = "time limit" if isinstance(error, OutOfTime) else "interrupted"
     bound, assumptions = prover.bound, prover.assumptions
     if relaxed is not None and relaxed.value > bound:
         bound, assumptions = relaxed.value, relaxed.assumptions
@@ -166,18 +166,21 @@ def _descended(
     seconds = max(deadline - time.monotonic(), 1e-9) / 2
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GridWarning)  # They are about a plan that no user sees.
-        found = plan(
-            grid,
-            problem.loss,
-            scenarios=same_windows(problem.scenarios, grid),
-            expand=problem.expand,
-            time_limit=seconds if math.isfinite(seconds) else None,
-            start=sizes,
-            seed=seed,
-            steps=steps,
-            distributed=False,
-            devices=problem.devices,
-        )
+        try:
+            found = plan(
+                grid,
+                problem.loss,
+                scenarios=same_windows(problem.scenarios, grid),
+                expand=problem.expand,
+                time_limit=seconds if math.isfinite(seconds) else None,
+                start=sizes,
+                seed=seed,
+                steps=steps,
+                distributed=False,
+                devices=problem.devices,
+            )
+        except TimeLimitError:
+            return start
     if found.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return np.where(free, study.decisions.flat(found.capacities), start)

@@ -54,6 +54,14 @@ class Search:
             return "time limit"
         return "step limit" if len(self._values) >= self._limit else None
 
+    def begin(self) -> None:
+        """Dispatch the baseline and the first plan, so that Ctrl-C has nothing to wait for."""
+        study = self.units.study
+        baseline = study.problem.baseline
+        if np.array_equal(self.best, study.decisions.start):
+            self._remember({self.best.tobytes(): self.best}, [baseline])
+        self.evaluate([self.best])
+
     def evaluate(self, plans: Iterable[Array]) -> Array:
         """Each plan's objective under the real layer; infinite where it has no dispatch."""
         keyed = [(plan.tobytes(), plan) for plan in plans]
@@ -61,15 +69,16 @@ class Search:
         if new:
             study = self.units.study
             figures = study.problem.evaluate(list(map(study.decisions.capacities, new.values())))
-            values = np.array([each.objective for each in figures])
-            self._values |= dict(zip(new, values.tolist(), strict=True))
-            if values.min() < self.value:
-                self.best, self.figures = (
-                    list(new.values())[values.argmin()],
-                    figures[values.argmin()],
-                )
-            self.history += [self.value] * math.isfinite(self.value)
+            self._remember(new, figures)
         return np.array([self._values[key] for key, _ in keyed])
+
+    def _remember(self, plans: dict[bytes, Array], figures: list[Figures]) -> None:
+        for (key, plan), found in zip(plans.items(), figures, strict=True):
+            self._values[key] = float(found.objective)
+            if found.objective < self.value:
+                self.best, self.figures = plan, found
+        if math.isfinite(self.value):
+            self.history.append(self.value)
 
     def roundings(self, fractional: list[Array]) -> list[Array]:
         """Distinct roundings, best first. Each fraction is its asset's chance of one more unit."""

@@ -8,6 +8,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from gridlayers.solvers import cutoff
 from gridlayers.solvers.external.background import THREAD_SIZE, in_thread, wait_for
 from gridlayers.solvers.external.programs import (
     QP,
@@ -46,6 +47,7 @@ def solve_clarabel(
     Args:
         cones: ``(G, h)``. Each three entries of ``G x + h`` lie in a second-order cone.
     """
+    deadline = cutoff.sooner(deadline)
     (rows, count), remaining = qp.A.shape, deadline - time.monotonic()
     if remaining <= 0:
         return blank_result("stopped", rows, count)
@@ -70,6 +72,7 @@ def solve_clarabel(
         stop = threading.Event()
         solver.set_termination_callback(lambda _: stop.is_set())
         if not wait_for(future := in_thread(solver.solve), stop, deadline):
+            cutoff.check()
             return blank_result("stopped", rows, count)
         found = future.result()
     lower, upper = np.zeros((2, rows + count))
@@ -77,4 +80,6 @@ def solve_clarabel(
     upper[equal], lower[equal] = split_signs(signed)
     multipliers = lower[:rows], upper[:rows], lower[rows:], upper[rows:]
     outcome = _OUTCOMES.get(str(found.status), "failed")
+    if outcome == "stopped":
+        cutoff.check()
     return Result(outcome, np.array(found.x), *multipliers, conic.reshape(-1, 3))

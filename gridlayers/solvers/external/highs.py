@@ -11,6 +11,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from gridlayers.solvers import cutoff
 from gridlayers.solvers.external.background import THREAD_SIZE, in_thread, wait_for
 from gridlayers.solvers.external.programs import (
     QP,
@@ -107,13 +108,15 @@ class Highs:
 
     def solve(self, deadline: float = math.inf) -> Result:
         """Solve, from the last basis if there is one."""
-        self.dual_bound = -math.inf
+        self.dual_bound, deadline = -math.inf, cutoff.sooner(deadline)
         highs, remaining = self._highs, deadline - time.monotonic()
         if self._refused or remaining <= 0:
             return blank_result("failed" if self._refused else "stopped", self._rows, self._count)
         # The clock of a linear program runs on from one solve to the next.
         self.configure({"time_limit": remaining + (0.0 if self._mixed else highs.getRunTime())})
         outcome = self._run(deadline)
+        if outcome == "stopped":
+            cutoff.check()
         blank = blank_result(outcome, self._rows, self._count)
         if outcome == "failed" or self._running:
             return blank

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gridlayers.solvers import cutoff
 from gridlayers.solvers.external import piqp_process
 from gridlayers.solvers.external.programs import (
     QP,
@@ -44,6 +45,7 @@ def solve_piqp(
     Args:
         dense: Use dense linear algebra, in this process. It suits a few hundred variables.
     """
+    deadline = cutoff.sooner(deadline)
     if time.monotonic() >= deadline:
         return blank_result("stopped", *qp.A.shape)
     A, equal = sp.csr_array(qp.A), qp.row_low == qp.row_high
@@ -60,6 +62,7 @@ def solve_piqp(
         try:
             status, found = _call_in_child(data, dict(settings or {}), deadline)
         except subprocess.TimeoutExpired:
+            cutoff.check()
             return blank_result("stopped", *qp.A.shape)
         except OSError:  # No room for its files, or no process to be had.
             status, found = piqp_process.call(data, settings or {})

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers import cutoff
 from gridlayers.solvers.boxform import FAR, BoxProgram, Point
 from gridlayers.solvers.checks.certificate import proves_infeasible
 from gridlayers.solvers.external import QP, Result, solve_clarabel, solve_piqp
@@ -64,7 +63,6 @@ def _without_slacks(program: BoxProgram) -> tuple[QP, Array]:
 def _answer(program: BoxProgram, solver: Callable[[QP], Result]) -> Answer:
     qp, real = _without_slacks(program)
     result, slack = solver(qp), program.slack
-    cutoff.check()  # A solver that was stopped has not failed.
     ranged = slice(len(program.b) - len(slack), None)
     x, zl, zu = np.zeros((3, len(program.q)))
     x[real], zl[real], zu[real] = result.x, result.zl, result.zu
