@@ -16,7 +16,7 @@ from gridlayers.bounds.objective import follows_cost, needs_prices
 from gridlayers.bounds.relaxation import Effort, Method
 from gridlayers.bounds.study import Study
 from gridlayers.errors import GridError
-from gridlayers.expansion.convex import growing_lines, pricing
+from gridlayers.expansion.convex import ConvexProblem, growing_lines, pricing
 from gridlayers.expansion.cutting import CuttingPlanes
 from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.grid import Grid
@@ -218,11 +218,11 @@ def _by_scenarios(study: Study, start: Array, deadline: float) -> Bound | None:
     problem, decisions = study.problem, study.decisions
     if problem.devices and growing_lines(problem)[0].any():
         return None  # A device may read the flows of the lines that transport would replace.
-    if (priced := pricing(problem)) is None or not (oracle := Recourse(problem, priced)).is_convex:
+    priced = pricing(problem)
+    if priced is None or not (oracle := Recourse(ConvexProblem(problem, priced))).is_convex:
         return None
     planes = CuttingPlanes(oracle, decisions, _GAP, start)
-    while not planes.reason and not (problem.ranks.past(deadline) and math.isfinite(planes.bound)):
-        planes.advance()
+    planes.run(problem.ranks, deadline, need_bound=True)
     if planes.reason == "infeasible" or math.isinf(planes.bound):
         return None
     study.refuse_above(planes.bound, planes.best.objective)
@@ -242,10 +242,8 @@ def _by_groups(
             planes = CuttingPlanes(groups, study.decisions, _GROUPS_GAP, sizes)
             planes.evaluate(sizes)
             passes = np.clip(_GROUPS_WORK // max(apart.size, 1), _LEAST_PASSES, _MOST_PASSES)
-            for _ in range(int(passes) if effort.passes is None else effort.passes):
-                if planes.reason or study.problem.ranks.past(effort.deadline):
-                    break
-                planes.advance()
+            passes = int(passes) if effort.passes is None else effort.passes
+            planes.run(study.problem.ranks, effort.deadline, passes=passes)
             value, sizes = max(value, planes.bound), planes.centre.sizes
         if math.isinf(apart.dual_limit):
             break

@@ -49,14 +49,19 @@ class ConvexProblem:
     Free lines whose susceptance matters become a transport model. That, and a loss other than the
     cost, make it a relaxation.
 
+    Args:
+        relax: If False the lines stay as they are. The problem may then not be convex, and its
+            cuts are only tangents.
+
     Attributes:
         grid, scenarios: With those lines as links.
         assumptions: What its bound should say of itself.
     """
 
-    def __init__(self, problem: Problem, pricing: Pricing) -> None:
+    def __init__(self, problem: Problem, pricing: Pricing, *, relax: bool = True) -> None:
         self.problem, self.pricing, self.scenarios = problem, pricing, problem.scenarios
-        self._transport, rigid = growing_lines(problem)
+        none = np.zeros(len(problem.grid.lines), dtype=bool)
+        self._transport, rigid = growing_lines(problem) if relax else (none, none)
         self.grid = relaxed_grid(problem.grid, self._transport, rigid)
         if relaxed := bool(self._transport.any()):  # Their availability moves to another series.
             source = relaxed_grid(self.scenarios.grid, self._transport, rigid)

@@ -9,6 +9,7 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY
 from gridlayers.problem.decisions import Decisions
+from gridlayers.problem.ranks import Ranks
 from gridlayers.solvers.level.model import CutModel, Cuts
 
 # Objectives are accurate to about this share of their terms. The bound is lowered by as much.
@@ -99,10 +100,16 @@ class Trial(NamedTuple):
     figures: tuple[float, ...]
 
 
+def cut_model(decisions: Decisions, groups: int) -> CutModel:
+    """A model of the objective, with no cuts yet. It counts the cost of the starting capacities."""
+    box = decisions.lower, decisions.upper, decisions.scale
+    return CutModel(decisions.cost, *box, groups, (decisions.limits.normals, decisions.limits.most))
+
+
 class CuttingPlanes:
     """Minimises investment plus an oracle's loss to within a relative ``gap``, a pass at a time.
 
-    Call :meth:`advance` until there is a ``reason``. The bound is true after every pass.
+    Call :meth:`run`, or :meth:`advance` until there is a ``reason``. The bound always holds.
 
     Attributes:
         best: The best feasible point; its objective is infinite until there is one.
@@ -115,9 +122,7 @@ class CuttingPlanes:
 
     def __init__(self, oracle: Oracle, decisions: Decisions, gap: float, start: Array) -> None:
         self.oracle, self.decisions, self.gap = oracle, decisions, gap
-        box = decisions.lower, decisions.upper, decisions.scale
-        rows = decisions.limits.normals, decisions.limits.most
-        self._model = CutModel(decisions.cost, *box, oracle.groups, rows)
+        self._model = cut_model(decisions, oracle.groups)
         self._seeds = SEED_CAPACITY * float(np.abs(decisions.cost).sum())
         self._most_floor = decisions.allowed(_MOST_INTERIOR * decisions.scale)
         self.best = self.centre = Trial(start, math.inf, 0.0, np.zeros(len(start)), ())
@@ -128,10 +133,30 @@ class CuttingPlanes:
         self._level, self._promised, self._slopes = _LEVEL, 0.0, list[Array]()
         self._raises, self._idle, self._rounded, self._trust = 0, 0, False, math.inf
 
-    def advance(self) -> None:
+    def run(
+        self,
+        ranks: Ranks,
+        deadline: float = math.inf,
+        *,
+        passes: int | None = None,
+        need_bound: bool = False,
+    ) -> None:
+        """Advance until there is a ``reason``, the ``deadline`` has come or ``passes`` are made.
+
+        Args:
+            deadline: A value of ``time.monotonic()``, on any of the ``ranks``.
+            need_bound: Go on past the deadline until the bound is finite.
+        """
+        last = math.inf if passes is None else len(self.history) + passes
+        while self.reason is None and len(self.history) < last:
+            if ranks.past(deadline) and (math.isfinite(self.bound) or not need_bound):
+                return
+            self.advance()
+
+    def advance(self) -> Response:
         """Make one pass, and choose the next point or a ``reason`` to stop."""
         bound, height = self.bound, self._height(self.centre)
-        self.evaluate(self._next)
+        response = self.evaluate(self._next)
         gain = height - self._height(self.centre)
         if self._promised:
             kept = gain > _KEPT_PROMISE * self._promised
@@ -147,8 +172,9 @@ class CuttingPlanes:
         tried, self._next = self._next, self._choose()
         if np.allclose(tried, self._next, rtol=1e-9, atol=0):  # That point gave no cut.
             self._next = (tried + self.centre.sizes) / 2
+        return response
 
-    def evaluate(self, sizes: Array) -> Trial:
+    def evaluate(self, sizes: Array) -> Response:
         """Add a point's cuts, and keep it if it is the best."""
         decisions = self.decisions
         response = self.oracle(sizes := decisions.allowed(sizes))
@@ -162,13 +188,13 @@ class CuttingPlanes:
             self.best = trial
         self.history.append(objective if response.feasible else math.inf)
         self.add(response.cuts)
-        return trial
+        return response
 
     def add(self, cuts: Cuts) -> None:
         """Add cuts, and raise the bound."""
         decisions = self.decisions
         self._model.add(cuts)
-        least, self.minimiser = self._model.minimum()
+        least, self.minimiser, *_ = self._model.minimum()
         if math.isfinite(least):
             proved = least - float(decisions.cost @ decisions.start)
             self.bound = max(self.bound, proved - self._noise(proved))

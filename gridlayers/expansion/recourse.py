@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from gridlayers.expansion.convex import Pricing
+from gridlayers.expansion.convex import ConvexProblem
 from gridlayers.expansion.cutting import Contribution, Response
 from gridlayers.expansion.scenario_cuts import ScenarioCuts, Solved
 from gridlayers.grid.table import Array
 from gridlayers.losses.algebra import Loss
-from gridlayers.problem.problem import Problem
 from gridlayers.solvers.level.elastic import Give
 from gridlayers.solvers.level.model import ROUNDING, Cuts
 
@@ -27,21 +26,22 @@ _LARGE, _MOST_STALLS = 50_000, 3
 
 
 class Recourse:
-    """An oracle of cuts for a problem whose loss is a :class:`Pricing`.
+    """An oracle of cuts for a convex problem.
 
-    Free lines whose susceptance matters are relaxed to a transport model. The groups are those of
-    the mean, then one for each CVaR. A loss without a mean would let the scenarios outside its
-    tail break constraints for nothing, so there a last group pays the penalty on them.
+    The groups are those of the mean, then one for each CVaR. A loss without a mean would let the
+    scenarios outside its tail break constraints for nothing, so there a last group pays the
+    penalty on them.
 
     Attributes:
         assumptions: What a bound from these cuts should say of itself.
     """
 
-    def __init__(self, problem: Problem, pricing: Pricing) -> None:
+    def __init__(self, convex: ConvexProblem) -> None:
+        problem, pricing = convex.problem, convex.pricing
         self.problem, self._pricing = problem, pricing
         breakable = Give.ONE_SIDED if problem.grid.shed_cost is None else Give.NONE
-        self._scenarios = ScenarioCuts(problem, relax=True, breakable=breakable)
-        self.assumptions = self._scenarios.assumptions
+        self._scenarios = ScenarioCuts(convex, breakable)
+        self.assumptions = convex.assumptions
         count = len(problem.scenarios)
         self._probability = problem.weight.numpy() / count
         self._means = min(count, _GROUPS)

@@ -12,14 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.expansion.convex import WITHOUT_OUTAGES, growing_lines, relaxed_grid
+from gridlayers.expansion.convex import ConvexProblem
 from gridlayers.expansion.prices import priced
-from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.compiled import compile_model
 from gridlayers.layer.inputs import Inputs
-from gridlayers.problem.problem import Problem
-from gridlayers.problem.windows import same_windows
 from gridlayers.solvers.checks.scenarios import ScenarioCertifier
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.interface import Status
@@ -65,32 +62,21 @@ class ScenarioCuts:
     """Dispatches a problem's scenarios, breaking constraints at a penalty where it must.
 
     Args:
-        relax: Relax the free lines whose susceptance matters to a transport model. Without that
-            the cuts are only tangents.
         breakable: The constraints that may be broken at first.
 
     Attributes:
         breakable: It widens whenever a scenario has no solution.
-        assumptions: What a bound from these cuts should say of itself.
     """
 
-    def __init__(self, problem: Problem, relax: bool, breakable: Give) -> None:
-        self._problem, self.breakable = problem, breakable
-        grid, scenarios = problem.grid, problem.scenarios
-        none = np.zeros(len(grid.lines), dtype=bool)
-        self._transport, rigid = growing_lines(problem) if relax else (none, none)
-        if self._transport.any():  # Their availability moves from one series to another.
-            source = relaxed_grid(scenarios.grid, self._transport, rigid)
-            scenarios = same_windows(scenarios, source)
-        self._scenarios: ScenarioDataset = scenarios
-        self.assumptions = (WITHOUT_OUTAGES,) * (grid.lines.secure and bool(self._transport.any()))
-        self._grid = relaxed_grid(grid, self._transport, rigid)
+    def __init__(self, convex: ConvexProblem, breakable: Give) -> None:
+        self._convex, self._problem, self._scenarios = convex, convex.problem, convex.scenarios
+        self.breakable = breakable
         self._compile()
 
     def _compile(self) -> None:
         """Make the model, with the limits after outages that are on the watchlist."""
-        problem, periods = self._problem, self._scenarios.periods
-        compiled = compile_model(self._grid, periods, problem.devices, problem.watchlist.pairs)
+        problem, grid, periods = self._problem, self._convex.grid, self._scenarios.periods
+        compiled = compile_model(grid, periods, problem.devices, problem.watchlist.pairs)
         self.model, self._cone = compiled
         self.pattern = self._cone.solver.pattern
         self._rows = LinearRows(self.pattern)
@@ -160,10 +146,7 @@ class ScenarioCuts:
         """The program in which the planner dispatches. Each scenario has a copy of the sizes."""
         model, copies = self.model, torch.tensor(sizes).repeat(len(rows), 1).requires_grad_()
         with torch.enable_grad():
-            capacities = self._problem.decisions.capacities(copies)
-            if self._transport.any():
-                parts = capacities["links"], capacities["lines"][:, self._transport]
-                capacities["links"] = torch.cat(parts, dim=1)
+            capacities = self._convex.capacities(copies)
             inputs = model.reader.read(self._scenarios.batch(rows), capacities, model.extras)
             parameters = [model.value(parameter, inputs) for parameter in self._cone.inputs]
         stacked = self._cone.stacked([each.numpy(force=True) for each in parameters], len(rows))

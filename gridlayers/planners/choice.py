@@ -11,7 +11,7 @@ import torch
 
 from gridlayers.bounds.bound import Bound
 from gridlayers.errors import GridError, GridWarning
-from gridlayers.expansion.convex import growing_lines, pricing
+from gridlayers.expansion.convex import ConvexProblem, growing_lines, pricing
 from gridlayers.expansion.cutting import CuttingPlanes
 from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.grid import Grid
@@ -256,10 +256,9 @@ def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Arra
     assert priced is not None
     if problem.ranks.past(deadline):
         return decisions.start
-    planes = CuttingPlanes(oracle := Recourse(problem, priced), decisions, GAP / 4, decisions.start)
-    halfway = (time.monotonic() + deadline) / 2
-    while planes.reason is None and not problem.ranks.past(halfway):
-        planes.advance()
+    oracle = Recourse(ConvexProblem(problem, priced))
+    planes = CuttingPlanes(oracle, decisions, GAP / 4, decisions.start)
+    planes.run(problem.ranks, deadline=(time.monotonic() + deadline) / 2)
     certificate.restore((planes.bound, oracle.assumptions))
     sizes = decisions.allowed(planes.tidied(planes.centre))
     (objective,) = problem.objectives([decisions.capacities(sizes)])

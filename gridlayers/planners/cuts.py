@@ -10,8 +10,10 @@ import numpy as np
 import torch
 
 from gridlayers.errors import DispatchError, GridWarning
-from gridlayers.expansion.convex import growing_lines, pricing
+from gridlayers.expansion.convex import ConvexProblem, growing_lines, pricing
+from gridlayers.expansion.cut_prices import CutPrices
 from gridlayers.expansion.cutting import CuttingPlanes
+from gridlayers.expansion.prices import Multipliers
 from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
@@ -38,7 +40,7 @@ def convex_oracle(problem: Problem) -> Recourse | str:
             f"{problem.grid.lines.describe(line)} is free, and the flows depend on its size; "
             "leave lines out of expand"
         )
-    oracle = Recourse(problem, priced)
+    oracle = Recourse(ConvexProblem(problem, priced))
     if not oracle.is_convex:
         return "a custom device adds a cone, or multiplies a variable by a capacity"
     return oracle
@@ -64,6 +66,7 @@ class CutsPlanner:
         self._small = certificate.gap is None and work <= _SMALL
         self._gap = GAP if certificate.gap is None else certificate.gap
         self._planes = self._from(decisions.start)
+        self._prices = CutPrices(decisions, oracle.groups, len(scenarios))
         self.best = self._exact = Candidate(torch.tensor(decisions.start), Figures())
         self.history: list[float] = []
         self.reason: str | None = None
@@ -88,7 +91,7 @@ class CutsPlanner:
     def advance(self) -> bool:
         """Make a pass, and say whether a checkpoint is due."""
         planes, certificate = self._planes, self._certificate
-        planes.advance()
+        self._prices.add(planes.advance())
         self._take_over()
         if planes.reason or certificate.within(
             planes.best.objective, _AIM * (certificate.gap or 0)
@@ -169,10 +172,21 @@ class CutsPlanner:
         if figures.objective < self._exact.figures.objective:
             self._exact = Candidate(torch.tensor(sizes), figures)
 
+    def multipliers(self) -> Multipliers | None:
+        """The dual solution that proves the bound, to within the wanted gap.
+
+        None if there is no bound yet, or if it rests on cuts whose multipliers were not kept.
+        """
+        bound, found = self._planes.bound, self._prices.solution()
+        if found is None or found[0] < bound - self._gap * abs(bound):
+            return None
+        return found[1]
+
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on."""
         return self._oracle.state_dict() | {
             "planes": self._planes.state_dict(),
+            "prices": self._prices.state_dict(finished=self.reason is not None),
             "points": [[point.sizes, list(point.figures)] for point in (self.best, self._exact)],
             "reason": self.reason,
         }
@@ -180,6 +194,7 @@ class CutsPlanner:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`."""
         self._planes.load_state_dict(state["planes"])
+        self._prices.load_state_dict(state.get("prices", []))
         # Older files keep the penalty with the planes.
         self._oracle.load_state_dict(state["planes"] | state)
         self.best, self._exact = (

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
-from gridlayers.expansion.convex import growing_lines
+from gridlayers.expansion.convex import ConvexProblem, Pricing, growing_lines
 from gridlayers.expansion.scenario_cuts import ScenarioCuts
 from gridlayers.grid.table import Array
 from gridlayers.problem.landscape import Candidate, Landscape
@@ -45,10 +45,12 @@ class Feasibility:
     def _oracles(self) -> dict[bool, ScenarioCuts]:
         """By whether they give tangents. The transport model's cuts always hold, so go first."""
         problem, oracles = self._landscape.problem, {}
-        bends = bool(growing_lines(problem)[0].any())
-        for tangent in [False] * (not (bends and problem.devices)) + [True] * bends:
-            breakable = Give.ALL if tangent else Give.ONE_SIDED
-            oracles[tangent] = ScenarioCuts(problem, relax=not tangent, breakable=breakable)
+        has_variable_susceptance, no_loss = growing_lines(problem)[0].any(), Pricing(np.zeros(3))
+        # A device may read the flows of the lines that transport would replace.
+        if not (has_variable_susceptance and problem.devices):
+            oracles[False] = ScenarioCuts(ConvexProblem(problem, no_loss), Give.ONE_SIDED)
+        if has_variable_susceptance:
+            oracles[True] = ScenarioCuts(ConvexProblem(problem, no_loss, relax=False), Give.ALL)
         return oracles
 
     def learn(self, sizes: Tensor, rows: Array) -> float:

@@ -37,10 +37,17 @@ class Cuts(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """A checked lower bound, and a point at which the model attains it."""
+    """A checked lower bound, a point at which the model attains it, and the proof.
+
+    Attributes:
+        weights: The multiplier of each cut. Those of one group sum to one.
+        limits: The multiplier of each row of ``G x <= h``.
+    """
 
     bound: float = -math.inf
     point: Array | None = None
+    weights: Array = np.zeros(0)
+    limits: Array = np.zeros(0)
 
 
 class CutModel:
@@ -129,8 +136,12 @@ class CutModel:
         box = np.append(self.lower / self.scale, -free), np.append(self.upper / self.scale, free)
         c = np.append(self.cost * self.scale / self._unit, np.ones(self.groups))
         qp = QP(c, A, least, np.full(len(least), np.inf), *box)
-        bound = self._unit * Certifier(qp).proof(c, result.x, y).value
-        return Minimum(bound, point) if math.isfinite(bound) else Minimum()
+        proof = Certifier(qp).proof(c, result.x, y)
+        if not math.isfinite(proof.value):
+            return Minimum()
+        weights, prices = np.zeros(len(self.group)), np.zeros(len(self._h))
+        prices[limits], weights[cuts] = np.split(proof.y, [len(limits)])
+        return Minimum(self._unit * proof.value, point, weights, self._unit * prices)
 
     def nearest(
         self, centre: Array, level: float, scale: Array, low: Array, high: Array
