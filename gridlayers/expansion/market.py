@@ -19,6 +19,7 @@ from gridlayers.layer.compiled import compile_model
 from gridlayers.layer.custom import Device
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
+from gridlayers.solvers.interface import Pattern
 
 
 @dataclass(frozen=True)
@@ -119,11 +120,6 @@ class Canonical:
             rates[:, at] = model.period_share(inputs).numpy() / model.periods
         return rates
 
-    @property
-    def matrices(self) -> list[sp.csr_array]:
-        """The maps from the parameters to the entries of ``P``, ``q`` and the constraints."""
-        return self._cone.maps
-
     def market(
         self, batch: Mapping[str, Any], place: Callable[[Array], Mapping[str, Any]], upper: Array
     ) -> Market:
@@ -133,49 +129,63 @@ class Canonical:
         def parameters(sizes: Array) -> Array:
             inputs = model.reader.read(batch, place(sizes), model.extras)
             values = [model.value(parameter, inputs) for parameter in self._cone.inputs]
-            return self._cone.stack(values, inputs.size).numpy(force=True)
+            return self._cone.stacked([each.numpy(force=True) for each in values], inputs.size)
 
         base, slopes = _linearised(parameters, upper)
-        if any((matrix @ slopes).count_nonzero() for matrix in self.matrices[:2]):
+        *of_costs, moving = self._cone.vectors(self._cone.matrix @ slopes)
+        if any(part.count_nonzero() for part in of_costs):
             raise GridError(
                 "bounds need costs that do not change with the capacities, and a custom device "
                 "adds one that does, such as a cost on the flow of an extendable line. Put the "
                 "cost on a new variable, and constrain that to equal the flow"
             )
         count, n, m = base.shape[1], pattern.variables, pattern.rows
-        squares, costs, entries = (matrix @ base for matrix in self.matrices)
+        squares, costs, entries = self._cone.vectors(self._cone.mapped(base))
         P = np.zeros((count, n))
         P[:, pattern.p_row] = squares.T
+        in_a = len(pattern.a_row)
+        b = np.zeros((count, m))
+        b[:, pattern.b_row] = entries[in_a:].T
+        A = _by_scenario(pattern, entries[:in_a])
 
-        # The right-hand side is handled as one more column, the last.
-        row = np.concatenate([pattern.a_row, pattern.b_row])
-        in_a = np.arange(len(row)) < len(pattern.a_row)
-        column = np.append(pattern.a_column, np.zeros(len(pattern.b_row), dtype=np.int64))
-        entry, scenario = np.nonzero(entries)
-        value, left = entries[entry, scenario], in_a[entry]
-        rows, columns = row[entry] + m * scenario, column[entry] + n * scenario
-        A = sp.csr_array((-value[left], (rows[left], columns[left])), shape=(count * m, count * n))
-        b = np.bincount(rows[~left], value[~left], minlength=count * m).astype(np.float64)
-
-        moving = sp.coo_array(self.matrices[2] @ slopes)
-        moving.eliminate_zeros()
-        entry, value, left = moving.row, moving.data, in_a[moving.row]
-        scenario, asset = np.divmod(moving.col.astype(np.int64), max(assets, 1))
-        rows, columns = row[entry] + m * scenario, column[entry] + n * scenario
-        B = sp.csr_array((value[~left], (rows[~left], asset[~left])), shape=(count * m, assets))
-        C, F, owner = _terms(rows[left], columns[left], asset[left], -value[left], A.shape)
+        row, scenario, asset, value = _slopes(moving[in_a:], assets)
+        B = sp.csr_array(
+            (value, (pattern.b_row[row] + m * scenario, asset)), shape=(count * m, assets)
+        )
+        entry, scenario, asset, value = _slopes(moving[:in_a], assets)
+        rows, columns = pattern.a_row[entry] + m * scenario, pattern.a_column[entry] + n * scenario
+        C, F, owner = _terms(rows, columns, asset, -value, A.shape)
         equality = np.tile(np.arange(m) < pattern.cones.zero, count)
         return Market(
             canonical=self,
             inputs=model.reader.read(batch, None, model.extras),
-            q=costs[:-1].T.ravel(),
+            q=costs[:-1].T.flatten(),
             P=P.ravel(),
-            constant=costs[-1],
+            constant=costs[-1].copy(),
             equality=equality,
             F=F,
             owner=owner,
-            **_indicator_rows(A, b, B, C, F, owner, equality),
+            **_indicator_rows(A, b.ravel(), B, C, F, owner, equality),
         )
+
+
+def _by_scenario(pattern: Pattern, negated: Array) -> sp.csr_array:
+    """The block diagonal ``A``, from the ``[entries, scenarios]`` of ``-A`` in column order."""
+    count, m, n = negated.shape[1], pattern.rows, pattern.variables
+    rows = (pattern.a_row + m * np.arange(count)[:, None]).ravel()
+    starts = np.append(0, np.tile(np.bincount(pattern.a_column, minlength=n), count).cumsum())
+    A = sp.csc_array((negated.T.ravel(), rows, starts), shape=(count * m, count * n)).tocsr()
+    A.data *= -1
+    A.eliminate_zeros()
+    return A
+
+
+def _slopes(matrix: sp.csr_array, assets: int) -> tuple[Array, Array, Array, Array]:
+    """The row, scenario, asset and value of each nonzero in ``[entries, scenarios * assets]``."""
+    entries = sp.coo_array(matrix)
+    entries.eliminate_zeros()
+    scenario, asset = np.divmod(entries.col.astype(np.int64), max(assets, 1))
+    return entries.row, scenario, asset, entries.data
 
 
 def _linearised(parameters: Callable[[Array], Array], upper: Array) -> tuple[Array, sp.csr_array]:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import indices, pick
+from gridlayers.solvers.loops import indices, narrow, pick
 from gridlayers.solvers.rows import first_bound_entries, mirrored_rows, present_entries
 
 # Stands for a missing bound. It is finite so that it needs no special case in the kernel.
@@ -76,93 +76,97 @@ class BoxForm:
     """
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
-        count, equalities = len(pattern.a_row), pattern.cones.zero
-        entry = np.flatnonzero(present_entries(pattern))
-        row, column, value = pattern.a_row[entry], pattern.a_column[entry], -pattern.sample[entry]
-
-        bound = np.searchsorted(entry, first_bound_entries(pattern))
-        general = _others(row[bound], pattern.rows)[equalities:]
-        row_stage = np.zeros(pattern.rows, dtype=np.int64)
-        np.maximum.at(row_stage, row, pattern.stage[column])
-        kept, mirror = mirrored_rows(pattern, _by_stage(general, row_stage))
-
-        free = _by_stage(_others(column[bound], pattern.variables), pattern.stage)
-        bounded = _by_stage(_others(free, pattern.variables), pattern.stage)
-        self.boxes, self.rows = len(bounded) + len(kept), equalities + len(kept)
-        self.variables = self.boxes + len(free)
-        self.slack = np.arange(len(bounded), self.boxes)
-        self.primal_index = np.empty(pattern.variables, dtype=np.int64)
-        self.primal_index[bounded] = np.arange(len(bounded))
-        self.primal_index[free] = np.arange(self.boxes, self.variables)
-
-        new_row = np.full(pattern.rows, -1)
-        new_row[np.concatenate([np.arange(equalities), kept])] = np.arange(self.rows)
-        stays = new_row[row] >= 0
-        a_row = np.concatenate([new_row[row[stays]], np.arange(equalities, self.rows)])
-        a_column = np.concatenate([self.primal_index[column[stays]], self.slack])
-        order = np.argsort(a_column * self.rows + a_row, kind="stable")
-        self.a_row, self.a_column = a_row[order], a_column[order]
-        self.a_start = np.searchsorted(self.a_column, np.arange(self.variables + 1))
-        a_source = np.concatenate([entry[stays], np.full(len(kept), -1)])[order]
-        self.a_varies = (a_source >= 0) & pattern.varies[a_source]
-        self.a_sample = np.where(a_source >= 0, -pattern.sample[a_source], -1.0)
+        self.pattern, bound = pattern, first_bound_entries(pattern)
+        present = present_entries(pattern)
+        kept, mirror = _general_rows(pattern, present, pattern.a_row[bound])
+        self._order_variables(pattern.a_column[bound], len(kept))
+        a_source = self._order_entries(present, kept)
 
         off_diagonal = np.flatnonzero(pattern.p_row != pattern.p_column)
         self.coupling = tuple(
             self.primal_index[i[off_diagonal]] for i in (pattern.p_row, pattern.p_column)
         )
         n, m, boxes = self.variables, self.rows, self.boxes
-        self._data_ends = np.cumsum([len(order), m, boxes, boxes, n, n, len(off_diagonal)])
+        self._data_ends = np.cumsum([len(a_source), m, boxes, boxes, n, n, len(off_diagonal)])
         self._point_ends = np.cumsum([n, m, boxes, boxes, boxes, boxes])
         self.point_size = int(self._point_ends[-1])
-        slot, place = (
-            self.data(np.arange(self._data_ends[-1])),
-            self.point(np.arange(self.point_size)),
-        )
-
-        # Each row of the cone program gives one right-hand side or bound, and has one multiplier.
-        target, scale = np.empty(pattern.rows, dtype=np.int64), np.ones(pattern.rows)
-        self.dual_index = np.empty(pattern.rows, dtype=np.int64)
-        target[:equalities], self.dual_index[:equalities] = (
-            slot.b[:equalities],
-            place.y[:equalities],
-        )
-        paired = mirror >= 0
-        limit = np.concatenate([row[bound], kept, mirror[paired]])
-        box = np.concatenate([self.primal_index[column[bound]], self.slack, self.slack[paired]])
-        scale[limit] = 1 / np.concatenate(
-            [value[bound], np.ones(len(kept)), -np.ones(paired.sum())]
-        )
-        is_upper = scale[limit] > 0
-        target[limit] = np.where(is_upper, slot.upper[box], slot.lower[box])
-        self.dual_index[limit] = np.where(is_upper, place.zu[box], place.zl[box])
-        self.dual_scale = np.abs(scale)
+        slot = self.data(np.arange(self._data_ends[-1], dtype=np.int32))
+        target, scale = self._place_rows(slot, bound, kept, mirror)
         self._picks = (
             indices(np.append(self.primal_index, self.dual_index)),
-            np.append(np.ones(pattern.variables), self.dual_scale),
+            np.append(np.ones(pattern.variables), np.abs(scale)),
         )
+        self.dual_scale = self._picks[1][pattern.variables :]
 
+        count, given = len(pattern.a_row), pattern.b_row
         self.constants = np.zeros(self._data_ends[-1])
-        self.constants[slot.lower], self.constants[slot.upper] = -FAR, FAR
+        constants = self.data(self.constants)
+        constants.a[:], constants.lower[:], constants.upper[:] = self.a_sample, -FAR, FAR
         self.constants[target] = 0.0
-        self.constants[slot.a] = -1.0
-        real = a_source >= 0
-        everything = Gather(
-            np.concatenate([slot.a[real], target[pattern.b_row]]),
-            np.concatenate([a_source[real], count + np.arange(len(pattern.b_row))]),
-            np.concatenate([-np.ones(real.sum()), scale[pattern.b_row]]),
-        )
-        self.constants[everything.target] = everything.scale * pattern.sample[everything.source]
+        self.constants[target[given]] = scale[given] * pattern.sample[count:]
+        of_a, of_b = np.flatnonzero(self.a_varies), np.flatnonzero(pattern.varies[count:])
         p_target = slot.p[self.primal_index[pattern.p_row]]
         p_target[off_diagonal] = slot.coupling
         self.gathers = (
-            Gather(p_target, np.arange(len(p_target)), np.ones(len(p_target))),
+            _in_order(p_target),
+            _in_order(slot.q[self.primal_index]),
             Gather(
-                slot.q[self.primal_index], np.arange(pattern.variables), np.ones(pattern.variables)
+                np.concatenate([slot.a[of_a], target[given[of_b]]]),
+                narrow(np.concatenate([a_source[of_a], count + of_b])),
+                np.concatenate([-np.ones(len(of_a)), scale[given[of_b]]]),
             ),
-            Gather(*(part[pattern.varies[everything.source]] for part in everything)),
         )
+
+    def _order_variables(self, limited: Array, slacks: int) -> None:
+        pattern = self.pattern
+        free = _by_stage(_others(limited, pattern.variables), pattern.stage)
+        bounded = _by_stage(_others(free, pattern.variables), pattern.stage)
+        self.boxes, self.rows = len(bounded) + slacks, pattern.cones.zero + slacks
+        self.variables = self.boxes + len(free)
+        self.slack = np.arange(len(bounded), self.boxes)
+        self.primal_index = np.empty(pattern.variables, dtype=np.int32)
+        self.primal_index[bounded] = np.arange(len(bounded))
+        self.primal_index[free] = np.arange(self.boxes, self.variables)
+
+    def _order_entries(self, present: Array, kept: Array) -> Array:
+        """Lay out ``A`` by columns. Returns each entry's place in the pattern; -1 for a slack's."""
+        pattern, equalities = self.pattern, self.pattern.cones.zero
+        new_row = np.full(pattern.rows, -1, dtype=np.int32)
+        new_row[np.concatenate([np.arange(equalities), kept])] = np.arange(self.rows)
+        entry = np.flatnonzero(present & (new_row[pattern.a_row] >= 0))
+        a_row = np.concatenate([new_row[pattern.a_row[entry]], np.arange(equalities, self.rows)])
+        a_column = np.concatenate([self.primal_index[pattern.a_column[entry]], self.slack])
+        order = np.argsort(a_column * self.rows + a_row, kind="stable")
+        self.a_row, self.a_column = narrow(a_row[order]), narrow(a_column[order])
+        self.a_start = np.append(0, np.bincount(a_column, minlength=self.variables).cumsum())
+        a_source = np.concatenate([entry, np.full(len(kept), -1)])[order]
+        self.a_varies = (a_source >= 0) & pattern.varies[a_source]
+        self.a_sample = np.where(a_source >= 0, -pattern.sample[a_source], -1.0)
+        return a_source
+
+    def _place_rows(
+        self, slot: Data, bound: Array, kept: Array, mirror: Array
+    ) -> tuple[Array, Array]:
+        """Each row of the cone program gives one right-hand side or bound, and has one multiplier.
+
+        Returns where in the data that side or bound lies, and the factor that it is scaled by.
+        """
+        pattern, equalities, paired = self.pattern, self.pattern.cones.zero, mirror >= 0
+        place = self.point(np.arange(self.point_size, dtype=np.int32))
+        target, scale = np.empty(pattern.rows, dtype=np.int32), np.ones(pattern.rows)
+        self.dual_index = np.empty(pattern.rows, dtype=np.int32)
+        target[:equalities] = slot.b[:equalities]
+        self.dual_index[:equalities] = place.y[:equalities]
+        scale[pattern.a_row[bound]], scale[mirror[paired]] = -1 / pattern.sample[bound], -1.0
+        for rows, box in (
+            (pattern.a_row[bound], self.primal_index[pattern.a_column[bound]]),
+            (kept, self.slack),
+            (mirror[paired], self.slack[paired]),
+        ):
+            is_upper = scale[rows] > 0
+            target[rows] = np.where(is_upper, slot.upper[box], slot.lower[box])
+            self.dual_index[rows] = np.where(is_upper, place.zu[box], place.zl[box])
+        return target, scale
 
     def data(self, flat: Array) -> Data:
         """Views of the parts of a flat data vector."""
@@ -198,6 +202,18 @@ class BoxForm:
         flat = np.concatenate(gradient)
         for gather, vector in zip(self.gathers, vectors, strict=True):
             vector[gather.source, scenario] = gather.scale * flat[gather.target]
+
+
+def _general_rows(pattern: Pattern, present: Array, bounds: Array) -> tuple[Array, Array]:
+    """The inequalities that get a slack, and the mirror image of each or -1."""
+    general = _others(bounds, pattern.rows)[pattern.cones.zero :]
+    stage = np.zeros(pattern.rows, dtype=np.int64)
+    np.maximum.at(stage, pattern.a_row, pattern.stage[pattern.a_column] * present)
+    return mirrored_rows(pattern, _by_stage(general, stage))
+
+
+def _in_order(target: Array) -> Gather:
+    return Gather(target, np.arange(len(target), dtype=np.int32), np.ones(len(target)))
 
 
 def _others(taken: Array, count: int) -> Array:

@@ -14,7 +14,14 @@ from gridlayers.solvers.kernel.lanes import cached
 
 def indices(values: Array) -> Array:
     """Indices of the one type that the loops are compiled for. Unsigned ones need no sign test."""
-    return values.astype(np.uint32)
+    if values.dtype == np.int32:
+        values = values.view(np.uint32)
+    return np.ascontiguousarray(values, dtype=np.uint32)
+
+
+def narrow(values: Array) -> Array:
+    """Positions in 32 bits, as the kernel's tables hold them. Products of these can overflow."""
+    return values.astype(np.int32, copy=False)
 
 
 class SparseRows(NamedTuple):
@@ -26,8 +33,9 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "SparseRows":
-        """The same matrix."""
-        return cls(indices(matrix.indptr), indices(matrix.indices), matrix.data.astype(np.float64))
+        """The same matrix, in the same memory if its types allow."""
+        value = np.ascontiguousarray(matrix.data, dtype=np.float64)
+        return cls(indices(matrix.indptr), indices(matrix.indices), value)
 
     def times(self, dense: Array) -> Array:
         """The matrix times a dense one."""

@@ -25,7 +25,7 @@ from gridlayers.solvers.autograd.derivatives import Terms
 from gridlayers.solvers.autograd.ties import TieBreaker
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import SparseRows, indices, quadratic
+from gridlayers.solvers.loops import SparseRows, indices, narrow, quadratic
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class ConeLayer(CvxpyLayer):
 
     Attributes:
         inputs: The parameters, in the order that their values are stacked in.
-        maps: The sparse maps from the stacked parameters to the program's three vectors.
-        matrix: The three, one above the other.
+        matrix: The sparse map from the stacked parameters to the program's three vectors, laid
+            end to end.
         positions: By cvxpy id, where each variable's entries lie in the primal vector and each
             constraint's in the dual vector, as an array of the variable's or dual's shape.
     """
@@ -96,43 +96,49 @@ class ConeLayer(CvxpyLayer):
         self.inputs: list[cp.Parameter] = [*self.ctx.parameters, *weights]
         self._starts = np.cumsum([0, *(parameter.size for parameter in self.inputs)])
 
-        count = self._q_scipy.shape[0] - 1
+        self._sizes, self._shapes = np.diff(self._starts).tolist(), [p.shape for p in self.inputs]
+        self._terms: dict[tuple[bool, ...], Terms] = {}
+        pattern = self._read(problem, squares)
+        # cvxpy's and cvxpylayers' copies of the maps take several times the memory of ours.
+        problem._cache.invalidate()
+        del self.ctx, self._P_scipy, self._q_scipy, self._A_scipy
+        solver.prepare(pattern)
+        self._separate_ties([s for s in squares if s.size is not None], price)
+
+    def _read(self, problem: cp.Problem, squares: Sequence[Square]) -> Pattern:
+        """Make :attr:`matrix` from cvxpy's maps, and return the program's pattern."""
+        count, stages = self._q_scipy.shape[0] - 1, self.stages
         p_row, p_column, p_map = self._hessian(squares, count)
         a_map = self._reordered(self._A_scipy)
-        self.maps = [p_map, self._reordered(self._q_scipy), a_map]
-        self.matrix = sp.vstack(self.maps, format="csr")
-        self._rows, self._shapes = SparseRows.of(self.matrix), [p.shape for p in self.inputs]
-        self._sizes = np.diff(self._starts).tolist()
-        self._ends = len(p_row), len(p_row) + count + 1
-        self._terms: dict[tuple[bool, ...], Terms] = {}
+        p_map = _csr(p_map.data, p_map.indices, p_map.indptr, p_map.shape)
+        self.matrix = sp.vstack([p_map, self._reordered(self._q_scipy), a_map], format="csr")
+        self._rows, self._ends = SparseRows.of(self.matrix), (len(p_row), len(p_row) + count + 1)
 
-        row, column = _coordinates(self.ctx.reduced_A)
-        in_a = column < count
+        row, pointers, (rows, _) = self.ctx.reduced_A.problem_data_index
+        in_a = pointers[count]  # The last column is b.
         random = np.append(np.random.default_rng(0).uniform(1, 2, self._starts[-1]), 1.0)
+        constant = a_map @ np.append(np.zeros(self._starts[-1]), 1.0)
         stage = np.full(count, -1)
         for variable in problem.variables():
             if (at := self.positions[variable.id]).shape[:1] == (stages,):
                 stage[at.reshape(stages, -1)] = np.arange(stages)[:, None]
-        solver.prepare(
-            Pattern(
-                variables=count,
-                rows=int(self.ctx.reduced_A.problem_data_index[2][0]),
-                cones=self.ctx.cone_dims,
-                p_row=p_row,
-                p_column=p_column,
-                a_row=row[in_a],
-                a_column=column[in_a],
-                b_row=row[~in_a],
-                sample=a_map @ random,
-                varies=np.diff(a_map[:, :-1].indptr) > 0,
-                stage=stage,
-            )
+        return Pattern(
+            variables=count,
+            rows=int(rows),
+            cones=self.ctx.cone_dims,
+            p_row=p_row,
+            p_column=p_column,
+            a_row=np.asarray(row[:in_a], dtype=np.int64),
+            a_column=np.repeat(np.arange(count), np.diff(pointers[:-1])),
+            b_row=np.asarray(row[in_a:], dtype=np.int64),
+            sample=a_map @ random,
+            varies=np.diff(a_map.indptr) > (constant != 0),
+            stage=stage,
         )
-        self._separate_ties([s for s in squares if s.size is not None], price)
 
     def _separate_ties(self, ties: Sequence[Square], price: float) -> None:
         """Find the tie-breakers' share of ``P``, and the entries that hold more than that."""
-        pattern, p_map = self.solver.pattern, self.maps[0]
+        pattern, p_map = self.solver.pattern, self.matrix[: self._ends[0]]
         variable = np.concatenate([np.zeros(0, np.int64), *map(self._squared, ties)])
         curvature = np.concatenate([[], *(2 * np.ravel(square.weight) for square in ties)])
         size = np.concatenate([[], *(np.ravel(square.size) for square in ties)])  # type: ignore[arg-type]
@@ -157,10 +163,10 @@ class ConeLayer(CvxpyLayer):
             self._starts[i] + np.arange(parameters[i].size).reshape(parameters[i].shape).ravel("F")
             for i in order
         ]
-        column = np.concatenate([*ours, self._starts[-1:]])
-        entries = sp.coo_array(matrix)
+        column, matrix = np.concatenate([*ours, self._starts[-1:]]), sp.csr_array(matrix)
         shape = (matrix.shape[0], self._starts[-1] + 1)
-        result = sp.csr_array((entries.data, (entries.row, column[entries.col])), shape=shape)
+        result = _csr(matrix.data.copy(), column[matrix.indices], matrix.indptr.copy(), shape)
+        result.sum_duplicates()
         result.eliminate_zeros()
         return result
 
@@ -223,7 +229,7 @@ class ConeLayer(CvxpyLayer):
         """``matrix @ stacked``."""
         return self._rows.times(stacked)
 
-    def vectors(self, data: Array) -> tuple[Array, Array, Array]:
+    def vectors(self, data: Any) -> tuple[Any, Any, Any]:
         """The three vectors that :class:`Pattern` describes, from ``matrix @ stacked``."""
         first, second = self._ends
         return data[:first], data[first:second], data[second:]
@@ -280,6 +286,10 @@ def _lean_conversion() -> Iterator[None]:
             yield
         finally:
             CooTensor.tocoo = original
+
+
+def _csr(value: Array, column: Array, start: Array, shape: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array((value, narrow(column), narrow(start)), shape=shape)
 
 
 def _coordinates(reduced: Any) -> tuple[Array, Array]:

@@ -26,7 +26,8 @@ from gridlayers.solvers.kernel.layout import (
 )
 from gridlayers.solvers.kernel.ordering import Graph, order
 from gridlayers.solvers.kernel.settings import SECTION
-from gridlayers.solvers.kernel.symbolic import Factor, pattern
+from gridlayers.solvers.kernel.symbolic import Factor, match, pattern
+from gridlayers.solvers.loops import narrow
 
 # Eliminating a leaf joins all its variables, so longer inequalities stay in the factor.
 _LONGEST_LEAF = 4
@@ -60,7 +61,7 @@ def analyse(form: BoxForm) -> Analysis:
     rows, boxes = form.rows, form.boxes
     ground = rows + form.variables - boxes  # Unknowns: the rows, the free variables, the ground.
     leaves = _leaves(form)
-    leaf_number = np.full(ground, -1)
+    leaf_number = np.full(ground, -1, dtype=np.int32)
     leaf_number[leaves] = np.arange(len(leaves))
     begins, stage = _stages(form)
     linking = begins < stage
@@ -69,7 +70,7 @@ def analyse(form: BoxForm) -> Analysis:
     # Entries in the kernel's order, each with the unknown that it is grouped by and its other one.
     first_free = form.a_start[boxes]
     in_leaf = np.where(form.a_column < boxes, -1, leaf_number[form.a_row])
-    entries = np.argsort(in_leaf, kind="stable")
+    entries = narrow(np.argsort(in_leaf, kind="stable"))
     leaf_start = np.searchsorted(in_leaf[entries], np.arange(len(leaves) + 1))
     row, free = form.a_row[entries], rows + form.a_column[entries] - boxes
     direct = np.arange(first_free, leaf_start[0])
@@ -78,7 +79,7 @@ def analyse(form: BoxForm) -> Analysis:
     group_start = np.flatnonzero(np.diff(owner, prepend=-1, append=-1))
     value = _values(form, entries)
     first_leaf = boxes + -boxes % LARGEST_BUNDLE
-    one, unit = value.max(initial=-1) + 1, first_leaf + len(leaves)
+    one, unit = int(value.max(initial=-1)) + 1, first_leaf + len(leaves)
 
     def products(start: Array, pivots: int) -> _Terms:
         first, second, group = _pairs(start)
@@ -86,20 +87,20 @@ def analyse(form: BoxForm) -> Analysis:
 
     of_boxes = products(form.a_start[: boxes + 1], 0)
     of_boxes = _pick(of_boxes, leaf_number[of_boxes.row] < 0)
-    ones = np.ones(len(direct), dtype=np.int64)
+    ones = np.ones(len(direct), dtype=np.int32)
     of_free = _Terms(row[direct], free[direct], value[direct], one * ones, unit * ones)
     of_leaves = products(leaf_start, first_leaf)
     negative = [of_boxes, _grounded(of_free, chain)]
     positive = [of_free, of_leaves, _grounded(of_boxes, chain)]
-    terms = _Terms(*np.hstack(negative + positive))
+    terms, negatives = _joined(negative + positive), sum(len(part.row) for part in negative)
+    del of_boxes, of_free, of_leaves, negative, positive  # The terms take most of the memory.
 
     # Rows that link periods form the dense part of the factor, so they are the last resort.
     strength = np.abs(form.a_sample[entries[direct]]) * np.where(linking[row[direct]], 1e-3, 1.0)
     mate = _match(row[direct], free[direct], strength, ground)
-    ends = np.stack(terms[:2])
-    unknowns, edges = np.flatnonzero(leaf_number < 0), ends[:, terms.row < ground]
-    slot, blocks = order(Graph(unknowns, edges, begins, stage), mate)
-    slot = np.append(slot, 2 * blocks)
+    ends = np.compress(terms.row < ground, terms[:2], axis=1)
+    slot, blocks = order(Graph(np.flatnonzero(leaf_number < 0), ends, begins, stage), mate)
+    slot = narrow(np.append(slot, 2 * blocks))
     blocks += int(chain.any())
     slot[leaves] = 2 * blocks + np.arange(len(leaves))
     kind = np.full(2 * blocks + len(leaves), PADDING)
@@ -110,22 +111,24 @@ def analyse(form: BoxForm) -> Analysis:
 
     # A chain row with no entries still needs its block in the ground's row.
     to_ground = np.stack([slot[:ground][chain], np.full(chain.sum(), slot[ground])])
-    first, second = np.hstack([slot[ends], to_ground]) // 2
-    factor = pattern(first, second, blocks)
-    negatives = sum(len(part.row) for part in negative)
+    ends = np.stack([slot[terms.row], slot[terms.column]])
+    first, second = np.hstack([ends, to_ground]) // 2
+    factor = Factor(*map(narrow, pattern(first, second, blocks)))
+    del first, second
+    entry_slot, box_start = slot[other], narrow(form.a_start[: boxes + 1])
     tables = {
-        "entry_slot": slot[other],
+        "entry_slot": entry_slot,
         "entry_value": value,
-        "box_start": form.a_start[: boxes + 1],
-        "bundle_start": form.a_start[: boxes + 1],
-        "bundle_slot": slot[other],
+        "box_start": box_start,
+        "bundle_start": box_start,
+        "bundle_slot": entry_slot,
         "bundle_value": value,
         "group_start": first_free + group_start,
         "group_slot": slot[owner[group_start[:-1]]],
         "leaf_start": leaf_start,
         "leaf_box": form.slack[leaves - form.pattern.cones.zero],
         "kind": kind,
-        **_assembly(terms, negatives, slot[ends], factor),
+        **_assembly(terms, negatives, ends, factor),
         **factor._asdict(),
     }
     structure = Structure(
@@ -137,9 +140,11 @@ def analyse(form: BoxForm) -> Analysis:
         bundles=boxes,
         groups=len(tables["group_slot"]),
         sections=len(tables["section_start"]) - 1,
-        **{name: np.array(table, dtype=np.int32) for name, table in tables.items()},
+        **{name: np.ascontiguousarray(narrow(table)) for name, table in tables.items()},
     )
-    return Analysis(structure, slot[:rows], slot[rows:ground], value[np.argsort(entries)], one + 2)
+    entry_value = np.empty_like(value)
+    entry_value[entries] = value
+    return Analysis(structure, slot[:rows], slot[rows:ground], entry_value, one + 2)
 
 
 def in_bundles(s: Structure, size: int, zero: int) -> Structure:
@@ -163,10 +168,15 @@ def in_bundles(s: Structure, size: int, zero: int) -> Structure:
 def _values(form: BoxForm, entries: Array) -> Array:
     """A place for each entry's value. Equal constants share one, which then stays in the cache."""
     varies = form.a_varies[entries]
-    constants, shared = np.unique(form.a_sample[entries][~varies], return_inverse=True)
-    value = len(constants) + np.cumsum(varies) - 1
-    value[~varies] = shared
+    fixed = form.a_sample[entries[~varies]]
+    constants = np.unique(fixed)
+    value = narrow(len(constants) + np.cumsum(varies) - 1)
+    value[~varies] = np.searchsorted(constants, fixed)
     return value
+
+
+def _joined(parts: list[_Terms]) -> _Terms:
+    return _Terms(*(np.concatenate(each, dtype=np.int32) for each in zip(*parts, strict=True)))
 
 
 def _pick(terms: _Terms, index: Array) -> _Terms:
@@ -179,13 +189,13 @@ def _grounded(terms: _Terms, chain: Array) -> _Terms:
     Those between two chain rows come first and box by box, so that a lossless store's cancel
     exactly before anything small is added to them.
     """
-    mirrored = _pick(terms._replace(row=terms.column, column=terms.row), terms.row != terms.column)
-    both = _Terms(*np.hstack([terms, mirrored]))
-    both = _pick(both, chain[both.row])
-    joining = mirrored.pivot[chain[mirrored.row] & chain[mirrored.column]]
+    mirrored = terms._replace(row=terms.column, column=terms.row)
+    mirrored = _pick(mirrored, chain[mirrored.row] & (terms.row != terms.column))
+    both = _joined([_pick(terms, chain[terms.row]), mirrored])
+    joining = mirrored.pivot[chain[mirrored.column]]
     joins = np.isin(both.pivot, joining, kind="table")
     both = _pick(both, np.lexsort((both.pivot, ~joins)))
-    return both._replace(row=np.full(len(both.row), len(chain)))
+    return both._replace(row=np.full(len(both.row), len(chain), dtype=np.int32))
 
 
 def _leaves(form: BoxForm) -> Array:
@@ -209,43 +219,41 @@ def _stages(form: BoxForm) -> tuple[Array, Array]:
     return np.append(np.minimum(first, last).clip(0), free), np.append(last, free)
 
 
-def _pairs(start: Array) -> Array:
-    """``[3, pairs]``: each pair of entries ``first >= second`` within a group, and the group."""
-    group = np.repeat(np.arange(len(start) - 1), np.diff(start))
-    entry = np.arange(start[0], start[-1])
+def _pairs(start: Array) -> tuple[Array, Array, Array]:
+    """Each pair of entries ``first >= second`` within a group, and the group."""
+    group = np.repeat(np.arange(len(start) - 1, dtype=np.int32), np.diff(start))
+    entry = np.arange(start[0], start[-1], dtype=np.int32)
     earlier = entry - start[group] + 1
-    first = np.repeat(entry, earlier)
-    back = np.arange(len(first)) - np.repeat(np.cumsum(earlier) - earlier, earlier)
-    return np.stack([first, first - back, np.repeat(group, earlier)]).astype(np.int64)
+    first, before = np.repeat(entry, earlier), narrow(np.cumsum(earlier) - earlier)
+    back = np.arange(len(first), dtype=np.int32) - np.repeat(before, earlier)
+    return first, first - back, np.repeat(group, earlier)
 
 
 def _match(row: Array, free: Array, strength: Array, count: int) -> Array:
     """Each unknown's pivot partner or -1, chosen greedily by an entry's relative size."""
     total = np.bincount(row, strength, count) + np.bincount(free, strength, count)
-    mate = [-1] * count
     best_first = np.argsort(-(strength**2) / (total[row] * total[free]), kind="stable")
-    for i, j in zip(row[best_first].tolist(), free[best_first].tolist(), strict=True):
-        if mate[i] < 0 and mate[j] < 0:
-            mate[i], mate[j] = j, i
-    return np.array(mate, dtype=np.int64)
+    mate = np.full(count, -1)
+    match(row[best_first].astype(np.int64), free[best_first].astype(np.int64), mate)
+    return mate
 
 
 def _assembly(terms: _Terms, negatives: int, ends: Array, factor: Factor) -> dict[str, Array]:
     """The tables of the terms, whose entries lie between the ``[2, terms]`` slots in ``ends``."""
     row, column = ends.max(axis=0), ends.min(axis=0)
     start, blocks = factor.column_start, len(factor.column_start) - 1
-    places = np.arange(len(factor.block_row)), factor.block_row, start
+    places = np.arange(len(factor.block_row), dtype=np.int32), factor.block_row, start
     block = sp.csr_array(places, shape=(blocks, blocks))[column // 2, row // 2] if len(row) else row
     section_start = np.flatnonzero(
         np.diff(start[factor.panel_start[:-1]] // SECTION, prepend=-1, append=-1)
     )
     columns = np.diff(factor.panel_start[section_start])
-    part = np.repeat(2 * np.arange(len(columns)), columns)[column // 2]
+    part = np.repeat(2 * np.arange(len(columns), dtype=np.int32), columns)[column // 2]
     part[negatives:] += 1
     order = np.argsort(part, kind="stable")
     return {
         "section_start": section_start,
-        "term_start": np.searchsorted(part[order], np.arange(2 * len(columns) + 1)),
+        "term_start": np.append(0, np.bincount(part, minlength=2 * len(columns)).cumsum()),
         "term_target": (4 * block + 2 * (row % 2) + column % 2)[order],
         "term_first": terms.first[order],
         "term_second": terms.second[order],

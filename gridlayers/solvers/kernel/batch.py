@@ -57,17 +57,19 @@ class Kernel:
         self._height = int(ends[-1])
 
         def rows(name: str, index: Array | None = None) -> Array:
-            return self._rows[name].start + (np.arange(boxes) if index is None else index)
+            index = np.arange(boxes, dtype=np.uint32) if index is None else indices(index)
+            return index + np.uint32(self._rows[name].start)
 
         def variables(of_boxes: str, of_slots: str) -> list[Array]:
             return [rows(of_boxes), rows(of_slots, free_slot)]
 
         data = [rows("a", entry_value), rows("offset", row_slot), rows("lower"), rows("upper")]
         place = np.concatenate(data + variables("q", "offset") + variables("p", "diagonal"))
-        sign = np.ones(len(place))
-        form.data(sign).b[:] = -1.0
+        sign = np.ones(len(place), dtype=np.int8)
+        form.data(sign).b[:] = -1
         self._constants = np.zeros(self._rows["diagonal"].stop)
-        self._constants[place] = sign * form.constants
+        self._constants[place] = form.constants
+        self._constants[rows("offset", row_slot)] *= -1
         self._constants[values - 2], self._zero = 1.0, values - 1
         point = [*variables("x", "u"), rows("u", row_slot), *map(rows, ("zl", "zu", "sl", "su"))]
         given = np.concatenate(

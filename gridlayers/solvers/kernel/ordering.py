@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from gridlayers.solvers import cutoff
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.symbolic import Tree, tree
+from gridlayers.solvers.kernel.symbolic import Tree, match, tree
 
 # Minimum degree is tried too up to this many periods; finding it costs a factorisation.
 _SHORT_HORIZON = 48
@@ -103,9 +103,9 @@ def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, T
     has_parent = np.flatnonzero(factor.parent >= 0)
     parents = leader[factor.parent[has_parent]]
     group = by_stage * (graph.stage * (graph.stage.max() + 1) + graph.begins)
-    for child, parent in zip(leader[has_parent].tolist(), parents.tolist(), strict=True):
-        if mate[child] < 0 and mate[parent] < 0 and group[child] == group[parent]:
-            mate[child], mate[parent] = parent, child
+    children = leader[has_parent]
+    alike = group[children] == group[parents]
+    match(children[alike], parents[alike], mate)
     alone = leader[(factor.height == 1) & ~np.isin(np.arange(len(leader)), factor.parent)]
     alone = alone[mate[alone] < 0]
     first, second = alone[: len(alone) // 2 * 2].reshape(-1, 2).T
@@ -116,7 +116,7 @@ def _pair_and_order(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, T
 
 def _numbered(leader: Array, mate: Array, stride: int, offset: int) -> Array:
     """Number the leaders in steps of ``stride``, and each one's partner ``offset`` higher."""
-    number = np.zeros(len(mate), dtype=np.int64)
+    number = np.zeros(len(mate), dtype=np.int32)
     number[leader] = stride * np.arange(len(leader))
     paired = leader[mate[leader] >= 0]
     number[mate[paired]] = number[paired] + offset
@@ -137,7 +137,8 @@ def _eliminate(graph: Graph, mate: Array, by_stage: bool) -> tuple[Array, Tree]:
         sequence = np.lexsort((rank, -graph.begins[leader], stage))
     else:
         sequence = _minimum_degree(first, second, len(leader))
-    place = np.argsort(sequence)
+    place = np.empty(len(leader), dtype=np.int32)
+    place[sequence] = np.arange(len(leader))
     return leader[sequence], tree(place[first], place[second], len(leader))
 
 

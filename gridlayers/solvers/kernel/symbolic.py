@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.lanes import cached
 from gridlayers.solvers.kernel.settings import PADDING_SHARE, PANEL
+from gridlayers.solvers.loops import narrow
 
 
 class Tree(NamedTuple):
@@ -63,11 +64,20 @@ def _join(parent: Array, height: Array, last: Array, most: int, share: float) ->
                 last[j] = top
 
 
+@cached
+def match(first: Array, second: Array, mate: Array) -> None:
+    """Take the edges in turn, and make partners of the ends of each if neither has one yet."""
+    for k in range(len(first)):
+        i, j = first[k], second[k]
+        if mate[i] < 0 and mate[j] < 0:
+            mate[i], mate[j] = j, i
+
+
 def _fill(first: Array, second: Array, end: Array, rows: Array) -> Array:
     count, ends = len(end), (np.maximum(first, second), np.minimum(first, second))
     lower = sp.csr_array((np.ones(len(first), dtype=bool), ends), shape=(count, count))
     parent, seen = np.full((2, count), -1)
-    _walk(lower.indptr.astype(np.int64), lower.indices.astype(np.int64), parent, seen, end, rows)
+    _walk(narrow(lower.indptr), narrow(lower.indices), parent, seen, end, rows)
     return parent
 
 
