@@ -6,9 +6,7 @@ transposes them on every call. It keeps nothing of a call; ``solvers/autograd/ru
 """
 
 import math
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +14,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import torch
-from cvxpy.lin_ops.backends.coo_backend import CooTensor
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from gridlayers.solvers import cutoff
 from gridlayers.solvers.autograd.derivatives import Terms
+from gridlayers.solvers.autograd.patches import lean_canonicalisation
 from gridlayers.solvers.autograd.ties import TieBreaker
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.interface import Array, Pattern
@@ -82,7 +80,7 @@ class ConeLayer(CvxpyLayer):
         leaves = {variable.id: variable for variable in problem.variables()}
         leaves |= {c.id: c.dual_variables[0] for c in problem.constraints if c.dual_variables}
         cutoff.check()
-        with _lean_conversion():
+        with lean_canonicalisation():
             outputs = list(leaves.values())
             super().__init__(problem, problem.parameters(), outputs, solver, canon_backend="COO")
         cutoff.check()
@@ -261,31 +259,6 @@ class ConeLayer(CvxpyLayer):
         (row, column), slope = self._curved, q[:-1].copy()
         np.add.at(slope, row, curvature * x[:, column].T)
         return slope.T
-
-
-_PATCHING = threading.RLock()
-
-
-@contextmanager
-def _lean_conversion() -> Iterator[None]:
-    """Give cvxpy's ``CooTensor.tocoo`` an equivalent that does not go through CSR, for a while.
-
-    For a parameter of ``n`` entries the original allocates ``n**2`` row pointers: over 9 GB for
-    the marginal costs of one day of a 1,400-generator grid.
-    """
-
-    def tocoo(self: Any) -> sp.coo_array:
-        rows = self.param_idx * self.m + self.row
-        matrix = sp.coo_array((self.data, (rows, self.col)), shape=self.stacked_shape, copy=True)
-        matrix.sum_duplicates()
-        return matrix
-
-    with _PATCHING:
-        original, CooTensor.tocoo = CooTensor.tocoo, tocoo
-        try:
-            yield
-        finally:
-            CooTensor.tocoo = original
 
 
 def _csr(value: Array, column: Array, start: Array, shape: tuple[int, int]) -> sp.csr_array:
