@@ -67,6 +67,28 @@ def test_help_and_mistyped_flags_import_nothing_heavy():
         assert not re.search(r"\| +(torch|numpy|pandas|matplotlib)$", done.stderr, re.MULTILINE)
 
 
+@pytest.mark.parametrize("method", ["auto", "joint", "cuts", "gradient"])
+def test_every_method_can_be_chosen(method):
+    assert parse(["plan", "garver", "--method", method]).method == method
+
+
+def test_prices_at_a_plan_are_said_to_be_ambiguous(run, monkeypatch):
+    captions = {}
+
+    def figure(self, name, *_, caption="", **__):
+        captions[name] = caption
+
+    monkeypatch.setattr("gridlayers.cli.outputs.Folder.figure", figure)
+    for line, at_a_plan in (
+        ("plan garver --steps 1 --out planned", True),
+        ("dispatch garver --plan planned --out judged", True),
+        ("dispatch garver --out plain", False),
+    ):
+        printed, written = run(line).out, Path(line.split()[-1], "summary.txt").read_text()
+        for text in (printed, written, captions["prices"]):
+            assert ("ambiguous" in text and "long_run_prices.csv" in text) == at_a_plan
+
+
 def test_the_manual_and_the_makefile_match_the_parser():
     manual = (ROOT / "docs" / "command-line.md").read_text()
     assert flags() <= set(re.findall(r"--[a-z-]+", manual)) and KINDS == ASSET_KINDS

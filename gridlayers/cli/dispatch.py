@@ -52,6 +52,7 @@ def run(args: Namespace, console: Console) -> int:
         _generation(dispatch),
         *outages.summary(),
         _limits(dispatch),
+        report.price_caveat(plan),
         report.solver_line(solver, len(scenarios), fallbacks),
     )
     summary = "\n\n".join(filter(None, parts))
@@ -59,7 +60,7 @@ def run(args: Namespace, console: Console) -> int:
     if folder:
         console.status("Writing tables and figures")
         folder.text("summary.txt", summary)
-        folder.dispatch(dispatch)
+        folder.dispatch(dispatch, report.price_caveat(plan))
         outages.write(folder)
         console.say(folder.receipt())
     return 0

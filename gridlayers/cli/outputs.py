@@ -76,7 +76,7 @@ class Folder:
         """Write a CSV file."""
         self.write(name, lambda path: write_csv(table, path))
 
-    def figure(self, name: str, *arguments: Any, **options: Any) -> None:
+    def figure(self, name: str, *arguments: Any, caption: str = "", **options: Any) -> None:
         """Write the picture of this name in ``gl.plot``, without needing a display."""
         from matplotlib.figure import Figure
 
@@ -84,14 +84,16 @@ class Folder:
 
         figure = Figure(figsize=(9, 5.5), dpi=150, layout="constrained")
         getattr(plot, name)(*arguments, ax=figure.add_subplot(), **options)
+        if caption:
+            figure.supxlabel(caption, fontsize="small")
         self.write(f"{name}.png", figure.savefig)
 
-    def dispatch(self, dispatch: Dispatch) -> None:
+    def dispatch(self, dispatch: Dispatch, price_caveat: str) -> None:
         """Write :data:`DISPATCH_FILES`, but no table of a kind of component that the grid lacks."""
         for name, table in dispatch.to_pandas().items():
             if not table.empty:
                 self.table(f"dispatch/{name}.csv", table)
-        self.figure("prices", dispatch)
+        self.figure("prices", dispatch, caption=price_caveat)
         demand = dispatch.inputs["demand"].numpy() @ main_loads(dispatch.grid)
         count, periods = demand.shape
         shown = count if demand.size <= _MOST_PERIODS else max(168 // periods, 1)

@@ -73,6 +73,7 @@ def run(args: Namespace, console: Console) -> int:
         return 0
     summary = _summary(found, job.scenarios, args)
     if job.folder:
+        summary = f"{summary}\n\n{report.price_caveat(found)}".rstrip()
         job.folder.write("plan.json", found.save)  # first: it is what took the time
         job.folder.text("summary.txt", f"{introduction}\n{summary}")
     console.say(summary)
@@ -231,7 +232,7 @@ def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Con
         folder.write("expanded.nc", lambda path: _export(grid, found, path))
     dispatch, binding = dispatch_all(scenarios, found.capacities, args.solver or "auto", console)
     console.status("Writing tables and figures")
-    folder.dispatch(dispatch)
+    folder.dispatch(dispatch, report.price_caveat(found))
     Outages(dispatch, binding).write(folder)
     folder.figure("network", grid, found)
     folder.figure("capacity", grid, found)

@@ -7,8 +7,14 @@ import numpy as np
 from gridlayers.cli.console import printable
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.sectors import ELECTRICITY, loads_by_sector, power_unit
+from gridlayers.problem.result import Plan
 
 HOURS_A_YEAR = 8760
+_AMBIGUOUS = (
+    "Dispatch prices at a plan are ambiguous: planned capacities sit where prices step, so an\n"
+    "almost equal plan can give very different ones. For a convex problem, use the long-run\n"
+    "prices: long_run_prices.csv from gridlayers plan --out, or plan.long_run_prices in Python"
+)
 
 
 def number(value: float, digits: int = 1) -> str:
@@ -65,6 +71,11 @@ def sole_energy(demand: dict[str, float]) -> float | None:
 def per_energy(rate: float, power: float, digits: int = 2) -> str:
     """A rate per hour as a figure per MWh of ``power`` MW."""
     return number(rate / power, digits) if power > 1e-3 else "-"
+
+
+def price_caveat(plan: Plan | None) -> str:
+    """What goes with dispatch prices at this plan; nothing if no capacity was optimised."""
+    return "" if plan is None or plan.stop_reason == "nothing to expand" else _AMBIGUOUS
 
 
 def solver_line(solver: str, dispatches: int, fallbacks: int) -> str:

@@ -30,6 +30,9 @@ def prices(
 ) -> Axes:
     """Map each bus's mean price, and the congested lines that part the prices.
 
+    At planned capacities these prices are ambiguous: an almost equal plan can give very different
+    ones. Those of a convex plan that mean something are in ``plan.long_run_prices``.
+
     Args:
         dispatch: A result of the layer.
         items: Positions in the batch; by default all that were solved.
