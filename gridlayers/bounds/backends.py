@@ -18,10 +18,13 @@ from gridlayers.solvers.rows import row_bounds
 
 # Above this many coefficients an interior-point method beats the simplex method.
 _SIMPLEX_SIZE = 30_000
-_PIVOTS_A_ROW = 5
-_PRIMAL_SIMPLEX = 4
-_TANGENT_ROUNDS = 40
-_SQUARE_TOLERANCE = 1e-8
+# On a nearly degenerate program the simplex method can stall for ever. It gets so many pivots for
+# each row and column, and so many more, which a tiny program may need.
+_PIVOTS_A_ROW, _SPARE_PIVOTS = 5, 1000
+_PRIMAL_SIMPLEX = 4  # HiGHS's number for that strategy
+# HiGHS sees a square as its tangents: so many across its range at first, and then one more in each
+# round until the point is within this share of the square. Stopping early only weakens the bound.
+_FIRST_TANGENTS, _TANGENT_ROUNDS, _SQUARE_TOLERANCE = 9, 40, 1e-8
 # A solve has succeeded if its point and its checked bound agree to this share.
 _ACCURATE = 1e-5
 _PIQP = {
@@ -89,7 +92,8 @@ def solve_clarabel(program: Program, deadline: float) -> Checked:
     qp = linear_part(program)
     square = stack([square for square, _ in program.squares])
     root = stack([root.value for _, root in program.squares])
-    # A cone is well scaled only if its three entries are alike in size.
+    # A cone is well scaled only if its three entries are alike in size. A root with no known range
+    # is taken to be a plant's output of 100 MW.
     reach = [np.maximum(np.abs(root.low), np.abs(root.high)) for _, root in program.squares]
     size = np.concatenate([np.zeros(0), *reach])
     size = np.where(usable(size), np.maximum(size, 1.0), 100.0)
@@ -184,7 +188,7 @@ class HeldProgram:
         self._highs = external.Highs(self._certifier.qp, {"mip_rel_gap": gap}, program.integer)
         for square, root in program.squares:
             at = np.flatnonzero(usable(root.low**2) & usable(root.high**2))
-            touches = np.linspace(root.low[at], root.high[at], 9)
+            touches = np.linspace(root.low[at], root.high[at], _FIRST_TANGENTS)
             self.require(stack([_tangents(square[at], root.value[at], each) for each in touches]))
 
     def require(self, rows: Affine) -> None:
@@ -211,8 +215,7 @@ class HeldProgram:
         self._highs.configure({"simplex_strategy": _PRIMAL_SIMPLEX})
 
     def _pivot(self, objective: Affine, deadline: float) -> Checked:
-        # On a nearly degenerate program the simplex method can stall for ever.
-        steps = _PIVOTS_A_ROW * sum(self._certifier.qp.A.shape) + 1000
+        steps = _PIVOTS_A_ROW * sum(self._certifier.qp.A.shape) + _SPARE_PIVOTS
         self._highs.configure({"simplex_iteration_limit": steps})
         return _checked(self._certifier, objective, self._highs.solve(deadline))
 
@@ -231,6 +234,7 @@ class HeldProgram:
         added = False
         for square, root in self._program.squares:
             touch = root.value.at(point)
+            # Below 10 MW the tolerance is absolute, or a root near zero would never meet it.
             at = np.flatnonzero(touch**2 - square.at(point) > _SQUARE_TOLERANCE * (100 + touch**2))
             self.require(_tangents(square[at], root.value[at], touch[at]))
             added |= len(at) > 0

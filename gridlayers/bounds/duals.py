@@ -13,6 +13,7 @@ from gridlayers.problem.options import positive
 
 # A limit of our own choosing is this many times the largest dual or cost coefficient seen.
 _HEADROOM = 10.0
+# No limit suits a problem that is itself infeasible, so the limit is raised only so many times.
 _MOST_WIDENINGS = 4
 
 

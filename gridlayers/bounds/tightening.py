@@ -68,7 +68,7 @@ def cost_ceiling(setting: Setting) -> Array | None:
 
 
 def work(form: Formulation, capacities_only: bool) -> float:
-    """A measure of the time that :func:`narrowed` takes."""
+    """A measure of the time of :func:`narrowed`: its solves, each superlinear in the size."""
     targets = sum(int(factor.used.sum()) for factor in _factors(form, capacities_only).values())
     return float(targets * form.program.size**1.5)
 
@@ -110,6 +110,7 @@ def _reach(highs: HeldProgram, factor: ProductFactor, deadline: float) -> Range:
         solution = highs.minimise(value[np.array([entry])] * (1.0 - 2 * side), deadline, rounds=1)
         if math.isfinite(solution.bound) and solution.point is not None:
             reached = value.at(solution.point)
+            # A limit that some solution reaches cannot be tightened, and needs no solve of its own.
             waiting &= np.stack([reached, -reached]) > floor + 1e-9
             proved = solution.bound - _MARGIN * (1 + abs(solution.bound))
             floor[side, entry] = max(floor[side, entry], proved)

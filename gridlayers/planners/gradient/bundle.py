@@ -14,6 +14,7 @@ from gridlayers.planners.gradient.feasibility import Feasibility
 from gridlayers.problem.decisions import Decisions
 from gridlayers.solvers.external import QP, solve_highs
 
+# The tangents kept. Every pair of them is compared, and a checkpoint holds them all.
 _LENGTH = 50
 
 

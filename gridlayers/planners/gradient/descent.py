@@ -31,6 +31,8 @@ _TEST_EVERY, _TEST_ROUNDS = 25, 5
 _PATIENCE = 100
 # Steps in a row without a dispatch or a way back that end the descent, and without a gradient.
 _MOST_LOST, _MOST_SINGULAR = 20, 5
+# After Ctrl-C the last point is still evaluated if that takes no longer than so many steps.
+_QUICK_REVIEW = 8
 
 
 class Descent:
@@ -105,7 +107,7 @@ class Descent:
             return
         if not quickly:
             self._review()
-        elif alone and self.settings.scenarios <= 8 * self.settings.batch_size:
+        elif alone and self.settings.scenarios <= _QUICK_REVIEW * self.settings.batch_size:
             with contextlib.suppress(KeyboardInterrupt):  # a second Ctrl-C skips this
                 self._consider(self.landscape.survey(self._sizes()))
 

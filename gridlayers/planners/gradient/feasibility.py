@@ -22,11 +22,13 @@ from gridlayers.problem.landscape import Candidate, Landscape
 from gridlayers.problem.limits import Limits
 from gridlayers.solvers.level.elastic import Give
 
-# Cuts taken from one point, and kept in all.
+# Cuts taken from one point, and kept in all. Every step is projected onto them, which this bounds.
 _NEW_CUTS, _MOST_CUTS = 8, 200
 # A point is kept inside the cuts by this share of its last move, and by so many scales at least.
 _INSIDE, _LEAST_INSIDE = 0.1, 1e-6
-_ATTEMPTS = 30
+# A repair goes beyond its cuts by this share of their depth, times this factor at each attempt. The
+# last of so many attempts thus goes thousands of times as far as the depth.
+_FIRST_OVERSHOOT, _GROWTH, _ATTEMPTS = 0.2, 1.5, 30
 
 
 class Feasibility:
@@ -114,7 +116,8 @@ class Feasibility:
             # No cut is found so near the edge that only the solver fails. Keep the last depth then.
             depth = self.learn(sizes, landscape.unsolved) or depth
             # The cuts lie outside the true edge, so go beyond them, further each time.
-            before, sizes = sizes, self.projected(sizes, depth * 0.2 * 1.5**attempt, freedom)
+            beyond = depth * _FIRST_OVERSHOOT * _GROWTH**attempt
+            before, sizes = sizes, self.projected(sizes, beyond, freedom)
             if torch.equal(before, sizes) and not depth:
                 break
         return point
@@ -124,6 +127,7 @@ class Feasibility:
         landscape, decisions = self._landscape, self._decisions
         point = nearest = self.restore(torch.from_numpy(decisions.allowed(sizes.numpy())))
         if math.isinf(point.figures.objective):
+            # More of everything, from a quarter of each asset's scale to a thousand times it.
             larger = [sizes.numpy() + 4.0**step * decisions.scale for step in range(-1, 6)]
             point = landscape.best_of([torch.from_numpy(decisions.allowed(at)) for at in larger])
             if math.isinf(point.figures.objective):

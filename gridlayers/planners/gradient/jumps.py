@@ -43,7 +43,7 @@ def scan(landscape: Landscape, point: Candidate, evaluations: int) -> Candidate:
         lower, size = float(box.lower[asset]), float(point.sizes[asset])
         upper = min(float(box.upper[asset]), size + _REACH * float(box.scale[asset]))
         low, high = lower, upper
-        for count in (3 * each // 4, each // 4):
+        for count in (3 * each // 4, each // 4):  # the whole range, then around the best
             candidates = point.sizes.repeat(count, 1)
             candidates[:, asset] = torch.linspace(low, high, count, dtype=torch.float64)
             found = landscape.best_of(list(landscape.projected(candidates)))

@@ -140,6 +140,8 @@ def choose_rule(box: Box, optimizer: Any, lr: float | None, settings: Settings) 
     """The rule for ``gl.plan``'s ``optimizer`` and ``lr``."""
     window = 1 if settings.full_batch else max(2 * settings.scenarios // settings.batch_size, 10)
     if optimizer is None:
+        # A step is in scales, and shorter where minibatches make it noisy. Gradients change by
+        # orders of magnitude as shedding ends, so Adam's memory is short and its floor low.
         rate = lr or (1.0 if settings.full_batch else 0.3)
         adam = partial(Adam, lr=rate, betas=(0.9, 0.99), eps=1e-12)
         return _Annealed(box, adam, f"default, {rate}", window)

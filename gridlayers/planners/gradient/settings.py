@@ -13,6 +13,8 @@ from gridlayers.problem.windows import components
 
 # Periods times components in a default batch: eight days of a grid like RTS-GMLC.
 _BATCH_WORK = 80_000
+# A cycle has so many steps, or more to see each scenario so many times while its step size falls.
+# By default a full-batch descent that keeps gaining stops after so many cycles.
 _CYCLE_STEPS, _CYCLE_EPOCHS, _MOST_CYCLES = 300, 6, 6
 # The smoothing at the start of a cycle, for a loss that depends on prices.
 _PRICE_SMOOTHING = 0.1
@@ -57,7 +59,7 @@ class Settings:
         """Fill in what is None."""
         count = len(problem.scenarios)
         fitting = _BATCH_WORK // (components(problem.grid) * problem.scenarios.periods)
-        default = max(fitting // 4 * 4, 8)
+        default = max(fitting // 4 * 4, 8)  # the solver takes scenarios in fours or eights
         # Nearly all of the scenarios cost as much as all of them, and give a noisy gradient.
         size = int(min(batch_size or (count if count <= 2 * default else default), count))
         epoch = math.ceil(count / size)

@@ -11,15 +11,17 @@ from gridlayers.planners.integer.units import Units
 from gridlayers.problem.problem import Figures
 from gridlayers.problem.windows import components
 
-_ROUNDINGS = 64
-_BATCH = 128
+# The most random roundings of one continuous plan, and the most neighbours in a batch. Plans in a
+# batch share a call of the layer, but the search can move or stop only between batches.
+_ROUNDINGS, _BATCH = 64, 128
 # The search descends from this many of the best roundings.
 _DESCENTS = 4
 # Then it jumps from the best plan and descends again, until so many jumps in a row gain nothing.
 _JUMPS = 8
-# Plans evaluated times the components, periods and scenarios of each, by default.
-_WORK = 4e7
-_LEAST_PLANS, _MOST_PLANS = 400, 10_000
+# A search may evaluate plans for so much work: components times periods and scenarios, summed over
+# them. A count, unlike a clock, ends it at the same plan on every machine. The least number lets a
+# large problem move at all, and the most ends a tiny one, where each plan's overhead dominates.
+_WORK, _LEAST_PLANS, _MOST_PLANS = 4e7, 400, 10_000
 
 
 class Search:
@@ -89,6 +91,7 @@ class Search:
             if units.study.decisions.limits.names:  # A budget may leave no room to round up.
                 plans.append(units.rounded(sizes, 1e-6))
         if np.isinf(self.evaluate(plans)).all():
+            # None is feasible, so add ever more units to the plan that was rounded up.
             plans += [units.moved(plans[2], np.array(steps)) for steps in (1, 2, 4, 16, 256)]
         plans = list(np.unique(plans, axis=0))
         return [plans[index] for index in np.argsort(self.evaluate(plans), kind="stable")]
