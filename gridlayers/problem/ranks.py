@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
-from gridlayers.solvers.cutoff import OutOfTime
+from gridlayers.solvers.cutoff import OutOfTime, expire
 
 _GROUPS = itertools.count()
 
@@ -50,6 +50,8 @@ class Ranks:
         for rank, other in enumerate(values):
             if isinstance(other, _Failure):
                 self._group = None
+                if other.stop is OutOfTime:
+                    expire()  # Alone, this rank would take its share of the scenarios for all.
                 if other.stop:
                     raise other.stop
                 raise PeerError(f"rank {rank} failed: {other.message}")

@@ -61,6 +61,12 @@ def check() -> None:
         raise OutOfTime
 
 
+def expire() -> None:
+    """End the time limit that is in force, if there is one, because another process's has ended."""
+    if math.isfinite(_CUTOFF.get()()):
+        _CUTOFF.set(lambda: -math.inf)
+
+
 def sooner(deadline: float) -> float:
     """The earlier of ``deadline`` and the cutoff, for a solver that watches the clock itself.
 

@@ -1,8 +1,10 @@
 """One rank of the job that test_distributed.py starts. It writes what it finds to a folder."""
 
+import contextlib
 import json
 import os
 import sys
+import time
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import gridlayers as gl
 from gridlayers.problem import ranks
+from gridlayers.solvers import cutoff
 from tests.planners.grids import screening
 
 GRID = screening([100.0, 80, 60, 40, 75])
@@ -57,6 +60,11 @@ def interrupt():
     raise KeyboardInterrupt
 
 
+def overrun():
+    cutoff.expire()
+    cutoff.check()
+
+
 def main(folder, rank):
     found = {case: planned(case) for case in CASES}
     seen = set()
@@ -67,6 +75,13 @@ def main(folder, rank):
     found["interrupt"] = message(failing(rank, interrupt))
     found["mismatch"] = message(gl.CostLoss(), seed=rank)
     found["late"] = message(gl.CostLoss(), time_limit=1e-9 if rank else 1e3)
+    found["overrun"] = message(failing(rank, overrun), time_limit=1e3)
+    with cutoff.time_limited(time.monotonic() + 1e3, 1e3), ranks.join(True) as group:
+        with contextlib.suppress(cutoff.OutOfTime):
+            group.leave(cutoff.OutOfTime()) if rank else group.gather(None)
+        with contextlib.suppress(cutoff.OutOfTime):
+            cutoff.check()
+            found["goes on"] = True
     found["leaked"] = dist.is_initialized()
 
     dist.init_process_group("gloo", timeout=timedelta(seconds=321))

@@ -80,6 +80,11 @@ def test_trouble_on_one_rank_reaches_the_other(job):
         assert found["interrupt"] == "interrupted" and "different seed" in found["mismatch"]
 
 
+def test_when_one_rank_abandons_its_work_so_does_the_other(job):
+    assert [found["overrun"] for found in job.found] == ["time limit"] * 2
+    assert "goes on" not in job.found[0]
+
+
 def test_a_rank_that_dies_ends_the_job_with_a_message(job):
     assert job.codes == [1, 9]
     assert "rank 0 lost contact with another rank" in job.errors[0]

@@ -108,7 +108,7 @@ def interrupt(*_, **__):
 
 
 def test_ctrl_c_in_the_first_relaxation_returns_the_start(monkeypatch):
-    monkeypatch.setattr("gridlayers.solvers.external.programs.Highs.solve", interrupt)
+    monkeypatch.setattr("gridlayers.solvers.external.highs.Highs.solve", interrupt)
     plan = gl.plan_integer(meshed(0, units=True), AWARE)
     assert (plan.stop_reason, plan.lower_bound) == ("interrupted", None)
     assert plan.objective == pytest.approx(plan.baseline["objective"])
