@@ -232,7 +232,10 @@ class Builder:
     def limit(
         self, name: str, expression: cp.Expression, table: Assets, share: str, upper: bool
     ) -> None:
-        """Bound an expression by capacity times ``share``, for the assets where that is finite."""
+        """Bound an expression by capacity times ``share``, for the assets where that is finite.
+
+        A seed capacity only allows: one that forced an output could leave it no outlet.
+        """
         columns = self.limited(table, share, upper)
         rest = np.setdiff1d(np.arange(len(table)), columns)
         self.unbounded[table.kind][rest] = True
@@ -243,25 +246,38 @@ class Builder:
         fixed, pick = self.reader.constant.get(share), picker(columns, len(table))
         bound: Any = np.zeros((self.periods, len(columns)))
         if fixed is None:
-            active, capacity = torch.tensor(table.active), self._unclaimed(table)
-            every = table.active.all()
+            active, every = torch.tensor(table.active), table.active.all()
+            capacity, unseeded = self._unclaimed(table), self._unclaimed(table, seeded=False)
 
             def most(inputs: Inputs) -> Tensor:
                 part = inputs[share] if every else inputs[share].where(active, 0.0)
-                return pick(part) * pick(capacity(inputs))
+                size = capacity(inputs)
+                if table.kind in inputs.tiny or self.switchable(table):
+                    size = unseeded(inputs).where(part < 0 if upper else part > 0, size)
+                return pick(part) * pick(size)
 
             bound = self.parameter(name, most)
         elif (factor := np.where(table.active, fixed, 0.0)[columns]).any():
             # A constant share goes into the sparse maps, where it costs a call nothing.
-            if table.kind not in self._sizes:
-                self._sizes[table.kind] = self.parameter(table.kind, self._unclaimed(table))
-            bound = cp.multiply(bound + factor, pick(self._sizes[table.kind]))
+            forced = factor * (factor < 0 if upper else factor > 0) * (not self.pure)
+            terms = [
+                cp.multiply(bound + shares, pick(self._size(table, seeded)))
+                for shares, seeded in ((factor - forced, True), (forced, False))
+                if shares.any()
+            ]
+            bound = sum(terms[1:], terms[0])
         part = pick(expression)
         self.constrain(name, part <= bound if upper else part >= bound, table, columns)
 
-    def _unclaimed(self, table: Assets) -> Formula:
+    def _size(self, table: Assets, seeded: bool) -> cp.Parameter | Array:
+        name = table.kind if seeded else f"{table.kind}_unseeded"
+        if name not in self._sizes:
+            self._sizes[name] = self.parameter(name, self._unclaimed(table, seeded))
+        return self._sizes[name]
+
+    def _unclaimed(self, table: Assets, seeded: bool = True) -> Formula:
         """The capacities that the built-in model may use."""
-        capacity, kind = self.capacity(table), table.kind
+        capacity, kind = self.capacity(table, seeded), table.kind
         return lambda i: capacity(i) * ~self.idle[kind] if kind in self.idle else capacity(i)
 
     def _stop(self, name: str, expression: cp.Expression, table: Assets, columns: Array) -> None:
