@@ -45,7 +45,7 @@ class _Group(NamedTuple):
         return self.kept or formulate(self.setting)
 
 
-class Apart(NamedTuple):
+class WaitAndSeeBound(NamedTuple):
     """What the groups give with capacities of their own.
 
     Attributes:
@@ -83,7 +83,9 @@ class Groups:
     def raise_penalty(self) -> None:
         """Never asked for, since no response has a violation."""
 
-    def apart(self, method: Method, limit: DualLimit, known: list[Array], effort: Effort) -> Apart:
+    def apart(
+        self, method: Method, limit: DualLimit, known: list[Array], effort: Effort
+    ) -> WaitAndSeeBound:
         """Solve each group's relaxation by itself. The oracle's next answer is those cuts."""
         problem, ranks, parts, cuts = self.study.problem, self._ranks, [], {}
         # A random split makes each group resemble the whole, whatever the scenarios' order.
@@ -102,12 +104,16 @@ class Groups:
                 cuts[number] = share * self._cut(form, solution)
             assumed = dual_limit if dual_limit and len(form.assumed) else math.inf
             with_duals, cutoff = dual_limit is not None, relaxation.cutoff
-            parts.append(Apart(share * value, share * sizes, size, with_duals, assumed, cutoff))
+            parts.append(
+                WaitAndSeeBound(share * value, share * sizes, size, with_duals, assumed, cutoff)
+            )
         self._first = self._summed(cuts)
         columns = zip(*(part for share in ranks.gather(parts) for part in share), strict=True)
         values, means, counts, duals, limits, cutoffs = columns
         sizes = np.sum(means, axis=0)
-        return Apart(sum(values), sizes, sum(counts), any(duals), min(limits), min(cutoffs))
+        return WaitAndSeeBound(
+            sum(values), sizes, sum(counts), any(duals), min(limits), min(cutoffs)
+        )
 
     def check(self, limit: DualLimit, sizes: Array) -> None:
         """Compare the duals of a plan with the limit, and agree on it among the ranks."""

@@ -1,4 +1,11 @@
-"""The level method on the capacities, with cuts from any oracle."""
+"""The level method on the capacities, with cuts from any oracle.
+
+A *pass* asks the oracle for the loss and for cuts at one point. The least objective that the cuts
+allow is a lower bound. The next point is the projection of the *centre*, the best point so far,
+onto the set where the cuts' model is at a *level* between that bound and the centre's objective.
+
+Broken constraints are charged an exact penalty. The objective with that charge is the *merit*.
+"""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -14,32 +21,40 @@ from gridlayers.solvers.level.model import CutModel, Cuts
 
 # Objectives are accurate to about this share of their terms. The bound is lowered by as much.
 _ACCURACY = 1e-7
-# The level lies this share of the way from the bound to the best value. The share is halved, down
-# to the least, after each step that gains most of what the model promised.
-_LEVEL, _LEAST_LEVEL, _KEPT_PROMISE = 0.5, 0.1, 0.6
-# A loose bound puts the level below the optimum, and steps overshoot. So a step promises at most
-# these multiples of what the last one did, after a gain and after none.
-_WIDER, _NARROWER = 2.5, 0.8
-# But long steps raise the bound. Any may promise this share of the objective, and one in so many
-# goes the whole way to the level.
-_LEAST_TRUST, _FULL_EVERY = 0.005, 4
-# At zero capacity an asset's multipliers say little. So each asset keeps a least size: together
-# they cost this share of the gain aimed at, and none is above the second share of its scale.
-_INTERIOR, _MOST_INTERIOR = 0.05, 0.01
-# The metric counts an unbuilt asset as this share of its scale, and recalls so many passes' slopes.
+# The level lies this share of the way from the bound to the centre. Where the model is accurate
+# that only halves the gap in each pass. So the share is halved, down to the least, after each step
+# whose actual reduction is at least the last share of the predicted one.
+_LEVEL, _LEAST_LEVEL, _GOOD_RATIO = 0.5, 0.1, 0.6
+# At zero capacity an asset's multipliers are not unique, and give weak cuts. So each asset keeps a
+# floor, without which grids of many assets take several times the passes. Together the floors cost
+# this share of the predicted reduction, and none is above the second share of its asset's scale.
+_FLOOR_COST, _HIGHEST_FLOOR = 0.05, 0.01
+# The metric counts an unbuilt asset as this share of its scale, or it could never move. It recalls
+# the slopes of so many passes, and so forgets the steep ones of the first, which shed load.
 _UNBUILT, _RECALLED = 0.03, 20
-# A step adds at most so many times an asset's size. The level is raised until that is enough.
+# A step adds at most so many times an asset's size, since nothing else limits it before there is a
+# bound. While the level is out of reach, the predicted reduction is quartered, so many times.
 _REACH, _SHORTENINGS = 10.0, 12
-# The penalty is raised while the best point breaks a constraint, at most so many times.
+# After so many raises the penalty dwarfs the costs by more than a solver can resolve.
 _MOST_RAISES = 8
-# Passes in a row that may leave both the bound and the best point as they were.
+# Passes in a row that may leave both the bound and the centre as they were.
 _PATIENCE = 30
 # An asset that is worth building to this many times its scale is worth building without end.
 _ENDLESS = 1e8
-_STATE = (
-    *("bound", "history", "minimiser", "reason"),
-    *("_next", "_level", "_promised", "_raises", "_idle", "_rounded", "_slopes", "_trust"),
-)
+# The attributes that a checkpoint keeps, by their keys in it.
+_STATE = {
+    "bound": "proved",
+    "history": "history",
+    "minimiser": "minimiser",
+    "reason": "reason",
+    "_next": "_next",
+    "_level": "_level",
+    "_promised": "_predicted_reduction",
+    "_raises": "_raises",
+    "_idle": "_idle",
+    "_rounded": "_tried_restoring",
+    "_slopes": "_slopes",
+}
 
 
 class Contribution(NamedTuple):
@@ -91,13 +106,14 @@ class Oracle(Protocol):
 
 
 class Trial(NamedTuple):
-    """A point that was tried. ``objective`` includes investment, and ``slope`` does not."""
+    """A point that was tried. ``objective`` and ``magnitude`` include investment; ``slope`` not."""
 
     sizes: Array
     objective: float
     violation: float
     slope: Array
     figures: tuple[float, ...]
+    magnitude: float = 0.0
 
 
 def cut_model(decisions: Decisions, groups: int) -> CutModel:
@@ -113,8 +129,8 @@ class CuttingPlanes:
 
     Attributes:
         best: The best feasible point; its objective is infinite until there is one.
-        centre: The best point when the penalty is counted, near which the next one is sought.
-        bound: No point within the limits has a lower objective.
+        centre: The point of least merit, near which the next one is sought.
+        proved: No point within the limits has a lower objective.
         minimiser: Where the model of the cuts is least, if anywhere.
         history: The objective of each pass; infinite where it was infeasible.
         reason: ``"gap"``, ``"stalled"`` or ``"infeasible"`` once no further pass is of use.
@@ -123,15 +139,19 @@ class CuttingPlanes:
     def __init__(self, oracle: Oracle, decisions: Decisions, gap: float, start: Array) -> None:
         self.oracle, self.decisions, self.gap = oracle, decisions, gap
         self._model = cut_model(decisions, oracle.groups)
-        self._seeds = SEED_CAPACITY * float(np.abs(decisions.cost).sum())
-        self._most_floor = decisions.allowed(_MOST_INTERIOR * decisions.scale)
+        self._highest_floor = decisions.allowed(_HIGHEST_FLOOR * decisions.scale)
         self.best = self.centre = Trial(start, math.inf, 0.0, np.zeros(len(start)), ())
-        self.bound, self.history = -math.inf, list[float]()
+        self.proved, self.history = -math.inf, list[float]()
         self.minimiser: Array | None = None
         self.reason: str | None = None
         self._next = np.maximum(start, self._floor(math.inf))
-        self._level, self._promised, self._slopes = _LEVEL, 0.0, list[Array]()
-        self._raises, self._idle, self._rounded, self._trust = 0, 0, False, math.inf
+        self._level, self._predicted_reduction, self._slopes = _LEVEL, 0.0, list[Array]()
+        self._raises, self._idle, self._tried_restoring = 0, 0, False
+
+    @property
+    def bound(self) -> float:
+        """A bound on what the layer finds too, which gives unbuilt assets a free seed capacity."""
+        return self.proved - SEED_CAPACITY * float(np.abs(self.decisions.cost).sum())
 
     def run(
         self,
@@ -155,91 +175,90 @@ class CuttingPlanes:
 
     def advance(self) -> Response:
         """Make one pass, and choose the next point or a ``reason`` to stop."""
-        bound, height = self.bound, self._height(self.centre)
-        response = self.evaluate(self._next)
-        gain = height - self._height(self.centre)
-        if self._promised:
-            kept = gain > _KEPT_PROMISE * self._promised
-            self._level = max(self._level / 2, _LEAST_LEVEL) if kept else _LEVEL
-            self._trust = (
-                _WIDER * self._promised
-                if gain > 0
-                else _NARROWER * min(self._trust, self._promised)
+        proved, merit, tried = self.proved, self._merit(self.centre), self._next
+        response = self.evaluate(tried)
+        reduction = merit - self._merit(self.centre)
+        if self._predicted_reduction:
+            accurate = reduction > _GOOD_RATIO * self._predicted_reduction
+            self._level = max(self._level / 2, _LEAST_LEVEL) if accurate else _LEVEL
+        error = self._error(self._merit(self.centre))
+        self._idle = 0 if reduction > error or self.proved > proved + error else self._idle + 1
+        self._predicted_reduction, self.reason = 0.0, self._reason_to_stop()
+        if self.reason is None:
+            self._next = (
+                self._towards_feasibility() if self.centre.violation else self._projection()
             )
-        noise = self._noise(self._height(self.centre))
-        self._idle = 0 if gain > noise or self.bound > bound + noise else self._idle + 1
-        self._promised = 0.0
-        tried, self._next = self._next, self._choose()
-        if np.allclose(tried, self._next, rtol=1e-9, atol=0):  # That point gave no cut.
-            self._next = (tried + self.centre.sizes) / 2
+            if np.allclose(tried, self._next, rtol=1e-9, atol=0):  # That point gave no cut.
+                self._next = (tried + self.centre.sizes) / 2
         return response
 
     def evaluate(self, sizes: Array) -> Response:
-        """Add a point's cuts, and keep it if it is the best."""
+        """Add a point's cuts, keep it if it is the best, and raise the bound."""
         decisions = self.decisions
         response = self.oracle(sizes := decisions.allowed(sizes))
         objective = decisions.investment(sizes) + response.value
+        magnitude = response.magnitude + float(
+            np.abs(decisions.cost * (sizes - decisions.start)).sum()
+        )
         slope = response.cuts.slopes.sum(axis=0)
         self._slopes = [*self._slopes, np.nan_to_num(decisions.cost + slope)][-_RECALLED:]
-        trial = Trial(sizes, objective, response.violation, slope, response.figures)
-        if self._height(trial) < self._height(self.centre):
-            self.centre, self._rounded = trial, False
+        trial = Trial(sizes, objective, response.violation, slope, response.figures, magnitude)
+        if self._merit(trial) < self._merit(self.centre):
+            self.centre, self._tried_restoring = trial, False
         if response.feasible and objective < self.best.objective:
             self.best = trial
         self.history.append(objective if response.feasible else math.inf)
-        self.add(response.cuts)
-        return response
-
-    def add(self, cuts: Cuts) -> None:
-        """Add cuts, and raise the bound."""
-        decisions = self.decisions
-        self._model.add(cuts)
+        self._model.add(response.cuts)
         least, self.minimiser, *_ = self._model.minimum()
         if math.isfinite(least):
             proved = least - float(decisions.cost @ decisions.start)
-            self.bound = max(self.bound, proved - self._noise(proved))
+            self.proved = max(self.proved, proved - self._error(proved))
+        return response
 
-    def _height(self, trial: Trial) -> float:
+    def _merit(self, trial: Trial) -> float:
         return trial.objective + self.oracle.penalty * trial.violation
 
-    def _noise(self, objective: float) -> float:
-        """An objective's error, and the cost of the seed capacities that it gets free."""
-        return self._error(objective) + self._seeds
-
     def _error(self, objective: float) -> float:
-        added = np.abs(self.centre.sizes - self.decisions.start)
-        return _ACCURACY * float(abs(objective) + np.abs(self.decisions.cost) @ added + 1)
+        """How far off an objective near the centre may be. Its terms may cancel."""
+        return _ACCURACY * (max(abs(objective), self.centre.magnitude) + 1)
+
+    def tolerance(self, objective: float) -> float:
+        """The wanted gap in $/h, or near an objective of zero the least that can be resolved."""
+        # The bound was lowered by the error, so no gap closes without a margin over that.
+        return max(self.gap * abs(objective), 4 * self._error(objective))
 
     def closed(self, objective: float, share: float = 1.0) -> bool:
-        """Whether an objective is within ``share`` of the wanted gap, or as near as can be told."""
-        # The bound was lowered by both of these, so no gap closes without a margin over them.
-        least = 4 * self._error(objective) + 1.25 * self._seeds
-        allowed = max(share * self.gap * abs(objective), least)
-        return math.isfinite(objective) and objective - self.bound <= allowed
+        """Whether an objective is within ``share`` of the :meth:`tolerance` of the bound."""
+        allowed = share * self.tolerance(objective)
+        return math.isfinite(objective) and objective - self.proved <= allowed
 
-    def _choose(self) -> Array:
-        centre, height = self.centre, self._height(self.centre)
+    def _reason_to_stop(self) -> str | None:
         if self.closed(self.best.objective):
-            self.reason = "gap"
-        elif self._idle >= _PATIENCE or self._raises >= _MOST_RAISES or math.isinf(height):
-            self.reason = "stalled" if math.isfinite(self.best.objective) else "infeasible"
-        elif centre.violation:
-            # Under a penalty that is twice what is needed, the gap would be wider than this.
-            too_low = height - self.bound < self.oracle.penalty * centre.violation / 2
-            solved = self.closed(height, 0.5)
-            if too_low or (solved and self._rounded):
-                self.oracle.raise_penalty()
-                self._raises, self._idle, self._rounded = self._raises + 1, 0, False
-                self.centre = min(centre, self.best, key=self._height)
-                return centre.sizes
-            if solved:
-                self._rounded = True
-                return self.rounded_up(centre, 0.4 * self.gap)
-        return centre.sizes if self.reason else self._projection()
+            return "gap"
+        exhausted = self._idle >= _PATIENCE or self._raises >= _MOST_RAISES
+        if exhausted or math.isinf(self._merit(self.centre)):
+            return "stalled" if math.isfinite(self.best.objective) else "infeasible"
+        return None
+
+    def _towards_feasibility(self) -> Array:
+        """The next point while the centre breaks a constraint."""
+        centre, merit = self.centre, self._merit(self.centre)
+        # Under a penalty that is twice what is needed, the gap would be wider than this.
+        penalty_is_low = merit - self.proved < self.oracle.penalty * centre.violation / 2
+        converged = self.closed(merit, 0.5)
+        if penalty_is_low or (converged and self._tried_restoring):
+            self.oracle.raise_penalty()
+            self._raises, self._idle, self._tried_restoring = self._raises + 1, 0, False
+            self.centre = min(centre, self.best, key=self._merit)
+            return centre.sizes
+        if converged:  # Iterates near the edge from outside, so spend the rest of the gap to cross.
+            self._tried_restoring = True
+            return self.with_margin(centre, 0.4 * self.tolerance(merit))
+        return self._projection()
 
     def _projection(self) -> Array:
         """The level method's next point."""
-        decisions, centre, height = self.decisions, self.centre, self._height(self.centre)
+        decisions, centre, merit = self.decisions, self.centre, self._merit(self.centre)
         far = centre.sizes > _ENDLESS * decisions.scale + decisions.start
         for asset in np.flatnonzero(far & np.isinf(decisions.upper)).tolist():
             raise GridError(
@@ -247,22 +266,22 @@ class CuttingPlanes:
                 "max_capacity or a capital_cost, or limit what it can earn"
             )
         size = decisions.scale + centre.sizes - decisions.lower
-        if math.isfinite(self.bound):
-            drop = (1 - self._level) * (height - self.bound)
+        if math.isfinite(self.proved):
+            reduction = (1 - self._level) * (merit - self.proved)
         else:  # The cuts enclose no minimum yet. Aim for the gain of doubling each useful asset.
             room = np.minimum(decisions.upper - centre.sizes, size)
-            drop = max(float((-decisions.cost - centre.slope).clip(0) @ room), abs(height) / 10)
-        if len(self.history) % _FULL_EVERY:
-            drop = min(drop, max(self._trust, _LEAST_TRUST * abs(height)))
+            gain = float((-decisions.cost - centre.slope).clip(0) @ room)
+            reduction = max(gain, abs(merit) / 10, centre.magnitude / 10)
         metric = self._metric()
         ceiling = np.minimum(decisions.upper, centre.sizes + _REACH * size)
         for _ in range(_SHORTENINGS):
-            level = height - drop + float(decisions.cost @ decisions.start)
-            found = self._model.nearest(centre.sizes, level, metric, self._floor(drop), ceiling)
+            level = merit - reduction + float(decisions.cost @ decisions.start)
+            floor = self._floor(reduction)
+            found = self._model.nearest(centre.sizes, level, metric, floor, ceiling)
             if found is not None:
-                self._promised = drop
+                self._predicted_reduction = reduction
                 return decisions.snapped(found, 1e-7 * decisions.scale)
-            drop /= 4
+            reduction /= 4
         return centre.sizes if self.minimiser is None else (centre.sizes + self.minimiser) / 2
 
     def _metric(self) -> Array:
@@ -270,7 +289,7 @@ class CuttingPlanes:
 
         As in mirror descent, an asset moves freely once it is large; and as in AdaGrad, it moves
         little if its slopes have been steep. Most assets stay unbuilt, so this keeps steps from
-        straying among their many kinks.
+        straying among their many kinks. Without either part, some grids take 1.5 times the passes.
         """
         decisions = self.decisions
         money = float(np.mean(np.abs(decisions.cost) * decisions.scale)) or 1.0
@@ -279,36 +298,46 @@ class CuttingPlanes:
             (self.centre.sizes - decisions.lower + _UNBUILT * decisions.scale) / slopes * money
         )
 
-    def _floor(self, drop: float) -> Array:
+    def _floor(self, reduction: float) -> Array:
+        """The least sizes for a step that predicts this reduction."""
         decisions = self.decisions
         spent = float(np.abs(decisions.cost) @ decisions.scale) or 1.0
-        share = min(_INTERIOR * drop / spent, _MOST_INTERIOR)
-        return (share * decisions.scale).clip(decisions.lower, self._most_floor)
+        share = min(_FLOOR_COST * reduction / spent, _HIGHEST_FLOOR)
+        floor = (share * decisions.scale).clip(decisions.lower, self._highest_floor)
+        # An asset that raises the loss, as a plant that must run can, may be feasible only unbuilt.
+        return np.where(self.centre.slope > decisions.cost.clip(0), decisions.lower, floor)
 
-    def tidied(self, trial: Trial, share: float = 0.1, money: float | None = None) -> Array:
-        """A point without what is left of the least sizes: assets that cost a ``share`` of the gap.
+    def _negligible(self, trial: Trial, money: float) -> Array:
+        """The assets that are near their floors, and cost less than ``money`` there."""
+        decisions, extra = self.decisions, trial.sizes - self.decisions.lower
+        small = extra < 2 * _HIGHEST_FLOOR * decisions.scale
+        return small & (np.abs(decisions.cost) * extra < money)
+
+    def pruned(self, trial: Trial, share: float = 0.1, money: float | None = None) -> Array:
+        """A point without what is left of the floors: assets that cost a ``share`` of the gap.
 
         Given ``money``, that and what is saved are spent on the other assets, to keep it feasible.
         """
         decisions, extra = self.decisions, trial.sizes - self.decisions.lower
-        leftover = extra < 2 * _MOST_INTERIOR * decisions.scale
-        leftover &= np.abs(decisions.cost) * extra < share * self.gap * abs(trial.objective)
-        kept, spent = np.where(leftover, 0.0, extra), decisions.cost.clip(0) * extra
-        if money is not None and spent[~leftover].any():
-            kept *= 1 + (money + spent[leftover].sum()) / spent[~leftover].sum()
+        dropped = self._negligible(trial, share * self.tolerance(trial.objective))
+        kept, spent = np.where(dropped, 0.0, extra), decisions.cost.clip(0) * extra
+        if money is not None and spent[~dropped].any():
+            kept *= 1 + (money + spent[dropped].sum()) / spent[~dropped].sum()
         return decisions.projected(decisions.lower + kept)
 
-    def rounded_up(self, trial: Trial, share: float) -> Array:
-        """A point near one on the edge of feasibility, at about ``share`` of its objective more.
+    def with_margin(self, trial: Trial, money: float) -> Array:
+        """A point further inside the feasible set than one on its edge, for about ``money`` more.
 
         Each asset moves by the same share of its size, in the direction that its slope favours.
+        One that should shrink and is negligible goes altogether.
         """
-        decisions = self.decisions
+        decisions, harmful = self.decisions, trial.slope > self.decisions.cost.clip(0)
         move = np.where(trial.slope > 0, -1.0, 1.0) * trial.sizes
         move = np.where(trial.slope < 0, np.maximum(move, 1e-3 * decisions.scale), move)
         spent = float(np.abs(decisions.cost) @ np.abs(move))
-        length = share * min(abs(trial.objective) / spent, 10.0) if spent else share
-        return decisions.projected(trial.sizes + length * move)
+        moved = trial.sizes + move * (min(money / spent, 10.0) if spent else self.gap)
+        dropped = harmful & self._negligible(trial, money)
+        return decisions.projected(np.where(dropped, decisions.lower, moved))
 
     def pause(self) -> None:
         """Drop what :meth:`state_dict` leaves out, so that a run resumed here goes the same way."""
@@ -317,14 +346,14 @@ class CuttingPlanes:
     def state_dict(self) -> dict[str, Any]:
         """All that the remaining passes depend on, but the oracle."""
         model = self._model
-        return {name: getattr(self, name) for name in _STATE} | {
+        return {key: getattr(self, name) for key, name in _STATE.items()} | {
             "cuts": [model.offsets, model.slopes, model.group],
             "trials": [list(self.best), list(self.centre)],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`."""
-        for name in _STATE:
-            setattr(self, name, state[name])
+        for key, name in _STATE.items():
+            setattr(self, name, state[key])
         self._model.add(Cuts(*state["cuts"][:2]), state["cuts"][2])
         self.best, self.centre = (Trial(*trial) for trial in state["trials"])

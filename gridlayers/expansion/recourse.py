@@ -11,7 +11,7 @@ from gridlayers.expansion.cutting import Contribution, Response
 from gridlayers.expansion.scenario_cuts import ScenarioCuts, Solved
 from gridlayers.grid.table import Array
 from gridlayers.losses.algebra import Loss
-from gridlayers.solvers.level.elastic import Give
+from gridlayers.solvers.level.elastic import RelaxedRows
 from gridlayers.solvers.level.model import ROUNDING, Cuts
 
 # Scenarios are summed into at most this many groups. More give a closer model and a larger one.
@@ -39,8 +39,8 @@ class Recourse:
     def __init__(self, convex: ConvexProblem) -> None:
         problem, pricing = convex.problem, convex.pricing
         self.problem, self._pricing = problem, pricing
-        breakable = Give.ONE_SIDED if problem.grid.shed_cost is None else Give.NONE
-        self._scenarios = ScenarioCuts(convex, breakable)
+        relaxed = RelaxedRows.ONE_SIDED if problem.grid.shed_cost is None else RelaxedRows.NONE
+        self._scenarios = ScenarioCuts(convex, relaxed)
         self.assumptions = convex.assumptions
         count = len(problem.scenarios)
         self._probability = problem.weight.numpy() / count
@@ -121,10 +121,10 @@ class Recourse:
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next response depends on, besides the sizes and the watchlist."""
-        breakable = int(self._scenarios.breakable)
-        return {"penalty": self._penalty, "give": breakable, "stalls": self._stalls}
+        relaxed = int(self._scenarios.relaxed)
+        return {"penalty": self._penalty, "give": relaxed, "stalls": self._stalls}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`."""
         self._penalty, self._stalls = state["penalty"], state.get("stalls", _MOST_STALLS)
-        self._scenarios.breakable = Give(state["give"])
+        self._scenarios.relaxed = RelaxedRows(state["give"])

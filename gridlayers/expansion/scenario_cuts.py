@@ -20,7 +20,7 @@ from gridlayers.layer.inputs import Inputs
 from gridlayers.solvers.checks.scenarios import ScenarioCertifier
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.interface import Status
-from gridlayers.solvers.level.elastic import Elastic, Give
+from gridlayers.solvers.level.elastic import Elastic, RelaxedRows
 from gridlayers.solvers.rows import LinearRows
 
 # A scenario is feasible if no constraint is broken by more than this share of a typical plant.
@@ -62,15 +62,15 @@ class ScenarioCuts:
     """Dispatches a problem's scenarios, breaking constraints at a penalty where it must.
 
     Args:
-        breakable: The constraints that may be broken at first.
+        relaxed: The constraints that may be broken at first.
 
     Attributes:
-        breakable: It widens whenever a scenario has no solution.
+        relaxed: It widens whenever a scenario has no solution.
     """
 
-    def __init__(self, convex: ConvexProblem, breakable: Give) -> None:
+    def __init__(self, convex: ConvexProblem, relaxed: RelaxedRows) -> None:
         self._convex, self._problem, self._scenarios = convex, convex.problem, convex.scenarios
-        self.breakable = breakable
+        self.relaxed = relaxed
         self._compile()
 
     def _compile(self) -> None:
@@ -81,17 +81,15 @@ class ScenarioCuts:
         self.pattern = self._cone.solver.pattern
         self._rows = LinearRows(self.pattern)
         self._certifier = ScenarioCertifier(self.pattern, self._rows)
-        self._solvers: dict[Give, Elastic] = {}
+        self._solvers: dict[RelaxedRows, Elastic] = {}
 
     def _solver(self) -> Elastic:
-        if self.breakable not in self._solvers:
+        if self.relaxed not in self._solvers:
             name = "piqp" if self._problem.solver == "piqp" else "auto"
             solver = choose_solver(name, self.model.without_squares, warm_start=False)
-            self._solvers[self.breakable] = Elastic(
-                self.pattern, self._rows, self.breakable, solver
-            )
+            self._solvers[self.relaxed] = Elastic(self.pattern, self._rows, self.relaxed, solver)
             self._problem.statistics.append(solver.statistics)
-        return self._solvers[self.breakable]
+        return self._solvers[self.relaxed]
 
     def dearest(self, rates: Array) -> float:
         """The largest price that the first scenario's costs suggest, per unit of any variable."""
@@ -138,9 +136,9 @@ class ScenarioCuts:
                 for at in problem.pieces(len(rows))
             ]
             solved = _joined([piece for share in problem.ranks.gather(mine) for piece in share])
-            if not np.isnan(solved.value).any() or self.breakable is Give.ALL:
+            if not np.isnan(solved.value).any() or self.relaxed is RelaxedRows.ALL:
                 return solved
-            self.breakable = Give(self.breakable + 1)
+            self.relaxed = RelaxedRows(self.relaxed + 1)
 
     def _instance(self, rows: Array, sizes: Array, rates: Array) -> _Instance:
         """The program in which the planner dispatches. Each scenario has a copy of the sizes."""

@@ -260,6 +260,6 @@ def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Arra
     planes = CuttingPlanes(oracle, decisions, GAP / 4, decisions.start)
     planes.run(problem.ranks, deadline=(time.monotonic() + deadline) / 2)
     certificate.restore((planes.bound, oracle.assumptions))
-    sizes = decisions.allowed(planes.tidied(planes.centre))
+    sizes = decisions.allowed(planes.pruned(planes.centre))
     (objective,) = problem.objectives([decisions.capacities(sizes)])
     return decisions.start if problem.baseline.objective < objective else sizes

@@ -28,6 +28,9 @@ _SMALL, _SMALL_GAP = 3_000, 1e-6
 _INTERVAL = 5
 # The search aims within this share of the gap. The rest is for what the layer's tie-breaker costs.
 _AIM = 0.98
+# On a small secure grid, compiling the model for a missing limit costs as much as many passes. So
+# each time it also gains the limits nearest to binding, up to so many rows over all the snapshots.
+_SPARE_ROWS = 2500
 
 
 def convex_oracle(problem: Problem) -> Recourse | str:
@@ -71,6 +74,7 @@ class CutsPlanner:
         self.history: list[float] = []
         self.reason: str | None = None
         certificate.wanted = False
+        self._problem.watchlist.spare = _SPARE_ROWS // (len(scenarios) * scenarios.periods)
 
     def _from(self, sizes: Array) -> CuttingPlanes:
         gap = _SMALL_GAP if self._small else _AIM * self._gap
@@ -126,7 +130,7 @@ class CutsPlanner:
             )
 
     def wind_up(self, quickly: bool) -> None:
-        """Unless ``quickly``, tidy the best plan and have the layer evaluate it."""
+        """Unless ``quickly``, prune the best plan and have the layer evaluate it."""
         planes = self._planes
         if quickly:
             return
@@ -141,26 +145,33 @@ class CutsPlanner:
                 f"no feasible plan was found in {len(self.history)} passes; allow more of them"
             )
         self.best = self._exact
+        # Only as far as this plan's free seed capacities require does the bound stay lowered.
+        self._certificate.restore((min(planes.proved, self.best.figures.objective), ()))
 
     def _candidates(self) -> Iterator[tuple[Array, float]]:
         """Plans to try in turn, each with an objective that makes it not worth trying."""
         planes = self._planes
-        best, least = planes.best, planes.minimiser
+        best, centre, any_feasible = planes.best, planes.centre, sys.float_info.max
+        if centre.violation and planes.reason in ("stalled", "infeasible"):
+            # The search may have stuck just outside the edge, at the limit of a solver's accuracy.
+            for money in np.array([0.5, 5.0]) * planes.tolerance(centre.objective):
+                yield planes.with_margin(centre, money), centre.objective + money
         if math.isinf(best.objective):
-            shares = () if planes.reason == "infeasible" else (0.01, 0.1, 1.0, 10.0)
-            yield from ((planes.rounded_up(planes.centre, s), sys.float_info.max) for s in shares)
+            if planes.reason != "infeasible":  # It was stopped early, so buy ever more of a margin.
+                for share in (0.01, 0.1, 1.0, 10.0):
+                    yield planes.with_margin(centre, share * centre.magnitude), any_feasible
             return
-        good = best.objective + (1 - _AIM) * planes.gap * abs(best.objective)
-        if self._small and least is not None:  # The very optimum, once the cuts are exact there.
-            yield least, -math.inf
-        yield planes.tidied(best), good if self._small else planes.bound
-        good = max(good, planes.bound + planes.gap * abs(planes.bound))
-        for share in (1e-1, 1e-2, 1e-3):  # Some of the small assets may be needed.
-            yield planes.tidied(best, share, (good - best.objective) / 2), good
+        tolerance = planes.tolerance(best.objective)
+        good = best.objective + (1 - _AIM) * tolerance
+        if self._small and planes.minimiser is not None:
+            yield planes.minimiser, -math.inf  # The very optimum, once the cuts are exact there.
+        yield planes.pruned(best), good if self._small else planes.bound
+        good = max(good, planes.proved + tolerance)
+        for share in (0.1, 0.01):  # Some of the small assets may be needed.
+            yield planes.pruned(best, share, (good - best.objective) / 2), good
         yield best.sizes, good
         # On the very edge of feasibility the layer may find no dispatch where the search did.
-        for share in (1e-6, 1e-5, 1e-4, 1e-3):
-            yield planes.rounded_up(best, share), best.objective + 1e-2 * abs(best.objective)
+        yield planes.with_margin(best, tolerance / 2), best.objective + 1e-2 * best.magnitude
 
     def _evaluate(self, sizes: Array) -> None:
         problem, decisions = self._problem, self._problem.decisions
@@ -178,7 +189,8 @@ class CutsPlanner:
         None if there is no bound yet, or if it rests on cuts whose multipliers were not kept.
         """
         bound, found = self._planes.bound, self._prices.solution()
-        if found is None or found[0] < bound - self._gap * abs(bound):
+        tolerance = self._planes.tolerance(bound)
+        if found is None or found[0] < bound - max(self._gap * abs(bound), tolerance):
             return None
         return found[1]
 

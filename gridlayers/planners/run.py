@@ -1,5 +1,6 @@
 """What every method's run has: checkpoints, ranks, progress, a time limit and Ctrl-C."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -11,6 +12,7 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
+from gridlayers.planners.cuts import GAP
 from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
@@ -142,7 +144,7 @@ class Run:
     def _plan(self, reason: str) -> Plan:
         method, certificate = self._method, self._certificate
         certificate.check(method.best.figures.objective)
-        return self._problem.plan(
+        plan = self._problem.plan(
             self._problem.decisions.capacities(method.best.sizes),
             figures=method.best.figures,
             history=method.history,
@@ -151,6 +153,19 @@ class Run:
             assumptions=certificate.assumptions,
             method=method.name,
         )
+        wanted = GAP if certificate.gap is None else certificate.gap
+        if (
+            reason != "gap"
+            or certificate.value is None
+            or certificate.within(plan.objective, wanted)
+        ):
+            return plan
+        note = (
+            f"the relative gap is above {wanted:g}, but the objective is only "
+            f"{plan.objective - certificate.value:.2g} $/h above the bound. Beside the costs that "
+            "make it up, that is zero to the solver's accuracy"
+        )
+        return dataclasses.replace(plan, notes=(*plan.notes, note))
 
 
 def is_interrupt(error: BaseException | None) -> bool:

@@ -77,7 +77,7 @@ def assert_plants_break_even(case, planner):
     assert (built > low + 1e-3 * built.max()).any()
 
 
-FEATURES = ["seasonal", "no_shedding", "free_lines", "mixed_scales"]
+FEATURES = ["seasonal", "no_shedding", "must_run", "free_lines", "mixed_scales"]
 
 
 @pytest.mark.parametrize(("seed", "feature"), sweep([(s, f) for s in range(4) for f in FEATURES]))

@@ -15,6 +15,7 @@ from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.security.factors import Wiring
 from gridlayers.layer.security.screening import (
     TOLERANCE,
+    Worst,
     emergency_limit,
     emergency_rating,
     lost_share,
@@ -24,6 +25,8 @@ from gridlayers.layer.security.watchlist import Watchlist
 from gridlayers.solvers.autograd.transforms import outside, tracing
 
 _LISTED = ("line_contingency", "line_active", "line_outage_size")
+# A pair that loads its line less than this is not worth watching ahead of time.
+_NEAR = 0.7
 
 
 def is_secure(model: Builder) -> bool:
@@ -135,7 +138,8 @@ class Security:
     ) -> bool:
         """Whether the ``solved`` scenarios survive every outage.
 
-        If not, each overloaded line is put on the watchlist with its worst outage.
+        If not, each overloaded line is put on the watchlist with its worst outage. So are as many
+        of the pairs nearest to an overload as it has room to ``spare`` for.
         """
         missing: list[int] = []
 
@@ -143,11 +147,11 @@ class Security:
             susceptance, *listed = network
             limit = emergency_limit(rating, np.maximum(listed[-1], self._least)) + TOLERANCE
             flow = flow * solved[:, None, None]
-            arguments = susceptance, _share(*listed), flow, limit, 1 + TOLERANCE, self._pairs
-            worst = worst_outages(self._wiring, *arguments)
-            lines = np.flatnonzero(worst.outage >= 0)
-            pairs = worst.outage[lines] * flow.shape[-1] + lines
-            missing.extend(set(pairs.tolist()).difference(self._pairs.tolist()))
+            screen = partial(worst_outages, self._wiring, susceptance, _share(*listed), flow, limit)
+            worst = screen(1 + TOLERANCE, self._pairs)
+            missing.extend(np.setdiff1d(_pairs(worst.outage), self._pairs).tolist())
+            if missing and (spare := watchlist.spare):
+                missing.extend(_most_loaded(screen, np.union1d(self._pairs, missing), spare))
             watchlist.warn_of(self._model.grid.lines, worst.splits)
             return [solved.copy()]
 
@@ -159,6 +163,24 @@ class Security:
         if missing:
             watchlist.add(np.array(missing))
         return not missing
+
+
+def _pairs(outage: Array) -> Array:
+    """Each line with its ``outage``, if it has one, as a watchlist has them."""
+    lines = np.flatnonzero(outage >= 0)
+    return outage[lines] * len(outage) + lines
+
+
+def _most_loaded(screen: Callable[..., Worst], known: Array, count: int) -> list[int]:
+    """Up to ``count`` other pairs near their limits. Each screening gives one for each line."""
+    loading: dict[int, float] = {}
+    while len(loading) < count:
+        worst = screen(_NEAR, known, -np.inf)
+        if not len(pairs := _pairs(worst.outage)):
+            break
+        loading.update(zip(pairs.tolist(), worst.loading[worst.outage >= 0], strict=True))
+        known = np.union1d(known, pairs)
+    return sorted(loading, key=loading.__getitem__, reverse=True)[:count]
 
 
 def _share(contingency: Array, active: Array, size: Array, capacity: Array) -> Array:

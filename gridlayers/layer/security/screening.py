@@ -61,6 +61,7 @@ def worst_outages(
     limit: Array,
     least: float,
     preferred: Array = NO_PAIRS,
+    preference: float = TOLERANCE,
 ) -> Worst:
     """Try every outage on every scenario and period.
 
@@ -68,7 +69,7 @@ def worst_outages(
         flow: ``[scenarios, periods, lines]`` before any outage. The other arrays broadcast to it.
         limit: Positive.
         least: Loadings up to this are of no interest.
-        preferred: Pairs, as a watchlist has them, that count as worse by :data:`TOLERANCE`.
+        preferred: Pairs, as a watchlist has them, that count as worse by ``preference``.
     """
     size, periods, count = flow.shape
     loading, (outage, row) = np.full(count, least), np.full((2, count), -1)
@@ -89,7 +90,7 @@ def worst_outages(
                 if len(preferred):
                     pair = lost_line * count + line
                     nearest = preferred.take(preferred.searchsorted(pair), mode="clip")
-                    found += TOLERANCE * (nearest == pair)
+                    found += np.where(nearest == pair, preference, 0.0)
                 np.maximum.at(loading, line, found)
                 top = np.flatnonzero((found == loading[line]) & (found > least))[::-1]
                 outage[line[top]], row[line[top]] = lost_line[top], rows[after[top].argmax(axis=1)]

@@ -19,7 +19,11 @@ class Watchlist:
 
     Attributes:
         pairs: ``outage * lines + line``, sorted. A change replaces the array.
+        spare: How many pairs near their limits to add whenever one is missing. That saves building
+            the models again, and makes each solve slower.
     """
+
+    spare = 0
 
     def __init__(self, pairs: Array = NO_PAIRS) -> None:
         self.pairs, self._named = pairs, set[int]()

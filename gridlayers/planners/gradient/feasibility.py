@@ -20,7 +20,7 @@ from gridlayers.expansion.scenario_cuts import ScenarioCuts
 from gridlayers.grid.table import Array
 from gridlayers.problem.landscape import Candidate, Landscape
 from gridlayers.problem.limits import Limits
-from gridlayers.solvers.level.elastic import Give
+from gridlayers.solvers.level.elastic import RelaxedRows
 
 # Cuts taken from one point, and kept in all. Every step is projected onto them, which this bounds.
 _NEW_CUTS, _MOST_CUTS = 8, 200
@@ -50,9 +50,11 @@ class Feasibility:
         has_variable_susceptance, no_loss = growing_lines(problem)[0].any(), Pricing(np.zeros(3))
         # A device may read the flows of the lines that transport would replace.
         if not (has_variable_susceptance and problem.devices):
-            oracles[False] = ScenarioCuts(ConvexProblem(problem, no_loss), Give.ONE_SIDED)
+            oracles[False] = ScenarioCuts(ConvexProblem(problem, no_loss), RelaxedRows.ONE_SIDED)
         if has_variable_susceptance:
-            oracles[True] = ScenarioCuts(ConvexProblem(problem, no_loss, relax=False), Give.ALL)
+            oracles[True] = ScenarioCuts(
+                ConvexProblem(problem, no_loss, relax=False), RelaxedRows.ALL
+            )
         return oracles
 
     def learn(self, sizes: Tensor, rows: Array) -> float:

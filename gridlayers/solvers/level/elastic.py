@@ -14,7 +14,7 @@ from gridlayers.solvers.interface import Array, Call, Pattern
 from gridlayers.solvers.rows import LinearRows
 
 
-class Give(IntEnum):
+class RelaxedRows(IntEnum):
     """Which rows may be broken. The bounds of variables never are."""
 
     NONE = 0
@@ -28,10 +28,12 @@ class Elastic:
     That relaxes the program, so its multipliers are also dual feasible for the program itself.
     """
 
-    def __init__(self, pattern: Pattern, rows: LinearRows, give: Give, solver: Solver) -> None:
+    def __init__(
+        self, pattern: Pattern, rows: LinearRows, relaxed: RelaxedRows, solver: Solver
+    ) -> None:
         self.solver, self._pattern, nothing = solver, pattern, np.arange(0)
-        equal, single = (np.arange(pattern.cones.zero), rows.single) if give else (nothing,) * 2
-        kept, mirror = rows.pairs if give is Give.ALL else (nothing,) * 2
+        equal, single = (np.arange(pattern.cones.zero), rows.single) if relaxed else (nothing,) * 2
+        kept, mirror = rows.pairs if relaxed is RelaxedRows.ALL else (nothing,) * 2
         # A pair of rows shares its two slacks, so that they stay each other's mirror image.
         row = np.concatenate([equal, kept, equal, kept, single])
         sign = np.repeat([-1.0, 1.0], [len(equal) + len(kept), len(row) - len(equal) - len(kept)])
@@ -65,10 +67,10 @@ class Elastic:
         solver.prepare(wider)
 
     def solve(
-        self, P: Tensor, q: Tensor, A: Tensor, penalty: float, patient: bool
+        self, P: Tensor, q: Tensor, A: Tensor, penalty: float, allow_fallback: bool
     ) -> tuple[Array, Array, Array, Array]:
         """``x``, ``y`` and by how much rows are broken, each ``[B, .]``; and each status."""
-        size, split, call = len(q), len(self._pattern.a_row), Call(patient=patient)
+        size, split, call = len(q), len(self._pattern.a_row), Call(patient=allow_fallback)
         if self._count:
             q = torch.cat([q[:, :-1], q.new_full((size, self._count), penalty), q[:, -1:]], dim=1)
             A = torch.cat([A[:, :split], self._entries.expand(size, -1), A[:, split:]], dim=1)
