@@ -29,9 +29,8 @@ _LEVEL, _LEAST_LEVEL, _GOOD_RATIO = 0.5, 0.1, 0.6
 # floor, without which grids of many assets take several times the passes. Together the floors cost
 # this share of the predicted reduction, and none is above the second share of its asset's scale.
 _FLOOR_COST, _HIGHEST_FLOOR = 0.05, 0.01
-# The metric counts an unbuilt asset as this share of its scale, or it could never move. It recalls
-# the slopes of so many passes, and so forgets the steep ones of the first, which shed load.
-_UNBUILT, _RECALLED = 0.03, 20
+# The metric counts an unbuilt asset as this share of its scale, or it could never move.
+_UNBUILT = 0.03
 # A step adds at most so many times an asset's size, since nothing else limits it before there is a
 # bound. While the level is out of reach, the predicted reduction is quartered, so many times.
 _REACH, _SHORTENINGS = 10.0, 12
@@ -188,8 +187,8 @@ class CuttingPlanes:
             self._next = (
                 self._towards_feasibility() if self.centre.violation else self._projection()
             )
-            if np.allclose(tried, self._next, rtol=1e-9, atol=0):  # That point gave no cut.
-                self._next = (tried + self.centre.sizes) / 2
+            if np.allclose(tried, self._next, rtol=1e-9, atol=0):
+                self._next = self._instead_of(tried)
         return response
 
     def evaluate(self, sizes: Array) -> Response:
@@ -201,7 +200,7 @@ class CuttingPlanes:
             np.abs(decisions.cost * (sizes - decisions.start)).sum()
         )
         slope = response.cuts.slopes.sum(axis=0)
-        self._slopes = [*self._slopes, np.nan_to_num(decisions.cost + slope)][-_RECALLED:]
+        self._slopes.append(np.nan_to_num(decisions.cost + slope))
         trial = Trial(sizes, objective, response.violation, slope, response.figures, magnitude)
         if self._merit(trial) < self._merit(self.centre):
             self.centre, self._tried_restoring = trial, False
@@ -239,6 +238,13 @@ class CuttingPlanes:
         if exhausted or math.isinf(self._merit(self.centre)):
             return "stalled" if math.isfinite(self.best.objective) else "infeasible"
         return None
+
+    def _instead_of(self, tried: Array) -> Array:
+        """Another point, when the search would repeat its last one."""
+        at_centre = np.allclose(tried, self.centre.sizes, rtol=1e-9, atol=0)
+        if at_centre and self._idle and self.minimiser is not None:
+            return self.minimiser  # The step was lost in rounding. Kelley's is never too short.
+        return (tried + self.centre.sizes) / 2  # That point gave no cut.
 
     def _towards_feasibility(self) -> Array:
         """The next point while the centre breaks a constraint."""

@@ -17,7 +17,8 @@ from gridlayers.solvers.level.model import ROUNDING, Cuts
 # Scenarios are summed into at most this many groups. More give a closer model and a larger one.
 _GROUPS = 48
 # A broken constraint first costs this many times the dearest marginal cost, and each raise
-# multiplies that by as much again.
+# multiplies that by as much again. A higher start saves passes on grids of few assets, but its
+# steep cuts cost more on those of many.
 _PENALTY = 10.0
 # On a scenario of so many variables the fallback solver takes as long as dozens of passes, and the
 # point at which the kernel stalled gives a true cut too. So the fallback is skipped there, for at
