@@ -1,0 +1,1 @@
+"""An interior-point method for programs over many periods that a few variables link."""
