@@ -30,10 +30,10 @@ from gridlayers.losses.algebra import ScaledLoss as ScaledLoss
 from gridlayers.losses.algebra import SumLoss as SumLoss
 from gridlayers.losses.prices import Contract, InequityLoss, PaymentLoss, ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
-from gridlayers.planners.choice import plan
 from gridlayers.planners.frontier import Frontier, frontier
 from gridlayers.planners.integer.planner import plan_integer
 from gridlayers.planners.ipopt import plan_ipopt
+from gridlayers.planners.plan import plan
 from gridlayers.problem.capacities import Box as Box
 from gridlayers.problem.capacities import Capacities
 from gridlayers.problem.result import Plan, load_plan

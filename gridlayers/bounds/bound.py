@@ -18,7 +18,7 @@ from gridlayers.bounds.study import Study
 from gridlayers.errors import GridError
 from gridlayers.expansion.convex import ConvexProblem, growing_lines, pricing
 from gridlayers.expansion.cutting import CuttingPlanes
-from gridlayers.expansion.recourse import Recourse
+from gridlayers.expansion.solve import solve_convex
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
@@ -214,20 +214,18 @@ def bound_problem(
 
 
 def _by_scenarios(study: Study, start: Array, deadline: float) -> Bound | None:
-    """Cuts from each scenario's dispatch; None if they do not apply, or find no feasible point."""
-    problem, decisions = study.problem, study.decisions
+    """The convex problem's bound; None if there is no such problem, or no feasible point."""
+    problem = study.problem
     if problem.devices and growing_lines(problem)[0].any():
         return None  # A device may read the flows of the lines that transport would replace.
-    priced = pricing(problem)
-    if priced is None or not (oracle := Recourse(ConvexProblem(problem, priced))).is_convex:
+    if (priced := pricing(problem)) is None:
         return None
-    planes = CuttingPlanes(oracle, decisions, _GAP, start)
-    planes.run(problem.ranks, deadline, need_bound=True)
-    if planes.reason == "infeasible" or math.isinf(planes.bound):
+    convex = ConvexProblem(problem, priced)
+    found = solve_convex(convex, _GAP, start, deadline, need_bound=True)
+    if found is None or math.isinf(found.bound):
         return None
-    study.refuse_above(planes.bound, planes.best.objective)
-    sizes = (planes.best if math.isfinite(planes.best.objective) else planes.centre).sizes
-    return _bound(study, planes.bound, sizes, len(problem.scenarios), oracle.assumptions)
+    study.refuse_above(found.bound, found.objective)
+    return _bound(study, found.bound, found.sizes, len(problem.scenarios), convex.assumptions)
 
 
 def _by_groups(

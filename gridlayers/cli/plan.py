@@ -31,8 +31,9 @@ from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.losses.prices import ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.planners.choice import Start, plan, scenarios_for
+from gridlayers.planners.choice import Request, descent_options
 from gridlayers.planners.integer.planner import plan_integer
+from gridlayers.planners.plan import Start, plan
 from gridlayers.problem import ranks
 from gridlayers.problem.result import Plan
 from gridlayers.problem.summary import capital
@@ -41,9 +42,11 @@ from gridlayers.problem.windows import default_scenarios
 _FILES = (
     *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),
     *("network.png", "capacity.png", "convergence.png", "pathway.csv", "pathway.png"),
+    *("long_run_prices.csv", "limit_prices.csv"),
     *DISPATCH_FILES,
     *OUTAGE_FILES,
 )
+_DESCENT = ("batch_size", "lr", "smoothing", "seed", "steps")
 _STARTS = ("current", "random", "relaxation")
 
 
@@ -103,13 +106,17 @@ def _prepare(args: Namespace, console: Console, group: ranks.Ranks) -> _Job:
     if args.cvar_weight:
         grid = grid.replace(risk_preference=(args.cvar_level, args.cvar_weight))
 
-    def default() -> ScenarioDataset | None:
-        if args.cvar_weight:
-            return default_scenarios(grid, ranked=True)
-        return scenarios_for(grid, saved, args.batch_size)
+    loss = _loss(grid, args)
 
-    scenarios = choose_scenarios(grid, args, default)
-    return _Job(folder, grid, scenarios, _loss(grid, args), start)
+    def default() -> ScenarioDataset | None:
+        if args.whole_units:
+            return default_scenarios(grid, ranked=True) if args.cvar_weight else None
+        options = descent_options(start=start, **_given(args, "solver", *_DESCENT))
+        arguments = {"expand": args.expand, "ranks": group}
+        request = Request(grid, loss, None, args.method or "auto", options, saved, **arguments)
+        return request.intended().problem.scenarios
+
+    return _Job(folder, grid, choose_scenarios(grid, args, default), loss, start)
 
 
 def _loss(grid: Grid, args: Namespace) -> Loss:
@@ -162,11 +169,7 @@ def _divisible(job: _Job, args: Namespace, console: Console) -> Plan:
         console.say(f"Resuming from {args.checkpoint}")
     bound_first = args.gap is not None or job.start == "relaxation"
     console.status("Computing the lower bound" if bound_first else BUILDING)
-    options = _given(
-        args,
-        *("expand", "method", "time_limit", "gap", "solver"),
-        *("steps", "batch_size", "lr", "smoothing", "seed"),
-    )
+    options = _given(args, "expand", "method", "time_limit", "gap", "solver", *_DESCENT)
     return plan(
         job.grid,
         job.loss,
@@ -227,6 +230,10 @@ def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Con
     grid, scenarios = job.grid, job.scenarios
     folder.table("capacities.csv", found.to_pandas())
     folder.table("history.csv", pd.DataFrame({"objective": found.history}).rename_axis("step"))
+    if "missing" not in found._prices.saved():
+        folder.table("long_run_prices.csv", found.long_run_prices)
+        if len(found.limit_prices):
+            folder.table("limit_prices.csv", found.limit_prices.to_frame())
     if inputs.is_pypsa(args.grid):
         console.status("Writing the expanded network")
         folder.write("expanded.nc", lambda path: _export(grid, found, path))

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gridlayers.errors import GridError
 from gridlayers.grid.components import Links
 from gridlayers.grid.graph import bridges
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
-from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss, terms
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, ShedLoss, terms
 from gridlayers.losses.risk import CVaRLoss
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.windows import same_windows
@@ -26,6 +27,21 @@ WITHOUT_OUTAGES = (
 )
 
 
+NOT_LINEAR = "a custom device adds a cone, or multiplies a variable by a capacity"
+
+
+class DoesNotFit(GridError):
+    """The joint method cannot take a problem. Its one argument is the ``cause``."""
+
+    @property
+    def cause(self) -> str:
+        """As a clause."""
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return f"method='joint' cannot take this problem: {self.cause}. method='auto' takes another"
+
+
 class Pricing(NamedTuple):
     """A loss as ``mean * E[v] + sum(weight * risk(v))`` of one value ``v`` for each scenario.
 
@@ -35,7 +51,7 @@ class Pricing(NamedTuple):
 
     rates: Array
     mean: float = 1.0
-    risks: tuple[tuple[float, Loss], ...] = ()
+    risks: tuple[tuple[float, CVaRLoss], ...] = ()
 
     @property
     def follows_cost(self) -> bool:
@@ -75,6 +91,19 @@ class ConvexProblem:
             parts = capacities["links"], capacities["lines"][..., self._transport]
             capacities["links"] = torch.cat(parts, dim=-1)
         return capacities
+
+
+def exactly_convex(problem: Problem) -> ConvexProblem | str:
+    """The problem itself, if it is convex but for its custom devices; or else why it is not."""
+    priced = pricing(problem)
+    if priced is None or not priced.follows_cost:
+        return f"the loss {problem.loss!r} is not the dispatch cost, or its CVaR, alone"
+    for line in np.flatnonzero(growing_lines(problem)[0]).tolist():
+        return (
+            f"{problem.grid.lines.describe(line)} is free, and the flows depend on its size; "
+            "leave lines out of expand, or read the grid with fixed_reactance=True"
+        )
+    return ConvexProblem(problem, priced)
 
 
 def pricing(problem: Problem) -> Pricing | None:

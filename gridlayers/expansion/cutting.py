@@ -20,7 +20,7 @@ from gridlayers.problem.ranks import Ranks
 from gridlayers.solvers.level.model import CutModel, Cuts
 
 # Objectives are accurate to about this share of their terms. The bound is lowered by as much.
-_ACCURACY = 1e-7
+ACCURACY = 1e-7
 # The level lies this share of the way from the bound to the centre. Where the model is accurate
 # that only halves the gap in each pass. So the share is halved, down to the least, after each step
 # whose actual reduction is at least the last share of the predicted one.
@@ -219,7 +219,7 @@ class CuttingPlanes:
 
     def _error(self, objective: float) -> float:
         """How far off an objective near the centre may be. Its terms may cancel."""
-        return _ACCURACY * (max(abs(objective), self.centre.magnitude) + 1)
+        return ACCURACY * (max(abs(objective), self.centre.magnitude) + 1)
 
     def tolerance(self, objective: float) -> float:
         """The wanted gap in $/h, or near an objective of zero the least that can be resolved."""

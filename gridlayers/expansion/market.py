@@ -22,6 +22,18 @@ from gridlayers.layer.model import Model
 from gridlayers.solvers.interface import Pattern
 
 
+class NotAffine(GridError):
+    """The model is no :class:`Market`. The arguments are a message, and its ``cause`` alone."""
+
+    @property
+    def cause(self) -> str:
+        """As a clause."""
+        return str(self.args[1])
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 @dataclass(frozen=True)
 class Market:
     """For capacities ``eta``, the market solves
@@ -88,9 +100,10 @@ class Canonical:
         self.model, self._cone = compile_model(grid, periods, devices, pairs)
         self.positions, self.pattern = self._cone.positions, self._cone.solver.pattern
         if not self.pattern.is_quadratic or (self.pattern.p_row != self.pattern.p_column).any():
-            raise GridError(
+            raise NotAffine(
                 "bounds need a dispatch model with linear constraints and costs that are sums of "
-                "linear and squared terms; a custom device adds something else"
+                "linear and squared terms; a custom device adds something else",
+                "a custom device adds a cone, or a cost that is no sum of linear and squared terms",
             )
 
     @cached_property
@@ -134,10 +147,11 @@ class Canonical:
         base, slopes = _linearised(parameters, upper)
         *of_costs, moving = self._cone.vectors(self._cone.matrix @ slopes)
         if any(part.count_nonzero() for part in of_costs):
-            raise GridError(
+            raise NotAffine(
                 "bounds need costs that do not change with the capacities, and a custom device "
                 "adds one that does, such as a cost on the flow of an extendable line. Put the "
-                "cost on a new variable, and constrain that to equal the flow"
+                "cost on a new variable, and constrain that to equal the flow",
+                "a custom device adds a cost that changes with the capacities",
             )
         count, n, m = base.shape[1], pattern.variables, pattern.rows
         squares, costs, entries = self._cone.vectors(self._cone.mapped(base))
@@ -207,7 +221,8 @@ def _linearised(parameters: Callable[[Array], Array], upper: Array) -> tuple[Arr
     probe = step * np.random.default_rng(0).uniform(0.1, 1, assets)
     expected[entry, scenario] += slope * probe[asset]
     if not np.allclose(parameters(probe), expected, rtol=1e-9, atol=0):
-        raise GridError("the dispatch model is not affine in the capacities, so it has no bound")
+        cause = "the dispatch model is not affine in the capacities"
+        raise NotAffine(f"{cause}, so it has no bound", cause)
     shape = (len(base), base.shape[1] * assets)
     return base, sp.csr_array((slope, (entry, scenario * assets + asset)), shape=shape)
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,7 +27,7 @@ def diagnose(
     # Bounds and flow limits are physics; a planner's own requirements are blamed before them.
     penalty = np.full(pattern.rows, 1000.0)
     for name, named in model.constraints.items():
-        if named.table is None or name.endswith(("_fixed", "_ramp_up", "_ramp_down", *BUDGETS)):
+        if is_requirement(model, name):
             penalty[positions[named.item.id]] = 0.01
         elif name.endswith("balance"):
             penalty[positions[named.item.id]] = 1.0 if name == "balance" else 0.5
@@ -40,6 +41,12 @@ def diagnose(
     }
     names = sorted(worst, key=lambda name: -np.abs(worst[name]).sum())[:3]
     return "; ".join(describe(model, name, worst[name]) for name in names) or None
+
+
+def is_requirement(model: Model, name: str) -> bool:
+    """Whether a constraint is something that a planner asks for, and not physics."""
+    endings = ("_fixed", "_ramp_up", "_ramp_down", *BUDGETS)
+    return model.constraints[name].table is None or name.endswith(endings)
 
 
 def _least_violation(pattern: Pattern, data: Array, penalty: Array) -> Array | None:
@@ -61,6 +68,38 @@ def _least_violation(pattern: Pattern, data: Array, penalty: Array) -> Array | N
     if result.outcome != "solved":
         return None
     return np.pad(slacks @ result.x[pattern.variables :], (0, pattern.rows - linear))
+
+
+def _place(model: Model, name: str, at: tuple[Any, ...]) -> str:
+    named = model.constraints[name]
+    assert named.table is not None
+    row = int(at[-1] if named.columns is None else named.columns[at[-1]])
+    when = model.periods > 1 and name not in BUDGETS
+    return named.table.describe(row) + (f" in period {at[0] + ('_ramp_' in name)}" if when else "")
+
+
+def requirement(model: Model, name: str, weights: Array) -> str:
+    """In words, what the row of a constraint with the largest of some ``weights`` asks for."""
+    at = np.unravel_index(np.abs(weights).argmax(), weights.shape)
+    limits = [limit.name for limit in model.grid.energy_limits if name in dual_names(limit)]
+    if limits or name == "emissions_cap":
+        return f"the limit {limits[0]!r}" if limits else "the emissions cap"
+    if name.startswith("outage_flow_"):
+        lines = model.grid.lines
+        lost, line = map(lines.describe, divmod(int(model.pairs[at[-1]]), len(lines)))
+        return f"the limit of {line} after the outage of {lost}"
+    if model.constraints[name].table is None:
+        return f"the constraint {name!r}"
+    place = _place(model, name, at)
+    if name == "balance" and weights[at] > 0:
+        why = "shedding is forbidden" if model.grid.shed_cost is None else "that cannot be shed"
+        return f"the balance of {place}, which is short of supply ({why})"
+    if name == "balance":
+        return f"the balance of {place}, which has must-run output or negative load to absorb"
+    if name in BUDGETS:
+        return f"the {name[-3:]}_energy of {place}"
+    what = {"fixed": "fixed state of charge", "balance": "energy balance"}
+    return f"the {what.get(name.rpartition('_')[2], f'limit {name}')} of {place}"
 
 
 def describe(model: Model, name: str, violation: Array) -> str:
@@ -92,9 +131,7 @@ def describe(model: Model, name: str, violation: Array) -> str:
             return f"the limit {limit.name!r} cannot be met: it is off by {off:.4g} an hour"
     if named.table is None:
         return f"the constraint {name!r} cannot be met: it is off by {abs(amount):.4g}"
-    row = int(at[-1] if named.columns is None else named.columns[at[-1]])
-    period = at[0] + ("_ramp_" in name)
-    place = named.table.describe(row) + (f" in period {period}" if model.periods > 1 else "")
+    place = _place(model, name, at)
     if name == "balance" and amount > 0:
         remedy = "shedding is forbidden" if model.grid.shed_cost is None else "that cannot be shed"
         return f"{place} is {amount:.4g} MW short of supply, and {remedy}"

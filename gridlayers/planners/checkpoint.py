@@ -29,12 +29,12 @@ class Checkpoint:
     Attributes:
         saved: The run that the file belongs to; empty if there is no file yet.
         run: What two calls must share to be the same run, by the names that a user knows.
-        writes: Whether this process writes the file.
+        kept, writes: Whether there is to be a file, and whether this process writes it.
     """
 
     def __init__(self, path: files.PathLike | None, ranks: Ranks) -> None:
         self._path, self.writes = path or "", path is not None and ranks.rank == 0
-        found = self.writes and os.path.lexists(self._path)
+        found, self.kept = self.writes and os.path.lexists(self._path), ranks.gather(self.writes)[0]
         self._content = ranks.gather(files.read(self._path, "checkpoint")[1] if found else None)[0]
         self.run: dict[str, Any] = {}
         self.saved: dict[str, Any] = {}

@@ -1,265 +1,174 @@
-"""``gl.plan``: from the user's arguments to the method that suits the problem."""
+"""Which method plans a problem, on which scenarios, and why."""
 
-import math
-import time
-import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, get_args
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-
-from gridlayers.bounds.bound import Bound
-from gridlayers.errors import GridError, GridWarning
-from gridlayers.expansion.convex import ConvexProblem, growing_lines, pricing
-from gridlayers.expansion.cutting import CuttingPlanes
+from gridlayers.errors import GridError
+from gridlayers.expansion.convex import NOT_LINEAR, ConvexProblem, DoesNotFit, exactly_convex
+from gridlayers.expansion.joint import JointMethod
 from gridlayers.expansion.recourse import Recourse
+from gridlayers.expansion.work import Estimate
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
-from gridlayers.grid.table import Array
-from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
-from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.planners.cuts import GAP, CutsPlanner, convex_oracle
-from gridlayers.planners.gradient.descent import Descent
-from gridlayers.planners.gradient.rules import OptimizerLike, choose_rule
-from gridlayers.planners.gradient.settings import Settings
-from gridlayers.planners.run import Method, Run
-from gridlayers.problem import files, ranks
-from gridlayers.problem.advice import advised
-from gridlayers.problem.decisions import Expand
-from gridlayers.problem.landscape import Landscape
-from gridlayers.problem.options import check_number, check_whole, positive
-from gridlayers.problem.problem import Problem
-from gridlayers.problem.result import Plan
-from gridlayers.problem.windows import daily_periods, default_scenarios
-from gridlayers.solvers.cutoff import time_limited
+from gridlayers.problem.problem import Problem, compares_scenarios
+from gridlayers.problem.windows import (
+    daily_periods,
+    default_periods,
+    default_scenarios,
+    is_seasonal,
+    uncut_periods,
+)
 
-MethodName = Literal["auto", "cuts", "gradient"]
-Start = Literal["current", "random", "relaxation"] | Mapping[str, Any] | Plan
-
-# A random capacity is at most this many times its asset's scale above its lower bound.
-_RANDOM_REACH = 10.0
-# From the convex solution the descent needs only short steps, and short cycles.
-_NEAR_LR, _NEAR_CYCLE = 0.05, 150
+# The values of the descent's options that suit every method.
+_USUAL: dict[str, tuple[Any, ...]] = {
+    "seed": (0,),
+    "samples": (8,),
+    "tolerance": (1e-3,),
+    "start": ("current",),
+    "solver": ("auto", "piqp"),
+}
 
 
-class _Count(int):
-    """A default that can be told from the same number given on purpose, as can a ``_Share``."""
+class Choice(NamedTuple):
+    """A method, and the problem on the scenarios that it takes.
+
+    Attributes:
+        why: The reason, as a clause.
+        solver: The joint method, or the oracle of the cuts, once that has been set up.
+    """
+
+    method: str
+    why: str
+    problem: Problem
+    solver: JointMethod | Recourse | None = None
 
 
-class _Share(float):
-    pass
+def descent_options(**given: Any) -> dict[str, Any]:
+    """Of some of ``gl.plan``'s options, those that ask for what only the descent does."""
+    if not isinstance(given.get("start"), str):  # Every method's plan is no worse than its start.
+        given.pop("start", None)
+    return {
+        name: value
+        for name, value in given.items()
+        if value is not None and value not in _USUAL.get(name, ())
+    }
 
 
-_SEED, _SAMPLES, _TOLERANCE = _Count(0), _Count(8), _Share(1e-3)
-
-
-def plan(
-    grid: Grid,
-    loss: LossLike,
-    *,
-    scenarios: ScenarioDataset | None = None,
-    expand: Expand = None,
-    method: MethodName = "auto",
-    time_limit: float | None = None,
-    steps: int | None = None,
-    batch_size: int | None = None,
-    seed: int = _SEED,
-    start: Start = "current",
-    samples: int = _SAMPLES,
-    optimizer: OptimizerLike = None,
-    lr: float | None = None,
-    smoothing: float | None = None,
-    tolerance: float = _TOLERANCE,
-    patience: int | None = None,
-    bound: bool | float | Bound | None = False,
-    gap: float | None = None,
-    checkpoint: files.PathLike | None = None,
-    checkpoint_every: int | None = None,
-    progress: bool = False,
-    solver: Literal["auto", "piqp", "diffcp", "moreau"] = "auto",
-    devices: Iterable[Device] = (),
-    distributed: bool = True,
-) -> Plan:
-    """Find capacities that minimise investment plus ``loss``.
-
-    The plan is never worse than its start. Ctrl-C returns the best plan so far.
+class Request:
+    """What a call of ``gl.plan`` says that bears on the choice.
 
     Args:
-        grid: Its extendable assets are sized, at their capital costs.
-        loss: A :class:`Loss`, or any function of a :class:`Dispatch`, in $/h.
-        scenarios: By default the grid's whole horizon. If that is too large to solve at once, it
-            is cut into windows, and a warning says what that changed.
-        expand: As for :class:`Capacities`. Under a profit loss only the owner's assets are free.
-        method: ``"cuts"`` proves how near its plan is to the optimum, but needs a convex problem:
-            cost alone, and no free line in a loop. ``"gradient"`` is projected gradient descent,
-            for any problem. ``"auto"`` takes cuts where it can, unless ``steps`` or one of the
-            descent's own options, from ``batch_size`` to ``patience``, is given.
-        time_limit: Seconds, set-up included, after which no further step is begun. Work under way
-            is abandoned after twice as long, or 15 s more; with no plan by then, that is an error.
-        steps: The most steps to take, or for cuts the most passes over the scenarios.
-        batch_size: Scenarios per step; by default all on small problems, and on large ones as
-            many as make a short step.
-        seed: For minibatches and random starts.
-        start: ``"current"``, ``"random"``, the solution of the ``"relaxation"``, a plan, or
-            ``{kind: MW}``.
-        samples: A random start is the best of this many points.
-        optimizer: By default Adam, with steps that shrink in cycles. Or ``"gradient_descent"``,
-            a ``torch.optim`` class, or a function from parameters to an optimiser.
-        lr: The optimiser's first step size.
-        smoothing: As for :class:`DispatchLayer`; chosen to suit the loss by default.
-        tolerance, patience: Stop when the best objective gains less than this share in this many
-            steps; by default in one cycle, or in 100 steps if the optimiser has no cycles.
-        bound: True to compute a lower bound and report the gap; or a bound already known.
-        gap: Stop once ``(objective - bound) / |objective|`` is this small. The bound is computed
-            unless it is given. Cuts stop at 0.001 by default.
-        checkpoint, checkpoint_every: A file to resume from, and the steps between writes to it.
-        progress: Show a progress bar.
-        solver, devices: As for :class:`DispatchLayer`.
-        distributed: Share the scenarios among the ranks of a ``torch.distributed`` job, which
-            must then all make the same call.
-
-    Returns:
-        A :class:`Plan`: the capacities in MW, and their exact objective in $/h.
-
-    Example:
-        >>> import gridlayers as gl
-        >>> gas = gl.Generators("gas", bus="a", marginal_cost=50, extendable=True, capital_cost=10)
-        >>> grid = gl.Grid(["a"], generators=gas, loads=gl.Loads("town", bus="a", demand=60))
-        >>> plan = gl.plan(grid, gl.CostLoss())
-        >>> round(plan.capacities["generators"].item()), round(plan.objective)
-        (60, 3600)
+        options: What :func:`descent_options` gives. ``steps`` counts only if no method is named.
+        arguments: The rest of a :class:`Problem`'s.
     """
-    for name, value, least in (
-        ("steps", steps, 0),
-        ("batch_size", batch_size, 1),
-        ("seed", "None" if seed is None else seed, 0),
-        ("samples", samples or 0, 1),
-        ("patience", patience, 1),
-        ("checkpoint_every", checkpoint_every, 1),
-    ):
-        check_whole(name, value, least)
-    check_number("lr", lr, positive=True)
-    for name, number in (("smoothing", smoothing), ("tolerance", tolerance), ("gap", gap)):
-        check_number(name, number)
 
-    if method not in get_args(MethodName):
-        raise GridError(f"method is {method!r}; it must be 'auto', 'cuts' or 'gradient'")
-    if isinstance(start, str) and start not in ("current", "random", "relaxation"):
-        raise GridError(
-            f"start is {start!r}; it must be 'current', 'random', 'relaxation', a plan, "
-            "or capacities by kind"
-        )
-    deadline = time.monotonic() + positive("time_limit", time_limit)
-    descent: dict[str, Any] = {"batch_size": batch_size, "seed": seed, "smoothing": smoothing}
-    descent |= {"tolerance": tolerance, "patience": patience}
-    given = descent | {"optimizer": optimizer, "lr": lr, "samples": samples}
-    given["start"] = start if isinstance(start, str) and start != "current" else None
-    given["solver"] = None if solver in ("auto", "piqp") else solver
-    own = [key for key, v in given.items() if not (v is None or isinstance(v, _Count | _Share))]
-    if method == "cuts" and own:
-        raise GridError(f"{own[0]}={given[own[0]]!r} is for the descent, not for method='cuts'")
-
-    with (
-        time_limited(deadline, time_limit),
-        ranks.join(distributed) as group,
-        torch.inference_mode(False),
-        torch.enable_grad(),
-    ):
-        saved = Checkpoint(checkpoint, group)
+    def __init__(
+        self,
+        grid: Grid,
+        loss: LossLike,
+        scenarios: ScenarioDataset | None,
+        method: str,
+        options: Mapping[str, Any],
+        saved: Checkpoint,
+        **arguments: Any,
+    ) -> None:
+        self._grid, self._loss, self._scenarios, self._arguments = grid, loss, scenarios, arguments
+        self._method, self._options, self._saved = method, options, saved
+        self._ranked = compares_scenarios(loss)
+        self._periods = self._whole_periods = 0  # They differ if the default cuts the horizon.
         if scenarios is None and isinstance(grid, Grid):
-            scenarios = scenarios_for(grid, saved, batch_size)
-        problem = Problem(
-            grid, loss, scenarios, expand, solver=solver, devices=devices, ranks=group
+            self._periods = self._whole_periods = default_periods(grid, self._ranked)
+            if not self._ranked or len(grid.outcomes) > 1:  # Otherwise it ranks the days.
+                self._whole_periods = max(uncut_periods(grid), self._periods)
+
+    def intended(self) -> Choice:
+        """The method asked for, the one that a checkpoint began with, or else the quickest.
+
+        This sets nothing up, so it cannot tell whether custom devices suit the method.
+        """
+        method, why = self._method, "it was asked for"
+        for name, value in self._options.items():
+            if method == "auto":
+                return Choice("gradient", f"only it honours {name}={value!r}", self._windowed)
+            if method != "gradient" and name != "steps":
+                raise GridError(f"{name}={value!r} is for the descent, not for method={method!r}")
+        if method == "auto" and self._saved.saved:
+            method, why = self._saved.saved["method"], "the checkpoint began with it"
+        if method == "gradient":
+            return Choice(method, why, self._windowed)
+        if isinstance(convex := exactly_convex(self._whole), str):
+            return self._not_convex(convex)
+        if method == "auto":
+            method, why = self._quicker(convex)
+        if method != "joint":
+            return Choice(method, why, self._windowed)
+        try:
+            Estimate(convex).require_memory()
+        except DoesNotFit as error:
+            return self._without_joint(error)
+        return Choice(method, why, self._whole)
+
+    def choose(self) -> Choice:
+        """The intended method, set up; or the next best, if it turns out not to fit."""
+        choice = self.intended()
+        if choice.method == "gradient" or not len(choice.problem.decisions):
+            return choice
+        if choice.method == "joint":
+            try:
+                return choice._replace(solver=JointMethod(_convex(choice)))
+            except DoesNotFit as error:
+                choice = self._without_joint(error)
+        oracle = Recourse(_convex(choice))
+        return choice._replace(solver=oracle) if oracle.is_convex else self._not_convex(NOT_LINEAR)
+
+    def _without_joint(self, error: DoesNotFit) -> Choice:
+        if self._method == "joint":
+            raise error
+        return Choice("cuts", f"the joint method cannot take it: {error.cause}", self._windowed)
+
+    def _not_convex(self, cause: str) -> Choice:
+        if self._method != "auto":
+            raise GridError(f"method={self._method!r} needs a convex problem, but {cause}")
+        why = f"the others need a convex problem, but {cause.partition(';')[0]}"
+        return Choice("gradient", why, self._windowed)
+
+    def _quicker(self, convex: ConvexProblem) -> tuple[str, str]:
+        if self._periods < self._whole_periods and is_seasonal(self._grid):
+            return "joint", "the problem is convex, and no other method plans its horizon whole"
+        ratio = Estimate(convex, self._periods).cuts / Estimate(convex).joint
+        method, other = ("joint", "cuts") if ratio > 1 else ("cuts", "joint method")
+        times = max(ratio, 1 / ratio)
+        return (
+            method,
+            f"the problem is convex, and the {other} should take {times:.1f} times as long",
         )
-        certificate = Certificate(problem, bound, gap, deadline)
-        if not len(problem.decisions):
-            warnings.warn("no asset is free, so nothing is built", GridWarning, stacklevel=2)
-            return problem.plan(problem.start, stop_reason="nothing to expand")
-        label, first_point = _start(problem, certificate, start, samples, seed)
-        free_hand = method == "auto" and not own and steps is None
-        search: Method | None = None
-        if method == "cuts" or (free_hand and saved.saved.get("method", "cuts") == "cuts"):
-            oracle = convex_oracle(problem)
-            if not isinstance(oracle, str):
-                search = CutsPlanner(oracle, certificate, steps, checkpoint_every)
-            elif method == "cuts":
-                raise GridError(f"method='cuts' needs a convex problem, but {oracle}")
-        if search is None:
-            cycle = None
-            if free_hand and label == "current" and _starts_convex(problem, saved):
-                label, first_point = "convex", lambda: _convex(problem, certificate, deadline)
-                lr, cycle, certificate.enough = _NEAR_LR, _NEAR_CYCLE, GAP if gap is None else gap
-            descent |= {"steps": steps, "cycle": cycle, "checkpoint_every": checkpoint_every}
-            search = _descent(problem, certificate, optimizer, lr, descent)
-            if gap is not None or math.isfinite(deadline):  # Afterwards would be too late.
-                certificate.complete()
-        run = Run(problem, search, certificate, saved)
-        run.begin(label, first_point)
-        found = run.finish(deadline, progress)
-    return advised(problem, found)
+
+    def _problem(self, scenarios: ScenarioDataset | None) -> Problem:
+        return Problem(self._grid, self._loss, scenarios, **self._arguments)
+
+    @cached_property
+    def _whole(self) -> Problem:
+        """The problem on scenarios that cut no tie between snapshots, unless the user's do."""
+        if self._periods == self._whole_periods:
+            return self._windowed
+        return self._problem(ScenarioDataset(self._grid, self._whole_periods))
+
+    @cached_property
+    def _windowed(self) -> Problem:
+        """The problem on scenarios that are short enough to dispatch again and again."""
+        grid = self._grid
+        if not self._periods:
+            return self._problem(self._scenarios)
+        if self._saved.daily:
+            return self._problem(ScenarioDataset(grid, daily_periods(grid)))
+        several = "batch_size" in self._options and len(grid.outcomes) < 2
+        return self._problem(default_scenarios(grid, several=True) if several else None)
 
 
-def scenarios_for(grid: Grid, saved: Checkpoint, batch_size: int | None) -> ScenarioDataset | None:
-    """The default scenarios, if the checkpoint or the minibatches decide them."""
-    if saved.daily:
-        return ScenarioDataset(grid, daily_periods(grid))
-    if batch_size is None or len(grid.outcomes) > 1:
-        return None
-    return default_scenarios(grid, several=True)
-
-
-def _descent(
-    problem: Problem, certificate: Certificate, optimizer: Any, lr: Any, options: dict[str, Any]
-) -> Descent:
-    settings, landscape = Settings.resolve(problem, **options), Landscape(problem)
-    rule = choose_rule(landscape.box, optimizer, lr, settings)
-    return Descent(landscape, rule, settings, certificate)
-
-
-def _start(
-    problem: Problem, certificate: Certificate, start: Any, samples: int, seed: int
-) -> tuple[str, Callable[[], Array]]:
-    """What a checkpoint calls the start, and a function that finds it."""
-    decisions = problem.decisions
-    if not isinstance(start, str):
-        sizes = decisions.projected(decisions.checked(getattr(start, "capacities", start)))
-        return files.digest(sizes.astype(np.float32).tolist()), lambda: sizes
-    if start == "current":
-        return start, lambda: decisions.start
-    if start == "relaxation":
-        return start, lambda: decisions.projected(certificate.relaxed())
-
-    def best_random() -> Array:
-        reach = np.minimum(decisions.upper - decisions.lower, _RANDOM_REACH * decisions.scale)
-        shares = np.random.default_rng(int(seed)).random((samples, len(reach)))
-        points = [decisions.allowed(decisions.lower + reach * share) for share in shares]
-        return points[problem.objectives([decisions.capacities(at) for at in points]).argmin()]
-
-    return f"{samples} random", best_random
-
-
-def _starts_convex(problem: Problem, saved: Checkpoint) -> bool:
-    """Whether only the growth of its susceptances keeps the problem from being convex."""
-    if saved.saved:
-        return bool(saved.saved.get("start") == "convex")
-    priced = pricing(problem)
-    follows_cost = priced is not None and priced.follows_cost
-    return follows_cost and not problem.devices and bool(growing_lines(problem)[0].any())
-
-
-def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Array:
-    """The transport model's solution, unless the grid as it stands is better. It gives a bound."""
-    decisions, priced = problem.decisions, pricing(problem)
-    assert priced is not None
-    if problem.ranks.past(deadline):
-        return decisions.start
-    oracle = Recourse(ConvexProblem(problem, priced))
-    planes = CuttingPlanes(oracle, decisions, GAP / 4, decisions.start)
-    planes.run(problem.ranks, deadline=(time.monotonic() + deadline) / 2)
-    certificate.restore((planes.bound, oracle.assumptions))
-    sizes = decisions.allowed(planes.pruned(planes.centre))
-    (objective,) = problem.objectives([decisions.capacities(sizes)])
-    return decisions.start if problem.baseline.objective < objective else sizes
+def _convex(choice: Choice) -> ConvexProblem:
+    convex = exactly_convex(choice.problem)
+    assert not isinstance(convex, str)
+    return convex

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from gridlayers.errors import DispatchError, GridWarning
-from gridlayers.expansion.convex import ConvexProblem, growing_lines, pricing
 from gridlayers.expansion.cut_prices import CutPrices
 from gridlayers.expansion.cutting import CuttingPlanes
 from gridlayers.expansion.prices import Multipliers
@@ -18,7 +17,7 @@ from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
 from gridlayers.problem.landscape import Candidate
-from gridlayers.problem.problem import Figures, Problem
+from gridlayers.problem.problem import Figures
 from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import components
 
@@ -31,22 +30,6 @@ _AIM = 0.98
 # On a small secure grid, compiling the model for a missing limit costs as much as many passes. So
 # each time it also gains the limits nearest to binding, up to so many rows over all the snapshots.
 _SPARE_ROWS = 2500
-
-
-def convex_oracle(problem: Problem) -> Recourse | str:
-    """The oracle of a convex problem's cuts, or the reason why the problem is not convex."""
-    priced = pricing(problem)
-    if priced is None or not priced.follows_cost:
-        return f"the loss {problem.loss!r} is not the dispatch cost, or its CVaR, alone"
-    for line in np.flatnonzero(growing_lines(problem)[0]).tolist():
-        return (
-            f"{problem.grid.lines.describe(line)} is free, and the flows depend on its size; "
-            "leave lines out of expand"
-        )
-    oracle = Recourse(ConvexProblem(problem, priced))
-    if not oracle.is_convex:
-        return "a custom device adds a cone, or multiplies a variable by a capacity"
-    return oracle
 
 
 class CutsPlanner:

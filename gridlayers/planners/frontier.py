@@ -13,7 +13,7 @@ from gridlayers.grid.grid import Grid
 from gridlayers.io.tables import write_csv
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, LossLike, as_loss
 from gridlayers.names import stable_name
-from gridlayers.planners.choice import plan
+from gridlayers.planners.plan import plan
 from gridlayers.problem import files
 from gridlayers.problem.options import check_number
 from gridlayers.problem.problem import Problem

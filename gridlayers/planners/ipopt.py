@@ -21,6 +21,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
+from gridlayers.planners.prices import with_prices
 from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import positive
@@ -134,9 +135,8 @@ def plan_ipopt(
     plans = [study.decisions.capacities(study.decisions.allowed(sizes)) for sizes in candidates]
     best, figures = min(zip(plans, problem.evaluate(plans), strict=True), key=lambda pair: pair[1])
     history = [each.value for each in iterates]
-    return advised(
-        problem, problem.plan(best, figures=figures, stop_reason=reason, history=history)
-    )
+    plan = problem.plan(best, figures=figures, stop_reason=reason, history=history)
+    return advised(problem, with_prices(problem, plan))
 
 
 def _first_point(form: Formulation, program: _Bilinear, sizes: Array) -> Array:

@@ -12,10 +12,13 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.planners.cuts import GAP
+from gridlayers.planners.cuts import GAP, CutsPlanner
+from gridlayers.planners.joint import JointPlanner
+from gridlayers.planners.prices import with_prices
 from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.problem.summary import METHODS
 from gridlayers.solvers.cutoff import OutOfTime
 
 
@@ -55,12 +58,17 @@ class Method(Protocol):
 
 
 class Run:
-    """One call of ``gl.plan``, once its method is chosen."""
+    """One call of ``gl.plan``, once its method is chosen, for the reason ``why``."""
 
     def __init__(
-        self, problem: Problem, method: Method, certificate: Certificate, checkpoint: Checkpoint
+        self,
+        problem: Problem,
+        method: Method,
+        certificate: Certificate,
+        checkpoint: Checkpoint,
+        why: str,
     ) -> None:
-        self._problem, self._method = problem, method
+        self._problem, self._method, self._why = problem, method, why
         self._certificate, self._checkpoint = certificate, checkpoint
 
     def begin(self, start: str, first_point: Callable[[], Array]) -> None:
@@ -74,7 +82,8 @@ class Run:
                 f"the ranks called gl.plan with different {', '.join(differing)}; pass "
                 "distributed=False to make a separate plan on each"
             )
-        problem.baseline  # noqa: B018  (cached now, so that making a plan needs no other rank)
+        if not isinstance(method, JointPlanner):  # That one may have no room for the layer yet.
+            problem.baseline  # noqa: B018  (cached now, so that making a plan needs no other rank)
         if checkpoint.resume(method.load_state_dict, method.reproduces):
             self._certificate.restore(checkpoint.bound)
         else:
@@ -110,7 +119,7 @@ class Run:
 
     def _advance(self, deadline: float, progress: bool) -> str:
         method, done = self._method, len(self._method.history)
-        unit = "pass" if method.name == "cuts" else "step"
+        unit = METHODS[method.name][1]
         with tqdm(
             total=method.steps, initial=done, desc="Planning", unit=unit, disable=not progress
         ) as bar:
@@ -122,24 +131,30 @@ class Run:
                     self._save()
             bar.total = bar.n
         if method.reason is None:  # The same call goes on from here, with a new time limit.
-            self._save()
+            state = self._save()
             method.wind_up(quickly=False)
+            self._save(state)
         return method.reason or "time limit"
 
     def _standing(self) -> str:
         objective, bound = self._method.best.figures.objective, self._certificate.value
         best = f"best {objective:,.1f} $/h" if math.isfinite(objective) else "none feasible yet"
+        if isinstance(self._method, JointPlanner):
+            best = f"{self._method.standing()}, {best}"
         return best if bound is None else f"{best}, bound {bound:,.1f}"
 
-    def _save(self) -> None:
-        problem = self._problem
+    def _save(self, state: dict[str, Any] | None = None) -> dict[str, Any] | None:
+        """Write the best plan with the method's ``state``, by default the present one."""
+        problem, method = self._problem, self._method
         if problem.grid.lines.secure:  # A resumed run starts every rank with the saved pairs.
             problem.watchlist.add(np.concatenate(problem.ranks.gather(problem.watchlist.pairs)))
-        if self._checkpoint.writes:
-            method = self._method
+        if state is None and self._checkpoint.kept:
+            state = method.state_dict()
+        if state is not None and self._checkpoint.writes:
             feasible = math.isfinite(method.best.figures.objective)
             plan = self._plan(method.reason or "interrupted") if feasible else None
-            self._checkpoint.save(method.state_dict(), plan, self._certificate.own)
+            self._checkpoint.save(state, plan, self._certificate.own)
+        return state
 
     def _plan(self, reason: str) -> Plan:
         method, certificate = self._method, self._certificate
@@ -153,6 +168,11 @@ class Run:
             assumptions=certificate.assumptions,
             method=method.name,
         )
+        plan = dataclasses.replace(plan, method_reason=self._why)
+        # Multipliers from further off would mislead, and better ones can be found on demand.
+        precise = (certificate.gap or 0) <= GAP or certificate.within(plan.objective, GAP)
+        if reason == "gap" and precise and isinstance(method, JointPlanner | CutsPlanner):
+            plan = with_prices(self._problem, plan, method.multipliers())
         wanted = GAP if certificate.gap is None else certificate.gap
         if (
             reason != "gap"

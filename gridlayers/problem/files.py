@@ -1,5 +1,6 @@
 """The file format of plans and checkpoints: checksummed JSON, written atomically."""
 
+import base64
 import hashlib
 import json
 import math
@@ -14,9 +15,11 @@ import torch
 
 from gridlayers.errors import GridError
 
-VERSION = 2
+VERSION = 3
 PathLike = str | os.PathLike[str]
 _DTYPES = {str(d): d for d in (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)}
+# From format 3 on, so many doubles or more are written as their little-endian bytes, in Base64.
+_PACKED = 10_000
 
 
 def encode(value: Any) -> Any:
@@ -33,6 +36,13 @@ def encode(value: Any) -> Any:
         return {"$tuple": encode(list(value))}
     if isinstance(value, np.ndarray):
         return {"$array": encode(torch.tensor(value))}
+    if (
+        isinstance(value, torch.Tensor)
+        and value.dtype == torch.float64
+        and value.numel() >= _PACKED
+    ):
+        packed = base64.b64encode(value.numpy(force=True).astype("<f8").tobytes()).decode()
+        return {"$doubles": [list(value.shape), packed]}
     if isinstance(value, torch.Tensor) and str(value.dtype) in _DTYPES:
         return {"$tensor": [str(value.dtype), list(value.shape), encode(value.flatten().tolist())]}
     if isinstance(value, Mapping):
@@ -55,6 +65,10 @@ def _decode(value: Any) -> Any:
         return dict(_decode(value["$dict"]))
     if "$array" in value:
         return _decode(value["$array"]).numpy()
+    if "$doubles" in value:
+        shape, packed = value["$doubles"]
+        doubles = np.frombuffer(base64.b64decode(packed, validate=True), "<f8")
+        return torch.from_numpy(doubles.astype(np.float64)).reshape(shape)
     if "$tensor" in value:
         dtype, shape, numbers = _decode(value["$tensor"])
         return torch.tensor(numbers, dtype=_DTYPES[dtype]).reshape(shape)

@@ -1,6 +1,7 @@
 """A planning problem: its arguments resolved, and its objective evaluated in bounded memory."""
 
 import dataclasses
+import gc
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -56,7 +57,7 @@ class Problem:
         grid, source: The grid that is dispatched, and the user's. They differ in their storage
             if the default scenarios cut the horizon.
         compares_scenarios: Whether the loss weighs a scenario by how it compares with the others.
-        statistics: Those of the solvers that work on the problem beside its layer.
+        statistics: Those of its layer, and of the other solvers that work on the problem.
         watchlist: The limits after outages that the layer or those solvers have found to matter.
         terms: The loss as ``(weight, elementary loss)`` pairs.
         decisions: The assets that may change. An investor's are its own.
@@ -76,9 +77,7 @@ class Problem:
         ranks: Ranks | None = None,
     ) -> None:
         self.loss, self.terms = losses.as_loss(loss), losses.terms(loss)
-        self.compares_scenarios = any(
-            type(t)._reduce is not losses.Loss._reduce for _, t in self.terms
-        )
+        self.compares_scenarios = compares_scenarios(loss)
         self.decisions = Decisions(grid, _free(grid, loss, expand))
         self.scenarios = resolve_scenarios(grid, scenarios, ranked=self.compares_scenarios)
         self.grid = self.source = grid
@@ -115,7 +114,13 @@ class Problem:
             self.grid, periods, solver=self.solver, devices=devices, on_failure="mask"
         )
         layer._watchlist = self.watchlist
+        self.statistics.append(layer.statistics)
         return layer
+
+    def release_layer(self) -> None:
+        """Give up the layer's memory. It is built again if it is needed."""
+        if vars(self).pop("layer", None) is not None:
+            gc.collect()
 
     @cached_property
     def traits(self) -> _Traits:
@@ -294,7 +299,7 @@ class Problem:
                 f"the lower bound, {lower_bound:,.8g} $/h, is above the objective of a plan, "
                 f"{figures.objective:,.8g}, so it is false. {' '.join(assumptions)}".strip()
             )
-        counts, cut = [self.layer.statistics, *self.statistics], self.scenarios
+        counts, cut = self.statistics, self.scenarios
         return Plan(
             capacities=built,
             **figures._asdict(),
@@ -317,6 +322,11 @@ class Problem:
 
     def _complete(self, capacities: Mapping[str, Any]) -> dict[str, Tensor]:
         return {kind: _tensor(capacities.get(kind, start)) for kind, start in self.start.items()}
+
+
+def compares_scenarios(loss: losses.LossLike) -> bool:
+    """Whether a loss weighs a scenario by how it compares with the others."""
+    return any(type(term)._reduce is not losses.Loss._reduce for _, term in losses.terms(loss))
 
 
 def _in_service(grid: Grid) -> dict[int, list[bool]]:

@@ -14,6 +14,7 @@ from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.io.tables import write_csv
 from gridlayers.names import stable_name
 from gridlayers.problem import files
+from gridlayers.problem.prices import LongRunPrices
 from gridlayers.problem.summary import by_investment_period, summarise
 
 
@@ -50,7 +51,9 @@ class Plan:
         dispatches, fallbacks: Scenarios that this process solved for the plan, and how many of
             them needed a slower solver.
         grid_name, fingerprint: Those of the grid.
-        method: ``"cuts"`` or ``"gradient"`` for a plan that ``gl.plan`` made; otherwise None.
+        method: ``"joint"``, ``"cuts"`` or ``"gradient"`` for a plan that ``gl.plan`` made;
+            otherwise None.
+        method_reason: Why that method was taken.
         notes: The warnings that bear on what the plan means, in sentences.
 
     Example:
@@ -88,12 +91,19 @@ class Plan:
     _in_service: dict[int, list[bool]] = dataclasses.field(default_factory=dict)
     # Unless all load is electric: what each sector sheds, with nothing built and as planned.
     _unserved: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    method_reason: str | None = None
+    _prices: LongRunPrices = dataclasses.field(default_factory=LongRunPrices)
 
     def __post_init__(self) -> None:
         # A plan saved before a kind of asset existed has none of that kind.
         none = torch.zeros(0, dtype=torch.float64)
         by_kind = {kind: self.capacities.get(kind, none) for kind in ASSET_KINDS}
         object.__setattr__(self, "capacities", by_kind)
+        if isinstance(self._prices, dict):
+            object.__setattr__(self, "_prices", LongRunPrices(self._prices))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_prices": self._prices.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state)
@@ -102,6 +112,29 @@ class Plan:
     def gap(self) -> float | None:
         """``(objective - lower_bound) / |objective|``; None without a bound."""
         return None if self.lower_bound is None else relative_gap(self.objective, self.lower_bound)
+
+    @property
+    def long_run_prices(self) -> pd.DataFrame:
+        """The multipliers of the expansion problem in $/MWh, as snapshots by buses.
+
+        At these prices every asset that is built inside its bounds just recovers its cost, to about
+        the plan's gap. A dispatch at the planned capacities sits on steps of the supply curve, so
+        its own prices are ambiguous. If the plan's method did not find the multipliers, the first
+        read solves for them.
+
+        Raises:
+            GridError: The problem is not convex.
+        """
+        return self._prices.table()
+
+    @property
+    def limit_prices(self) -> pd.Series:
+        """What easing each limit by one unit would save, from the same multipliers.
+
+        ``"emissions_cap"`` is the carbon price in $/t. An energy limit has ``"<name> max"`` or
+        ``"<name> min"``, in $ per unit of it, and so has a capacity limit, in $/h per MW.
+        """
+        return self._prices.limits()
 
     def to_pandas(self) -> pd.DataFrame:
         """A row per asset: kind, name, carrier, unit, start, planned, added, investment ($/h)."""
@@ -141,7 +174,7 @@ class Plan:
 
 def plan_content(plan: Plan) -> dict[str, Any]:
     """What a file holds of a plan."""
-    return {field.name.lstrip("_"): getattr(plan, field.name) for field in dataclasses.fields(plan)}
+    return {name.lstrip("_"): value for name, value in plan.__getstate__().items()}
 
 
 def check_fingerprint(path: files.PathLike, name: str, fingerprint: str, grid: Grid) -> None:

@@ -16,9 +16,17 @@ _EXPLANATIONS = {
     "infeasible": "every further step left a scenario without a dispatch",
     "nothing to expand": "no asset of the chosen kinds is extendable",
 }
+# What each method is called, and one and several of its steps.
+METHODS = {
+    "joint": ("joint", "iteration", "iterations"),
+    "cuts": ("cuts", "pass", "passes"),
+    "gradient": ("gradient descent", "step", "steps"),
+}
 _HOURS_A_YEAR = 8760
 # A change is listed if it shows in one decimal, or if it is this share of all the money moved.
 _SHOWN_SIZE, _SHOWN_SHARE = 0.05, 1e-4
+# A limit whose price is below a cent is taken not to bind.
+_SHOWN_PRICE = 0.01
 _TECHNOLOGY = ["kind", "carrier", "sector", "unit"]
 
 
@@ -69,7 +77,11 @@ def summarise(plan: Any) -> str:
         lines.append(f"Lower bound: {plan.lower_bound:,.1f} $/h (gap {plan.gap:.2%})")
         lines += [f"  {_printable(assumption)}" for assumption in plan.assumptions]
     why, count = _EXPLANATIONS.get(plan.stop_reason), len(plan.history)
-    unit = ("pass", "passes") if plan.method == "cuts" else ("step", "steps")
+    name, *unit = METHODS.get(plan.method, METHODS["gradient"])
+    for label, price in plan._prices.known_limits.items():
+        lines += [f"Price of the limit {_printable(label)}: {price:,.4g}"] * (price >= _SHOWN_PRICE)
+    if plan.method_reason:
+        lines.append(f"Method: {name}, since {_printable(plan.method_reason)}")
     after = f" after {count} {unit[count > 1]}" if count else ""
     lines.append(f"Stopped{after}: {plan.stop_reason}" + (f" ({why})" if why else ""))
     return "\n".join(lines + [f"Note: {_printable(note)}" for note in plan.notes])

@@ -62,7 +62,7 @@ def _budgeted(grid: Grid) -> bool:
     return bool((limited & plants.active).any())
 
 
-def _seasonal(grid: Grid) -> bool:
+def is_seasonal(grid: Grid) -> bool:
     """Whether something ties snapshots together over more than a day."""
     units = grid.storage_units
     carries_over = (
@@ -75,7 +75,7 @@ def _seasonal(grid: Grid) -> bool:
 
 
 def _coupled(grid: Grid) -> bool:
-    return _seasonal(grid) or _ramps(grid) or bool((grid.storage_units.upper > 0).any())
+    return is_seasonal(grid) or _ramps(grid) or bool((grid.storage_units.upper > 0).any())
 
 
 def _exact(grid: Grid) -> int:
@@ -117,7 +117,14 @@ def daily_periods(grid: Grid) -> int:
     if not _coupled(grid):
         return 1
     windows, whole = _windows(grid, _SEASONAL_WORK), _exact(grid)
-    return whole if _seasonal(grid) and whole in windows else min(windows, default=_otherwise(grid))
+    return (
+        whole if is_seasonal(grid) and whole in windows else min(windows, default=_otherwise(grid))
+    )
+
+
+def uncut_periods(grid: Grid) -> int:
+    """The length of the shortest scenarios that give the same result as the whole horizon."""
+    return _exact(grid) if _coupled(grid) else 1
 
 
 def default_periods(grid: Grid, ranked: bool = False) -> int:
@@ -129,7 +136,7 @@ def default_periods(grid: Grid, ranked: bool = False) -> int:
         return grid._horizon.length
     if not _coupled(grid):
         return 1
-    if _seasonal(grid):
+    if is_seasonal(grid):
         return max(_windows(grid, _SEASONAL_WORK), default=_otherwise(grid))
     if _exact(grid) in _windows(grid, _DAILY_WORK):
         return _exact(grid)

@@ -1,5 +1,8 @@
 """What the front end and the solvers behind it exchange."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -13,6 +16,7 @@ Array = NDArray[Any]
 
 # Ranges this narrow are below what a general-purpose solver resolves.
 NARROW = 2e-5
+_FALLBACK = ContextVar("fallback", default=True)
 
 
 @stable_name
@@ -76,15 +80,25 @@ class Call:
     Attributes:
         keys: A number that identifies each scenario across calls, for warm starts.
         barrier: Take gradients where each slack times its dual is this, per unit of its range.
-        patient: If not, a scenario on which the kernel stalls is not handed to a slower solver. It
-            fails, and its result is the kernel's last point.
+        allow_fallback: If not, a scenario on which the kernel stalls is not handed to a slower
+            solver. It fails, and its result is the kernel's last point.
         status: Filled in by the solver, which returns zeros for an unsolved scenario.
     """
 
     keys: Array | None = None
     barrier: float = 0.0
     status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    patient: bool = True
+    allow_fallback: bool = field(default_factory=_FALLBACK.get)
+
+
+@contextmanager
+def fallback(allowed: bool) -> Iterator[None]:
+    """Set the default of :attr:`Call.allow_fallback`."""
+    token = _FALLBACK.set(allowed)
+    try:
+        yield
+    finally:
+        _FALLBACK.reset(token)
 
 
 @stable_name

@@ -62,7 +62,7 @@ class QuadraticSolver(Solver):
         call.status, solved = status, status == 0
         if np.count_nonzero(status):
             points[status == Status.INFEASIBLE] = 0.0
-            handed_on = (status == Status.FAILED) & (call.patient or not kernel)
+            handed_on = (status == Status.FAILED) & (call.allow_fallback or not kernel)
             for row in np.flatnonzero(handed_on).tolist():
                 stalled = form.point(points[row]) if kernel else None
                 point, outcome = single.solve(form.program(vectors, row), form.boxes, stalled)

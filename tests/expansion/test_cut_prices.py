@@ -3,8 +3,10 @@ import pytest
 
 import gridlayers as gl
 from gridlayers.expansion import cut_prices
+from gridlayers.expansion.convex import exactly_convex
+from gridlayers.expansion.recourse import Recourse
 from gridlayers.planners.certificate import Certificate
-from gridlayers.planners.cuts import CutsPlanner, convex_oracle
+from gridlayers.planners.cuts import CutsPlanner
 from gridlayers.problem import files
 from gridlayers.problem.problem import Problem
 from tests.expansion.random_problems import random_case
@@ -17,7 +19,7 @@ COST = gl.CostLoss()
 def begun(grid, loss=COST, scenarios=None, gap=None):
     problem = Problem(grid, loss, scenarios)
     certificate = Certificate(problem, False, gap, np.inf)
-    planner = CutsPlanner(convex_oracle(problem), certificate, None, None)
+    planner = CutsPlanner(Recourse(exactly_convex(problem)), certificate, None, None)
     planner.begin(problem.decisions.start)
     return planner
 

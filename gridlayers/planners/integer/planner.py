@@ -21,10 +21,10 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
 from gridlayers.losses.algebra import LossLike
-from gridlayers.planners.choice import plan
 from gridlayers.planners.integer.exact import Prover
 from gridlayers.planners.integer.search import Search
 from gridlayers.planners.integer.units import Units
+from gridlayers.planners.plan import plan
 from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.options import check_whole, positive

@@ -70,7 +70,7 @@ class Elastic:
         self, P: Tensor, q: Tensor, A: Tensor, penalty: float, allow_fallback: bool
     ) -> tuple[Array, Array, Array, Array]:
         """``x``, ``y`` and by how much rows are broken, each ``[B, .]``; and each status."""
-        size, split, call = len(q), len(self._pattern.a_row), Call(patient=allow_fallback)
+        size, split, call = len(q), len(self._pattern.a_row), Call(allow_fallback=allow_fallback)
         if self._count:
             q = torch.cat([q[:, :-1], q.new_full((size, self._count), penalty), q[:, -1:]], dim=1)
             A = torch.cat([A[:, :split], self._entries.expand(size, -1), A[:, split:]], dim=1)
