@@ -134,7 +134,7 @@ def rewritten(text, **changes):
         (lambda text: b"[" * 100_000, "corrupt"),
         (lambda text: pickle.dumps(Payload()), "not a gridlayers plan"),
         (lambda text: text.replace(b"peak", b"peek"), "checksum"),
-        (lambda text: rewritten(text, version=3), "version 3"),
+        (lambda text: rewritten(text, version=4), "version 4"),
         (lambda text: rewritten(text, content={}, sha256=files.digest({})), "no whole plan"),
     ],
 )

@@ -1,6 +1,7 @@
 import itertools
 import json
 import signal
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +17,7 @@ from tests.planners.networks import FIXED_LINES, NOMINAL, expansion_network, opt
 from tests.sweeps import sweep
 
 COST = gl.CostLoss()
+by_cuts = partial(gl.plan, method="cuts")
 
 
 def assert_proved(plan, best, gap=1e-3, unpaid=0.0):
@@ -28,7 +30,7 @@ def assert_proved(plan, best, gap=1e-3, unpaid=0.0):
 
 @pytest.mark.parametrize("shed_cost", [500, None])
 def test_the_screening_curves_optimum_is_found_exactly(shed_cost):
-    plan = gl.plan(screening(shed_cost=shed_cost), COST)
+    plan = by_cuts(screening(shed_cost=shed_cost), COST)
     assert_proved(plan, SCREENING_OPTIMUM, 1e-5)
     assert plan.capacities["generators"].tolist() == pytest.approx([80, 20], abs=1e-3)
     assert (plan.baseline is None) == (shed_cost is None)
@@ -46,7 +48,7 @@ def test_the_screening_curves_optimum_is_found_exactly(shed_cost):
 def test_public_networks_reach_pypsas_optimum(data, name):
     best = json.loads((data / "planning/optima.json").read_text())[f"{name}.nc"]["optimum"]
     grid = gl.read(data / f"planning/{name}.nc", shed_cost=None)
-    plan = gl.plan(grid, COST, expand=FIXED_LINES)
+    plan = by_cuts(grid, COST, expand=FIXED_LINES)
     assert plan.lower_bound <= best + 1e-4 <= plan.objective * (1 + 1e-6)  # given to four decimals
     assert plan.gap <= 1e-3 and plan.stop_reason == "gap"
 
@@ -58,10 +60,10 @@ def test_random_networks_agree_with_pypsa(seed):
     grid, best = gl.read(network, shed_cost=None), optimum(network)
     if np.isinf(best):
         with pytest.raises(gl.DispatchError, match="no capacities were found"):
-            gl.plan(grid, COST)
+            by_cuts(grid, COST)
     else:
         # An unbuilt asset runs with a free watt, which shows on a grid of kilowatts.
-        plan = gl.plan(grid, COST)
+        plan = by_cuts(grid, COST)
         unpaid = sum(
             (1e-6 - plan.capacities[kind].numpy()).clip(0) @ table.capital_cost / grid.hours
             for kind, table in grid.assets.items()
@@ -73,16 +75,16 @@ def test_random_networks_agree_with_pypsa(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_long_horizons_agree_with_pypsa(seed):
     network = expansion_network(seed, snapshots=2190)
-    assert_proved(gl.plan(gl.read(network, shed_cost=None), COST), optimum(network))
+    assert_proved(by_cuts(gl.read(network, shed_cost=None), COST), optimum(network))
 
 
 def test_a_set_state_of_charge_needs_a_battery_that_would_not_pay():
-    assert_proved(gl.plan(set_battery(), COST), 610_000 / 3, 1e-5)
+    assert_proved(by_cuts(set_battery(), COST), 610_000 / 3, 1e-5)
 
 
 def test_an_emissions_cap_is_met():
     # 280 MWh at 0.4 t emit 112 t. The other 60 t allow 100 MWh of coal: 25 MW in all four hours.
-    plan = gl.plan(screening(shed_cost=None, emissions_cap=172), COST)
+    plan = by_cuts(screening(shed_cost=None, emissions_cap=172), COST)
     assert_proved(plan, 25 * 25 + 5 * 75 + (10 * 100 + 60 * 180) / 4, 1e-5)
     assert plan.emissions == pytest.approx(43, rel=1e-4)
 
@@ -101,19 +103,19 @@ def test_quadratic_costs():
             capital_cost=20,
         ),
     )
-    assert_proved(gl.plan(grid, COST), 20 * 80 + 0.5 * 20**2, 1e-5)
+    assert_proved(by_cuts(grid, COST), 20 * 80 + 0.5 * 20**2, 1e-5)
 
 
 def test_the_cvar_of_cost_is_convex_too():
     # The worst quarter is 110 to 130 MW, and base load pays where it runs in 40% of that.
-    plan = gl.plan(screening(np.arange(20.0, 140, 10)), gl.CVaRLoss(COST, 0.75))
+    plan = by_cuts(screening(np.arange(20.0, 140, 10)), gl.CVaRLoss(COST, 0.75))
     assert_proved(plan, 25 * 120 + 5 * 10 + (10 * 350 + 600) / 3, 1e-5)
 
 
 def test_a_free_line_on_no_loop_keeps_the_problem_convex():
     # A MW more of the tie saves 50 $/MWh, and up to 80 MW it is used in three hours of four.
     grid = two_towns(shed_cost=1e3).update("lines", extendable=True, capital_cost=4 * 30)
-    plan = gl.plan(grid.update("loads", "e", demand=[100, 85, 65, 205]), COST)
+    plan = by_cuts(grid.update("loads", "e", demand=[100, 85, 65, 205]), COST)
     assert plan.method == "cuts" and plan.capacities["lines"].item() == pytest.approx(80, abs=0.01)
 
 
@@ -144,15 +146,15 @@ def test_a_device_with_linear_limits_is_planned_by_cuts_and_one_with_a_cone_is_n
         model.constrain("ball", cp.norm(model.expressions["generation"]) <= 1e3)
 
     best = 25 * 50 + 5 * 50 + (10 * 190 + 60 * 90) / 4
-    assert_proved(gl.plan(screening(), COST, devices=[limit]), best, 1e-5)
+    assert_proved(by_cuts(screening(), COST, devices=[limit]), best, 1e-5)
     with pytest.raises(gl.GridError, match="a custom device adds a cone"):
-        gl.plan(screening(), COST, devices=[ball], method="cuts")
+        by_cuts(screening(), COST, devices=[ball])
 
 
 def test_an_asset_that_earns_without_end_is_named():
     buyer = gl.Generators("buyer", bus="town", capacity=np.inf, min_output=-1, marginal_cost=90)
     with pytest.raises(gl.GridError, match=r"falls without end as generator '(base|peak)' grows"):
-        gl.plan(screening().add(buyer), COST)
+        by_cuts(screening().add(buyer), COST)
 
 
 @pytest.mark.slow
@@ -171,7 +173,7 @@ def test_multipliers_that_are_wrong_weaken_the_bound_but_do_not_falsify_it(monke
     for kind, size in NOMINAL.items():
         network.c[kind].static[f"{size}_max"] = most
     with pytest.warns(gl.GridWarning, match="stalled at a gap"):
-        plan = gl.plan(gl.read(network, shed_cost=None), COST)
+        plan = by_cuts(gl.read(network, shed_cost=None), COST)
     assert plan.stop_reason == "stalled" and plan.lower_bound <= optimum(network)
 
 
@@ -187,10 +189,10 @@ def test_a_large_scenario_on_which_the_kernel_stalls_gives_a_cut_without_a_fallb
 
     grid = gl.read(expansion_network(1, snapshots=24)).update("generators", min_output=0)
     grid = grid.update("storage_units", fixed_state=np.nan)  # Now every point is feasible.
-    expected = gl.plan(grid, COST)
+    expected = by_cuts(grid, COST)
     monkeypatch.setattr(Kernel, "solve", stalling)
     monkeypatch.setattr("gridlayers.expansion.recourse._LARGE", 0)
-    plan = gl.plan(grid, COST)
+    plan = by_cuts(grid, COST)
     assert plan.stop_reason == "gap" and np.isinf(plan.history[2]) and plan.fallbacks == 0
     assert plan.lower_bound <= expected.objective == pytest.approx(plan.objective, rel=1e-3)
 
@@ -201,8 +203,8 @@ def test_a_large_scenario_on_which_the_kernel_stalls_gives_a_cut_without_a_fallb
         {"method": "gradient", "gap": 0.5},
         {"steps": 2},
         {"batch_size": 2, "gap": 0.5},
-        {"seed": 0, "gap": 0.5},
-        {"tolerance": 1e-3, "gap": 0.5},
+        {"seed": 1, "gap": 0.5},
+        {"tolerance": 1e-2, "gap": 0.5},
         {"lr": 0.5, "gap": 0.5},
         {"patience": 1},
         {"start": "random", "gap": 0.5},
@@ -253,14 +255,14 @@ def stopping_at(monkeypatch, count, action):
 def test_ctrl_c_keeps_the_best_plan_and_the_run_can_go_on(tmp_path, monkeypatch, shed_cost):
     grid, options = screening(shed_cost=shed_cost), {"checkpoint": tmp_path / "run.json"}
     stopping_at(monkeypatch, 6, lambda: signal.default_int_handler(signal.SIGINT, None))
-    plan = gl.plan(grid, COST, checkpoint_every=2, **options)
+    plan = by_cuts(grid, COST, checkpoint_every=2, **options)
     assert (plan.stop_reason, len(plan.history)) == ("interrupted", 5)
     assert plan.lower_bound < SCREENING_OPTIMUM < plan.objective < 2 * SCREENING_OPTIMUM
     assert len(gl.load_plan(options["checkpoint"]).history) == 4
-    resumed = gl.plan(grid, COST, checkpoint_every=2, **options)
-    assert resumed.history == gl.plan(grid, COST, checkpoint_every=2).history
+    resumed = by_cuts(grid, COST, checkpoint_every=2, **options)
+    assert resumed.history == by_cuts(grid, COST, checkpoint_every=2).history
     assert_proved(resumed, SCREENING_OPTIMUM)
-    assert gl.plan(grid, COST, **options).lower_bound == resumed.lower_bound
+    assert by_cuts(grid, COST, **options).lower_bound == resumed.lower_bound
     with pytest.raises(gl.GridError, match="differs in method"):
         gl.plan(grid, COST, steps=5, **options)
 
@@ -277,7 +279,7 @@ def test_a_resumed_run_treats_a_stalled_kernel_as_an_unbroken_one_does(tmp_path,
     def run(count, action, **options):
         with monkeypatch.context() as patch:
             stopping_at(patch, count, action)
-            return gl.plan(grid, COST, checkpoint_every=2, **options)
+            return by_cuts(grid, COST, checkpoint_every=2, **options)
 
     grid = gl.read(expansion_network(1, snapshots=24)).update("generators", min_output=0)
     grid = grid.update("storage_units", fixed_state=np.nan)
@@ -306,7 +308,7 @@ def test_the_time_limit_stops_a_run_that_can_then_go_on(tmp_path, monkeypatch, m
 
 
 def test_the_plan_is_no_worse_than_its_start_and_shows_progress(capsys):
-    plan = gl.plan(screening(), COST, method="cuts", steps=1, start={"generators": [80, 20]})
+    plan = by_cuts(screening(), COST, steps=1, start={"generators": [80, 20]})
     assert plan.objective == pytest.approx(SCREENING_OPTIMUM)
-    gl.plan(screening(), COST, progress=True)
+    by_cuts(screening(), COST, progress=True)
     assert "bound 3,050.0" in capsys.readouterr().err

@@ -90,7 +90,8 @@ def test_a_cut_horizon_shares_limits_and_still_fills_the_air(monkeypatch):
         gl.EnergyLimit("co2", "emissions", maximum=48 * 20),
     )
     with pytest.warns(gl.GridWarning, match="its share of every limit on energy"):
-        plan = gl.plan(grid.update("links", "chp", extendable=True, capital_cost=1), COST)
+        grid = grid.update("links", "chp", extendable=True, capital_cost=1)
+        plan = gl.plan(grid, COST, method="cuts")
     assert (plan.objective, plan.emissions) == approx((2500 + 5 * 7, 20), rel=1e-5)
 
 

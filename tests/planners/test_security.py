@@ -37,12 +37,13 @@ def without_outages(bound):
     return any("leaves out the limits after outages" in each for each in bound.assumptions)
 
 
+@pytest.mark.parametrize("method", ["cuts", "joint"])
 @pytest.mark.parametrize("shed_cost", [500.0, None])
-def test_cuts_build_what_an_outage_needs_by_hand(shed_cost):
+def test_convex_methods_build_what_an_outage_needs_by_hand(shed_cost, method):
     # Only 100 MW can be imported securely, so the other 50 need gas at $5 for each MW.
     grid = twin().update("generators", "gas", capacity=0, extendable=True, capital_cost=5)
-    plan = gl.plan(grid.replace(shed_cost=shed_cost), gl.CostLoss())
-    assert plan.method == "cuts" and not plan.assumptions
+    plan = gl.plan(grid.replace(shed_cost=shed_cost), gl.CostLoss(), method=method)
+    assert not plan.assumptions
     assert plan.capacities["generators"][1].item() == approx(50, rel=1e-4)
     assert plan.lower_bound == approx(2000 + 55 * 50, rel=1e-5) == plan.objective
 
@@ -50,7 +51,8 @@ def test_cuts_build_what_an_outage_needs_by_hand(shed_cost):
 @pytest.mark.parametrize("seed", sweep(range(3)))
 def test_cuts_agree_with_one_program_that_holds_every_limit(seed):
     grid = meshed(seed)
-    plan, bound = gl.plan(grid, gl.CostLoss()), gl.lower_bound(grid, gl.CostLoss())
+    plan = gl.plan(grid, gl.CostLoss(), method="cuts")
+    bound = gl.lower_bound(grid, gl.CostLoss())
     assert plan.objective == approx(bound.value, rel=1e-4) and not bound.assumptions
     insecure = gl.plan(grid.update("lines", contingency=False), gl.CostLoss())
     assert plan.lower_bound > 1.001 * insecure.objective

@@ -44,7 +44,7 @@ def test_cut_windows_keep_the_battery_and_say_what_changed(monkeypatch, tmp_path
     monkeypatch.setattr(windows, "_DAILY_WORK", 1)
     grid = sunny_days()
     with pytest.warns(gl.GridWarning, match="4 independent windows of 24.*ends each window as"):
-        plan = gl.plan(grid, COST)
+        plan = gl.plan(grid, COST, method="cuts")
     # 375 MW of sun and 400 MW of battery then serve every night.
     assert plan.objective == pytest.approx((375 * 300 + 400 * 600) / 96, rel=1e-4)
     assert "4 independent windows" in plan.summary()
@@ -85,4 +85,4 @@ def test_a_version_1_checkpoint_keeps_its_windows_and_the_descent(tmp_path):
         # Sun and battery serve the evening, and the grid every morning.
         assert plan.objective == pytest.approx((250 * 300 + 200 * 600) / 96 + 4000, rel=1e-4)
     with open(path) as file:
-        assert json.load(file)["version"] == 2
+        assert json.load(file)["version"] == 3

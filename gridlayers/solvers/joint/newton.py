@@ -107,7 +107,7 @@ class NewtonSystem:
         A, B = sp.coo_array(sp.csc_array(form.A)), sp.coo_array(form.B)
         self.team, self.A, self.B = team, sparse(A), sparse(B)
         self.q, self.P, self.cost = tensor(form.q), tensor(form.P), tensor(form.cost)
-        self.b = tensor(np.bincount(structure.place, form.b, structure.rows))
+        self.b = tensor(np.bincount(structure.place, form.b, structure.rows).astype(np.float64))
         self.width, self.slope, self.owner = map(tensor, (form.width, form.slope, form.owner))
         self.signed, self.boxed, self.moving = form.signed, len(form.width), len(form.slope)
         self.local, self.curved = self.signed + self.boxed, bool(form.P.any())
