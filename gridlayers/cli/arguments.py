@@ -141,8 +141,8 @@ def _add_scenarios(parser: _Parser) -> None:
         "--periods",
         type=_COUNT,
         metavar="N",
-        help="snapshots per scenario (default: all if storage, ramps or a cap tie them together "
-        "and that is affordable; with a selection, as a rule a day)",
+        help="snapshots per scenario (default: all if storage, ramps or a cap tie them together, "
+        "but only the joint method takes a large horizon whole; with a selection, as a rule a day)",
     )
     add("--scenarios", type=_numbers, metavar="LIST", help="by number from 0: 5,10-19,0:365:7")
     add("--peak-load", type=_COUNT, metavar="K", help="the K with the highest demand")
@@ -192,7 +192,7 @@ def _add_search(parser: _Parser) -> None:
         "auto, the default, chooses by the problem",
     )
     add("--time-limit", type=_POSITIVE, metavar="SECONDS", help="(default: none; 600 for units)")
-    add("--steps", type=_WHOLE, metavar="N", help="the most steps to take")
+    add("--steps", type=_WHOLE, metavar="N", help="the most steps; makes auto take the descent")
     add("--batch-size", type=_COUNT, metavar="N", help="scenarios per step")
     add("--lr", type=_POSITIVE, metavar="X", help="the first step size")
     add("--smoothing", type=_AMOUNT, metavar="X", help="of gradients, as a share of typical cost")
@@ -204,7 +204,7 @@ def _add_search(parser: _Parser) -> None:
         metavar="START",
         help="current (default), random, relaxation, or a saved plan",
     )
-    add("--bound", action="store_true", help="compute a lower bound and report the gap")
+    add("--bound", action="store_true", help="report a lower bound and the gap after a descent too")
     add(
         "--gap",
         type=_SHARE,
