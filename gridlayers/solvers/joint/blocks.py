@@ -208,7 +208,7 @@ class BlockCholesky:
         return [part.view(size) for part, size in zip(parts, rows, strict=True)]
 
     def solve(self, x: Tensor) -> Tensor:
-        """``inv(S) @ x``, in place. Vectors multiply from the left, which is much quicker."""
+        """``inv(S) @ x``, in place. Vectors are kept as rows, which is much quicker."""
         own = self._by_kind(x)
         later = [own[0], own[_OUTER].view(self._inner.couplings[0].matrix.shape[::2]), *own[2:]]
         for inverse, kind, at, couplings in self._levels:
@@ -219,6 +219,6 @@ class BlockCholesky:
         for inverse, kind, at, couplings in self._levels[::-1]:
             part = own[kind][at, None]
             for matrix, neighbour, to in couplings:
-                part -= torch.bmm(later[to].index_select(0, neighbour)[:, None], matrix.mT)
-            part.copy_(torch.bmm(part, inverse.mT))
+                part -= torch.bmm(matrix, later[to].index_select(0, neighbour)[:, None].mT).mT
+            part.copy_(torch.bmm(inverse, part.mT).mT)
         return x

@@ -24,7 +24,10 @@ _TO_BOUNDARY = 0.97
 _MOST_CENTRING = 0.2
 # A corrector aims at steps that are longer by _REACH, with products within _SPREAD of their mean.
 # It is tried at these weights. No more follow once the steps are _LONG, or gain less than _GAIN.
-_CORRECTORS, _REACH, _SPREAD, _WEIGHTS, _LONG, _GAIN = 4, 0.45, 5.0, (0.4, 1.0, 2.0), 0.9, 1.02
+_REACH, _SPREAD, _WEIGHTS, _LONG, _GAIN = 0.45, 5.0, (0.4, 1.0, 2.0), 0.9, 1.02
+# The dearer a factorisation is beside a solve, the more correctors pay. The most in an iteration
+# is the root of its dense work for each variable in this unit, within these limits.
+_CORRECTOR_WORK, _LEAST_CORRECTORS, _MOST_CORRECTORS = 6000.0, 2, 6
 # A direction is refined so often at most, while it leaves more than this share of the residual.
 _REFINEMENTS, _INACCURATE, _ROUNDING = 2, 0.1, 1e-11
 # A ray is worth checking once what it proves is this many times what it leaves unproved.
@@ -90,6 +93,9 @@ class InteriorPoint:
         v[:boxed] = v[:boxed].maximum(margin).minimum(width - margin)
         v[boxed:signed] = v[boxed:signed].clamp(min=form.reach)
         s = system.slacks(v, c)
+        work, variables = system.team.total(v.new_tensor([system.work, len(v) + 1])).tolist()
+        worth = round(math.sqrt(work / variables / _CORRECTOR_WORK))
+        self._correctors = min(max(worth, _LEAST_CORRECTORS), _MOST_CORRECTORS)
         # One bound on a linking variable stands against those of all periods, so it weighs more.
         periods = float(system.team.total(v.new_tensor(form.scenarios * form.periods)))
         weight = torch.ones_like(s)
@@ -175,7 +181,7 @@ class InteriorPoint:
         """
         lengths = self._lengths(direction.s, direction.z)
         weights = lengths.new_tensor([*_WEIGHTS, 0.0])
-        for _ in range(_CORRECTORS):
+        for _ in range(self._correctors):
             if lengths.min() >= _LONG:
                 break
             products = self._products_at(direction, (lengths + _REACH).clamp(max=1))

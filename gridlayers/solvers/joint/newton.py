@@ -91,6 +91,7 @@ class NewtonSystem:
 
     Attributes:
         local: How many of the bounds are on ``v``.
+        work: The structure's.
     """
 
     def __init__(
@@ -130,7 +131,7 @@ class NewtonSystem:
         left = sp.coo_array(left[self._dense_rows, rows:])
         self._border = Sparse(tensor(left.row), tensor(left.col), tensor(left.data), left.shape)
         self._border_entries = self._border.value
-        self.share = _SHARE
+        self.share, self.work = _SHARE, structure.work
 
     def slacks(self, v: Tensor, c: Tensor) -> Tensor:
         """``G [v, c] + h``."""
