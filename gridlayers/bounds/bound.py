@@ -33,6 +33,7 @@ from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import CutHorizon
 from gridlayers.solvers.cutoff import OutOfTime, time_limited
 
+IN_WINDOWS = "The horizon is cut into"
 # By default a group of scenarios, solved as one program, has at most so many dispatch rows.
 _GROUP_ROWS = 32_000
 # Up to so many groups are quick to solve, so they are tried even after cuts have given a bound.
@@ -157,7 +158,7 @@ def lower_bound(
         )
     if isinstance(problem.scenarios, CutHorizon):
         windows = (
-            f"The horizon is cut into {len(problem.scenarios)} independent windows. A plan "
+            f"{IN_WINDOWS} {len(problem.scenarios)} independent windows. A plan "
             "dispatched over all of it at once may do better."
         )
         return dataclasses.replace(bound, assumptions=(*bound.assumptions, windows))

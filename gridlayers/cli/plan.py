@@ -31,7 +31,7 @@ from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.losses.prices import ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.planners.choice import Request, descent_options
+from gridlayers.planners.choice import Choice, Request, descent_options
 from gridlayers.planners.integer.planner import plan_integer
 from gridlayers.planners.plan import Start, plan
 from gridlayers.problem import ranks
@@ -58,6 +58,7 @@ class _Job(NamedTuple):
     scenarios: ScenarioDataset
     loss: Loss
     start: Start
+    whole: bool  # Whether the scenarios are the joint method's default, which it then finds again.
 
 
 def run(args: Namespace, console: Console) -> int:
@@ -106,7 +107,7 @@ def _prepare(args: Namespace, console: Console, group: ranks.Ranks) -> _Job:
     if args.cvar_weight:
         grid = grid.replace(risk_preference=(args.cvar_level, args.cvar_weight))
 
-    loss = _loss(grid, args)
+    loss, choices = _loss(grid, args), list[Choice]()
 
     def default() -> ScenarioDataset | None:
         if args.whole_units:
@@ -114,9 +115,11 @@ def _prepare(args: Namespace, console: Console, group: ranks.Ranks) -> _Job:
         options = descent_options(start=start, **_given(args, "solver", *_DESCENT))
         arguments = {"expand": args.expand, "ranks": group}
         request = Request(grid, loss, None, args.method or "auto", options, saved, **arguments)
-        return request.intended().problem.scenarios
+        choices.append(request.intended())
+        return choices[0].problem.scenarios
 
-    return _Job(folder, grid, choose_scenarios(grid, args, default), loss, start)
+    scenarios = choose_scenarios(grid, args, default)
+    return _Job(folder, grid, scenarios, loss, start, any(c.method == "joint" for c in choices))
 
 
 def _loss(grid: Grid, args: Namespace) -> Loss:
@@ -173,7 +176,7 @@ def _divisible(job: _Job, args: Namespace, console: Console) -> Plan:
     return plan(
         job.grid,
         job.loss,
-        scenarios=job.scenarios,
+        scenarios=None if job.whole else job.scenarios,
         start=job.start,
         bound=args.bound,
         checkpoint=args.checkpoint,

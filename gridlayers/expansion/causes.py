@@ -15,7 +15,7 @@ _MOST_NAMED = 3
 
 def infeasible(convex: ConvexProblem, form: ExtensiveForm, ray: Proof) -> DispatchError:
     """Name the demands that cannot all be met, and the limits on capacity that prevent it."""
-    model, positions = form.canonical.model, form.canonical.positions
+    model, positions = form.model, form.positions
     decisions, y = convex.problem.decisions, np.concatenate(form.ranks.gather(ray.y))
     largest, scenario = np.abs(y).max(initial=0.0), int(np.abs(y).sum(axis=1).argmax())
     parts = {name: y[scenario, positions[each.item.id]] for name, each in model.constraints.items()}
@@ -54,7 +54,7 @@ def unbounded(convex: ConvexProblem, form: ExtensiveForm, x: Array, c: Array) ->
             f"the objective falls without end as {decisions.describe(asset)} grows; give it a "
             "max_capacity or a capital_cost, or limit what it can earn"
         )
-    variables, positions = form.canonical.model.variables, form.canonical.positions
+    variables, positions = form.model.variables, form.positions
     name = max(variables, key=lambda name: dispatch[positions[variables[name].item.id]].max())
     return GridError(
         f"the objective falls without end as the dispatch's {name!r} grows, whatever is built; "

@@ -1,6 +1,5 @@
 """The joint method: an interior-point method on the dispatch and the capacities together."""
 
-import gc
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,12 +21,15 @@ from gridlayers.solvers import cutoff
 from gridlayers.solvers.joint.ipm import InteriorPoint, Iterate, Standing
 from gridlayers.solvers.joint.newton import NewtonSystem, Team, structure_of
 from gridlayers.solvers.joint.presolve import Presolve
+from gridlayers.solvers.memory import give_back
 
 # As shares of the objective's terms: a distance from the optimum that is rounding, and one below
 # which a lack of progress is put down to rounding too.
 _SOLVED, _NEARLY_SOLVED = 1e-10, 1e-7
 # So many iterations in a row may fail to halve the distance, before that point and after it.
 _PATIENCE, _FINAL_PATIENCE = 30, 3
+# Beyond so many bytes, memory is saved at some cost in time.
+_LARGE = 1e9
 # The dispatch is tried against the outages within this share of the optimum. Each limit that it
 # turns out to need means a new start, so they are best found early.
 _SCREENING_GAP = 0.02
@@ -60,6 +62,7 @@ class JointMethod:
         bound: The highest that :meth:`prove` has shown.
         magnitude: The objective's terms without their signs, when it last did.
         stalled: Whether further iterations are of no use.
+        large: Whether it needs so much memory that the layer should not be held beside it.
     """
 
     def __init__(self, convex: ConvexProblem, device: torch.device | None = None) -> None:
@@ -70,7 +73,8 @@ class JointMethod:
         self._limits = np.zeros(0)
         self._restart()
         self._saved: dict[str, Any] = {}
-        Estimate(convex).require_memory()
+        (estimate := Estimate(convex)).require_memory()
+        self.large = estimate.memory > _LARGE
         self._solver  # noqa: B018  (so that a problem that does not fit is refused now)
 
     @cached_property
@@ -85,19 +89,28 @@ class JointMethod:
         except NotAffine as error:
             raise DoesNotFit(error.cause) from None
         form = ExtensiveForm(convex, canonical)
-        cutoff.check()
+        del canonical
+        self._pause()
         presolve = Presolve(form.program, lambda mine: np.max(form.ranks.gather(mine), axis=0))
-        cutoff.check()
+        self._pause()
         structure = structure_of(standard := presolve.form)
         Estimate(convex, 0, structure, len(standard.q)).require_memory()
-        cutoff.check()
+        self._pause()
         method = InteriorPoint(
             NewtonSystem(standard, structure, _team(form), self._device), standard
         )
         sizes = [len(part) for part in method.point]
         layout = digest([sizes, f"{np.abs(standard.A.data) @ standard.A.indices:.9g}"])
         self._resume(solver := _Solver(form, presolve, method, structure.place, layout))
+        del presolve.form, standard, structure
+        self._pause()
         return solver
+
+    def _pause(self) -> None:
+        """Between two long pieces of work."""
+        cutoff.check()
+        if self.large:
+            give_back()
 
     def _resume(self, solver: _Solver) -> None:
         """Take up the saved iterate. One of another program, or of other ranks, is of no use."""
@@ -122,7 +135,7 @@ class JointMethod:
         """Give up all memory but the iterate's. The rest is made again if it is needed."""
         self._saved = self._iterate()
         vars(self).pop("_solver", None)
-        gc.collect()
+        give_back()
 
     def advance(self) -> None:
         """Make an iteration.
@@ -176,13 +189,13 @@ class JointMethod:
     def _screen(self) -> None:
         """Put the limits after outages that the iterate's dispatch breaks on the watchlist."""
         form, (x, c) = self._solver.form, self._point()
-        model, dispatch = form.canonical.model, torch.from_numpy(form.dispatch(x, c))
+        model, dispatch = form.model, torch.from_numpy(form.dispatch(x, c))
         if model.security is not None:
             inputs = model.reader.read(
                 form.batch, self.convex.capacities(form.sizes(c)), model.extras
             )
             solved = torch.ones(len(dispatch), dtype=torch.bool)
-            values = model.values(form.canonical.positions, dispatch)
+            values = model.values(form.positions, dispatch)
             model.security.check(values, solved, inputs, self._problem.watchlist)
             self.secured()
 
@@ -211,7 +224,7 @@ class JointMethod:
         proof, self.magnitude = self._proof(x, c), form.magnitude(x, c)
         if proof.bound > self.bound:
             self.bound, self._slope, self._limits = proof.bound, proof.slope, proof.limits
-            mine = priced(form.canonical.model, form.canonical.positions, form.inputs, proof.y)
+            mine = priced(form.model, form.positions, form.inputs, proof.y)
             shares = form.ranks.gather(mine)
             self._scenarios = {key: np.concatenate([each[key] for each in shares]) for key in mine}
 
@@ -237,14 +250,25 @@ class JointMethod:
         needed = (sizes - form.unused(x, c) - decisions.lower) * (1 + _SPARE) + decisions.lower
         return decisions.allowed(np.where(decisions.cost >= 0, np.minimum(sizes, needed), sizes))
 
+    def conclude(self) -> Array:
+        """Prove a bound and return :meth:`sizes`. A large problem then gives up its memory."""
+        try:
+            if self.large:  # The check needs room, and no factorisation.
+                del self._solver.method.system
+                give_back()
+            self.prove()
+            return self.sizes()
+        finally:
+            if self.large:
+                self.release()
+
     def interrupted(self) -> list[Array]:
         """The iterate's capacities if they are at hand, found without any other rank."""
         if "_solver" not in vars(self) or math.isinf(self.distance):
             return []
         if self._solver.form.ranks.size > 1:
             return [self._solver.form.sizes(self._point()[1])]
-        self.prove()
-        return [self.sizes()]
+        return [self.conclude()]
 
     def purified(self, sizes: Array) -> Array:
         """Interior ``sizes``, with the assets that seem to belong at a bound moved to it.

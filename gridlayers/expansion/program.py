@@ -51,13 +51,14 @@ class ExtensiveForm:
     Attributes:
         ranks: Those that share the scenarios. If there are too few of them, or if a device links
             a scenario's periods through a variable, each rank takes them all.
+        model, positions: Those of the canonical form.
         unit: $/h that are negligible beside a typical load at a typical price.
         batch, inputs: Of this rank's scenarios.
     """
 
     def __init__(self, convex: ConvexProblem, canonical: Canonical) -> None:
         problem, model, count = convex.problem, canonical.model, len(convex.scenarios)
-        self.canonical, self._decisions = canonical, problem.decisions
+        self.model, self.positions, self._decisions = model, canonical.positions, problem.decisions
         self._pricing = pricing = convex.pricing
         stage = _stages(canonical)
         shared = problem.ranks.size <= count and (stage != LINKING).all()
@@ -88,7 +89,7 @@ class ExtensiveForm:
 
     def _assembled(self, market: Market) -> JointProgram:
         decisions, pricing, leads = self._decisions, self._pricing, self.ranks.rank == 0
-        count, periods, risks = market.scenarios, self.canonical.model.periods, len(pricing.risks)
+        count, periods, risks = market.scenarios, self.model.periods, len(pricing.risks)
         chance, own = self._chance[self._mine], self._dispatched
         weight = np.repeat(self._weight * pricing.mean * chance, len(self._stage))
         if self._P[~own].any():

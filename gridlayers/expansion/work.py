@@ -1,18 +1,16 @@
 """What the joint method and the cuts would take, told from a grid's counts before any set-up.
 
 Times are seconds on one thread of the machine of ``docs/performance.md``, and are good to a factor
-of two. Only their ratio decides between the methods.
+of about three. Only their ratio decides between the methods.
 """
 
-import contextlib
 import math
-import os
-from pathlib import Path
 
 import numpy as np
 
 from gridlayers.expansion.convex import ConvexProblem, DoesNotFit
 from gridlayers.solvers.joint.structure import Shape, Structure
+from gridlayers.solvers.memory import memory
 
 # The joint method: its iterations; and the seconds of a dense operation, of an iteration's work on
 # one variable, and of the set-up for one.
@@ -20,9 +18,9 @@ _ITERATIONS, _DENSE, _VARIABLE, _SET_UP = 25, 2.5e-11, 6e-7, 8e-6
 # Its bytes for each variable, the compiled model's included, and for each sparse product.
 _VARIABLE_BYTES, _PRODUCT_BYTES, _PRODUCTS = 1200, 16, 12
 # The cuts: the seconds of a pass for one variable, in a lone scenario and in one of many.
-_ALONE, _AMONG_MANY = 4e-6, 1.2e-6
-# They make so many passes, and so many more for each asset if one scenario gives all the cuts.
-_PASSES, _PASSES_PER_ASSET, _MOST_GROUPS, _SECONDS_PER_PASS = 10, 0.7, 48, 0.02
+_ALONE, _AMONG_MANY, _SECONDS_PER_PASS = 3e-6, 5e-7, 0.015
+# They make so many passes. A lone scenario needs more, and more still for each asset.
+_PASSES, _PASSES_ALONE, _PASSES_PER_ASSET = 10, 20, 0.25
 
 
 class Estimate:
@@ -75,7 +73,7 @@ class Estimate:
         self.iteration = _DENSE * shape.work + _VARIABLE * variables
         self.joint = _ITERATIONS * self.iteration + _SET_UP * variables
         self.memory = 8 * shape.numbers + _PRODUCT_BYTES * products + _VARIABLE_BYTES * variables
-        passes = _PASSES + _PASSES_PER_ASSET * assets / math.sqrt(min(count, _MOST_GROUPS))
+        passes = _PASSES + (_PASSES_ALONE + _PASSES_PER_ASSET * assets) / count
         per_variable = _AMONG_MANY + (_ALONE - _AMONG_MANY) / mine
         self.cuts = passes * (_SECONDS_PER_PASS + per_variable * variables)
 
@@ -88,19 +86,3 @@ class Estimate:
                 f"its {self._snapshots:,} snapshots would need about "
                 f"{needed / 1e9:,.1f} GB of memory, and there are {there / 1e9:,.1f} GB"
             )
-
-
-def memory() -> float:
-    """The bytes that this process may use, as far as the system tells; otherwise infinite."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        ranks_here = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / ranks_here)
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):  # A container's.
-            with contextlib.suppress(ValueError, OSError):
-                limits.append(int(Path("/sys/fs/cgroup", name).read_text()) / ranks_here)
-    with contextlib.suppress(ImportError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)

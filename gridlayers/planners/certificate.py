@@ -4,12 +4,13 @@ import math
 from numbers import Real
 from typing import Any
 
-from gridlayers.bounds.bound import bound_problem
+from gridlayers.bounds.bound import IN_WINDOWS, bound_problem
 from gridlayers.bounds.objective import elementary
 from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import exceeds, relative_gap
+from gridlayers.problem.windows import uncut_periods
 
 Claim = tuple[float, tuple[str, ...]]
 
@@ -42,7 +43,11 @@ class Certificate:
                 raise GridError(
                     f"bound is {given!r}; give True, a number, or what lower_bound returns"
                 )
-            self._given = float(value), tuple(getattr(given, "assumptions", ()))
+            assumptions = tuple(getattr(given, "assumptions", ()))
+            # A bound for windows says nothing of a plan for the whole horizon.
+            windowed = any(each.startswith(IN_WINDOWS) for each in assumptions)
+            if not windowed or problem.scenarios.periods < uncut_periods(problem.source):
+                self._given = float(value), assumptions
         elif self.wanted:
             elementary(problem.loss)  # refuses a loss that has no bound before any work is done
 

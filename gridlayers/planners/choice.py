@@ -92,7 +92,11 @@ class Request:
         method, why = self._method, "it was asked for"
         for name, value in self._options.items():
             if method == "auto":
-                return Choice("gradient", f"only it honours {name}={value!r}", self._windowed)
+                why = f"only it honours {name}={value!r}"
+                # With no step to take, a plan is only evaluated, and that needs no windows.
+                whole = self._options == {"steps": 0} and self._cuts_seasons
+                whole = whole and not self._saved.saved
+                return Choice("gradient", why, self._whole if whole else self._windowed)
             if method != "gradient" and name != "steps":
                 raise GridError(f"{name}={value!r} is for the descent, not for method={method!r}")
         if method == "auto" and self._saved.saved:
@@ -136,15 +140,15 @@ class Request:
         return Choice("gradient", why, self._windowed)
 
     def _quicker(self, convex: ConvexProblem) -> tuple[str, str]:
-        if self._periods < self._whole_periods and is_seasonal(self._grid):
+        if self._cuts_seasons:
             return "joint", "the problem is convex, and no other method plans its horizon whole"
-        ratio = Estimate(convex, self._periods).cuts / Estimate(convex).joint
-        method, other = ("joint", "cuts") if ratio > 1 else ("cuts", "joint method")
-        times = max(ratio, 1 / ratio)
-        return (
-            method,
-            f"the problem is convex, and the {other} should take {times:.1f} times as long",
-        )
+        if Estimate(convex).joint < Estimate(convex, self._periods).cuts:
+            return "joint", "the problem is convex, and the cuts are estimated to take longer"
+        return "cuts", "the problem is convex, and the joint method is estimated to take longer"
+
+    @property
+    def _cuts_seasons(self) -> bool:
+        return self._periods < self._whole_periods and is_seasonal(self._grid)
 
     def _problem(self, scenarios: ScenarioDataset | None) -> Problem:
         return Problem(self._grid, self._loss, scenarios, **self._arguments)

@@ -25,9 +25,6 @@ from gridlayers.solvers.interface import fallback
 _BRIEF, _FINE_GAP = 0.01, 1e-9
 # After a plan that misses the gap, the next is tried once the distance has shrunk to this share.
 _NEXT_TRY = 0.3
-# Beyond so many bytes, the method and the layer take turns in memory, at the price of a second
-# set-up if the first plan misses the gap.
-_LARGE = 1e9
 # An iterate may fall just short of feasible capacities. It is then enlarged by these shares.
 _MARGINS = (1e-6, 1e-4, 1e-2, 1.0)
 _INTERVAL = 5
@@ -49,7 +46,6 @@ class JointPlanner:
         self._joint, self._certificate, self._problem = joint, certificate, joint.convex.problem
         self.steps, self._interval = steps, interval or _INTERVAL
         estimate, start = Estimate(joint.convex), self._problem.decisions.start
-        self._large = estimate.memory > _LARGE
         self._gap = GAP if certificate.gap is None else certificate.gap
         self._brief = estimate.iteration < _BRIEF
         self._aim = _FINE_GAP if self._brief and certificate.gap is None else self._gap
@@ -66,7 +62,7 @@ class JointPlanner:
 
     def begin(self, sizes: Array) -> None:
         """The method needs no start, but the plan will be no worse than these capacities."""
-        if self._large:
+        if self._joint.large:
             self._untried = [sizes]
         else:
             self._evaluate(sizes)
@@ -77,7 +73,7 @@ class JointPlanner:
     def advance(self) -> bool:
         """Make an iteration, and say whether a checkpoint is due."""
         joint, problem = self._joint, self._problem
-        if self._large:
+        if joint.large:  # They take turns, so a plan that misses the gap costs a second set-up.
             problem.release_layer()
         joint.advance()
         self.history.append(joint.objective)
@@ -122,9 +118,8 @@ class JointPlanner:
         """Prove a bound, and have the layer evaluate capacities until they close the gap."""
         joint = self._joint
         if math.isfinite(joint.distance):
-            joint.prove()
-            self._candidates = [joint.purified(sizes := joint.sizes()), sizes]
-        if self._large:
+            self._candidates = [joint.purified(sizes := joint.conclude()), sizes]
+        elif joint.large:
             joint.release()
         while self._untried:
             self._evaluate(self._untried[-1])

@@ -193,7 +193,7 @@ def plan(
         run = Run(problem, search, certificate, saved, choice.why)
         run.begin(label, first_point)
         found = run.finish(deadline, progress)
-    if method == "auto" and options and found.lower_bound is None:
+    if method == "auto" and options and steps != 0 and found.lower_bound is None:
         found = _without_proof(problem, found, next(iter(options)))
     return advised(problem, with_prices(problem, found))
 

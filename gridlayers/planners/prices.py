@@ -22,18 +22,22 @@ from gridlayers.problem.result import Plan
 
 # Where only the prices are wanted, the gap to which the joint method and the cuts are run.
 _JOINT_GAP, _CUTS_GAP = 1e-6, 1e-4
-# Saving a plan finds its prices first, if that is estimated to take at most so many seconds.
-_QUICK = 120.0
+# Saving a plan finds its prices first, if that is estimated to take at most so many seconds; or so
+# many, if its run was cut short.
+_QUICK, _QUICK_IN_A_HURRY = 120.0, 2.0
 
 
 def with_prices(problem: Problem, plan: Plan, multipliers: Multipliers | None = None) -> Plan:
     """The plan with a method's ``multipliers``, or else with a way to find them if it has none."""
     if multipliers is not None:
         return dataclasses.replace(plan, _prices=LongRunPrices(_labelled(problem, multipliers)))
-    return dataclasses.replace(plan, _prices=_on_demand(problem)) if plan._prices.missing else plan
+    if not plan._prices.missing:
+        return plan
+    hurried = plan.stop_reason in ("interrupted", "time limit")
+    return dataclasses.replace(plan, _prices=_on_demand(problem, hurried))
 
 
-def _on_demand(problem: Problem) -> LongRunPrices:
+def _on_demand(problem: Problem, hurried: bool) -> LongRunPrices:
     # A problem of its own has no layer to keep in memory, and no other rank to wait for.
     convex = exactly_convex(Problem(problem.source, problem.loss, **problem.arguments))
     if isinstance(convex, str):
@@ -48,7 +52,8 @@ def _on_demand(problem: Problem) -> LongRunPrices:
         except (GridError, DispatchError) as error:
             return {"missing": str(error)}
 
-    return LongRunPrices(find=find, quick=min(estimate.joint, estimate.cuts) <= _QUICK)
+    seconds = min(estimate.joint, estimate.cuts)
+    return LongRunPrices(find=find, quick=seconds <= (_QUICK_IN_A_HURRY if hurried else _QUICK))
 
 
 def _solved(convex: ConvexProblem, estimate: Estimate) -> Multipliers:

@@ -1,7 +1,6 @@
 """A planning problem: its arguments resolved, and its objective evaluated in bounded memory."""
 
 import dataclasses
-import gc
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -27,6 +26,7 @@ from gridlayers.problem.ranks import Ranks
 from gridlayers.problem.result import Plan, exceeds
 from gridlayers.problem.windows import CutHorizon, components, resolve_scenarios
 from gridlayers.solvers.interface import Statistics
+from gridlayers.solvers.memory import give_back
 
 # Periods times components dispatched in one call of the layer, which bounds the memory.
 _CHUNK_SIZE = 160_000
@@ -120,7 +120,7 @@ class Problem:
     def release_layer(self) -> None:
         """Give up the layer's memory. It is built again if it is needed."""
         if vars(self).pop("layer", None) is not None:
-            gc.collect()
+            give_back()
 
     @cached_property
     def traits(self) -> _Traits:

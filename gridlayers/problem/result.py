@@ -44,7 +44,8 @@ class Plan:
         cost, emissions, shed: Of the dispatch: $/h, t/h and MW unserved, of all carriers together.
         baseline: ``objective``, ``cost``, ``emissions`` and ``shed`` with nothing built; None if
             the grid cannot be dispatched so.
-        history: The objective at each step; with minibatches, an estimate of it.
+        history: The objective at each step; with minibatches, an estimate of it. The joint
+            method's iterates need not be feasible, so theirs can lie below the bound.
         stop_reason: Why the search ended.
         lower_bound: No plan has a lower objective, $/h; None if no bound was computed.
         assumptions: What the bound rests on, in sentences; empty if it holds unconditionally.
@@ -132,7 +133,7 @@ class Plan:
         """What easing each limit by one unit would save, from the same multipliers.
 
         ``"emissions_cap"`` is the carbon price in $/t. An energy limit has ``"<name> max"`` or
-        ``"<name> min"``, in $ per unit of it, and so has a capacity limit, in $/h per MW.
+        ``"<name> min"``, in $ per unit of it. So has a capacity limit, in $/h per unit.
         """
         return self._prices.limits()
 

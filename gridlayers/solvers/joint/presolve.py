@@ -122,6 +122,7 @@ class Presolve:
             reach=float(everywhere(np.abs(b_all[program.equality]).max(initial=_LEAST_REACH))),
             start=start,
         )
+        del left.matrix, left.cost
 
     def _fix_linking_variables(self) -> tuple[sp.csr_array, Array]:
         """``B`` and ``b`` without those that are fixed or ample; ``b`` may then be infinite."""
