@@ -278,7 +278,7 @@ def test_progress_shows_only_on_a_terminal(run, monkeypatch):
 
 def test_a_convex_file_is_planned_to_its_optimum_with_a_bound(run, data):
     out = run(f"plan {shlex.quote(str(data / 'planning/power-to-gas.nc'))} --shed-cost none").out
-    assert "Lower bound: 17,769.4 $/h (gap 0.00%)" in out and "passes: gap" in out
+    assert "Lower bound: 17,769.4 $/h (gap 0.00%)" in out and "iterations: gap" in out
 
 
 def test_the_method_and_the_time_limit_can_be_chosen(run):

@@ -22,6 +22,8 @@ from gridlayers.solvers.joint.program import JointProgram
 
 # A ray may break a row by this share of its length, times the share of its terms that it gains.
 _RAY_ERROR = 1e-6
+# Below this share of its largest multiplier, the parts of a proof of infeasibility are traces.
+_TRACE = 1e-5
 
 
 class Proof(NamedTuple):
@@ -231,9 +233,11 @@ class ExtensiveForm:
         # A convex cost lies above its tangent.
         curved, sizes = each * self._P * point, c[: len(decisions)]
         cost = np.pad(each * self._q + curved, (0, len(sizes)))
-        kept = len(point) + np.arange(len(sizes))
-        result = _result(np.append(point, sizes), duals.ravel())
-        constant, slope = self._certifier.cut(cost, result, kept)
+        kept = np.arange(len(sizes))
+        if ray:
+            duals, kept = self._without_traces(duals)
+        result, slope = _result(np.append(point, sizes), duals.ravel()), np.zeros(len(sizes))
+        constant, slope[kept] = self._certifier.cut(cost, result, len(point) + kept)
         constant += float(self._per_dollar * (weight @ self._constant) - curved @ point / 2)
         shares = self.ranks.gather((constant, slope, limits))
         constant, slope = (np.sum([share[i] for share in shares], axis=0) for i in (0, 1))
@@ -248,6 +252,18 @@ class ExtensiveForm:
         duals = duals * (self._price / (self._weight * self._chance[self._mine]))[:, None]
         bound = -math.inf if math.isnan(bound) else float(bound)
         return Proof(bound, slope + limits @ normals, duals, limits)
+
+    def _without_traces(self, y: Array) -> tuple[Array, Array]:
+        """A ray without the scenarios that play no part in it, and the assets that do play one.
+
+        An iterate's multipliers also pay for the costs, which leaves a trace of a slope on every
+        asset. On an unlimited one that would void the proof, so the check must repair it.
+        """
+        largest = np.abs(y).max(axis=1, initial=0.0)
+        trace = _TRACE * max(self.ranks.gather(largest.max(initial=0.0)))
+        y = y * (largest > trace)[:, None]
+        slope = y.ravel() @ self.program.B[: self._rows, : len(self._decisions)]
+        return y, np.flatnonzero(np.abs(slope) > trace)
 
     def _weights(self, tails: Array) -> tuple[Array, Array]:
         """The weights that the multipliers give this rank's scenarios, and the nearest true ones.

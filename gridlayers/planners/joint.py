@@ -88,6 +88,7 @@ class JointPlanner:
             elif not joint.stalled:
                 self._aim = _NEXT_TRY * joint.distance / (abs(joint.objective) or 1.0)
             else:
+                self._require_plan()
                 self.reason, gap = "stalled", relative_gap(objective, joint.bound)
                 warnings.warn(
                     f"the joint method stalled at a gap of {gap:.2%}: it is not accurate enough "

@@ -6,8 +6,12 @@ import os
 import sys
 import time
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
+import pytest
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
@@ -15,7 +19,11 @@ from torch.nn.parallel import DistributedDataParallel
 import gridlayers as gl
 from gridlayers.problem import ranks
 from gridlayers.solvers import cutoff
+from tests.expansion.random_problems import random_case
 from tests.planners.grids import screening
+from tests.planners.test_joint import INFEASIBLE, peak_charge
+from tests.planners.test_joint_runs import interrupted
+from tests.planners.test_security import free_lines, meshed
 
 GRID = screening([100.0, 80, 60, 40, 75])
 CASES = {
@@ -30,6 +38,56 @@ CASES = {
 def planned(case, **options):
     plan = gl.plan(GRID, steps=20, **CASES[case], **options)
     return [plan.objective, *plan.capacities["generators"].tolist()]
+
+
+def _random(seed, *features):
+    case = random_case(seed, *features)
+    return {"grid": case.grid, "loss": case.loss, "scenarios": case.scenarios}
+
+
+JOINT = {
+    "risk and limits": lambda: _random(0, "cvar", "limits", "seasonal"),
+    "periods": lambda: _random(1, "cvar", "limits", "periods", "no_shedding", "free_lines"),
+    "one scenario": lambda: {"scenarios": gl.ScenarioDataset(GRID, 5)},
+    "a costless asset": lambda: {"grid": GRID.update("generators", "base", capital_cost=0)},
+    "a peak": lambda: {
+        "grid": (grid := screening([100.0, 80, 60, 40])),
+        "scenarios": gl.ScenarioDataset(grid, 2),
+        "devices": [peak_charge],
+    },
+    "outages": lambda: {"grid": free_lines(meshed(0).update("lines", reference_capacity=np.inf))},
+}
+
+
+def planned_jointly(case, **options):
+    plan = gl.plan(
+        **{"grid": GRID, "loss": gl.CostLoss()} | JOINT[case](), method="joint", **options
+    )
+    prices = plan.long_run_prices.to_numpy().mean(), *plan.limit_prices
+    return [plan.objective, plan.lower_bound, *prices, len(plan.history)]
+
+
+def refused(grid):
+    with pytest.raises((gl.DispatchError, gl.GridError)) as raised:
+        gl.plan(grid, gl.CostLoss(), method="joint")
+    return str(raised.value)
+
+
+def joint_runs(folder, rank):
+    found = {case: planned_jointly(case) for case in JOINT}
+    found["refused"] = [refused(make()) for make in INFEASIBLE.values()]
+    found["endless"] = refused(GRID.update("generators", "peak", capital_cost=-1))
+
+    def run(path):
+        return gl.plan(**JOINT["risk and limits"](), method="joint", checkpoint=folder / path)
+
+    for path in ("resumed.json", "left.json"):  # Ctrl-C reaches only one rank.
+        stopped = interrupted(pytest.MonkeyPatch(), 7 * rank, partial(run, path))
+    found["stopped"] = [stopped.stop_reason, stopped.objective, stopped.lower_bound]
+    found["resumed"] = planned_jointly("risk and limits", checkpoint=folder / "resumed.json")
+    with mock.patch.multiple("gridlayers.planners.joint", _LARGE=0, _BRIEF=0):
+        found["large"] = planned_jointly("risk and limits")
+    return found
 
 
 def trained(capacities, call, rows):
@@ -67,6 +125,7 @@ def overrun():
 
 def main(folder, rank):
     found = {case: planned(case) for case in CASES}
+    found["joint"] = joint_runs(folder, rank)
     seen = set()
     gl.plan(GRID, lambda d: seen.add(tuple(d.scenario.tolist())) or d.cost, steps=1)
     found["seen"] = sorted(seen)

@@ -54,6 +54,32 @@ def test_ranks_reach_the_single_process_plan(job, case):
     assert job.found[0][case] == pytest.approx(script.planned(case), rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
+@pytest.mark.parametrize("case", script.JOINT)
+def test_ranks_reach_the_single_process_joint_plan_and_prices(job, case):
+    first, second = (found["joint"][case] for found in job.found)
+    assert first == second
+    assert first[:-1] == pytest.approx(script.planned_jointly(case)[:-1], rel=1e-4, abs=1e-4)
+
+
+def test_ranks_prove_together_that_there_is_no_optimum(job):
+    for found in job.found:
+        for cause, message in zip(script.INFEASIBLE, found["joint"]["refused"], strict=True):
+            assert "a checked certificate" in message and cause in message
+        assert "as generator 'peak' grows" in found["joint"]["endless"]
+
+
+def test_a_joint_run_resumes_on_as_many_ranks_or_on_one(job):
+    best = script.planned_jointly("risk and limits")[0]
+    for found in (each["joint"] for each in job.found):
+        reason, objective, bound = found["stopped"]
+        assert reason == "interrupted" and (bound is None or bound <= best) and best < objective
+        assert found["resumed"] == found["risk and limits"]
+        assert found["large"][1] <= best <= found["large"][0] <= 1.001 * best
+    alone = script.planned_jointly("risk and limits", checkpoint=job.folder / "left.json")
+    assert alone[0] == pytest.approx(best, rel=1e-6)
+
+
 def test_ranks_share_the_scenarios_and_only_the_first_writes(job):
     assert [0, 1] in job.found[0]["seen"] and [2, 3, 4] in job.found[1]["seen"]
     assert [path.name for path in job.folder.glob("run-*")] == ["run-0.json"]

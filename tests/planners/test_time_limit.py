@@ -13,6 +13,7 @@ import gridlayers as gl
 from gridlayers.solvers import cutoff
 from gridlayers.solvers.autograd.frontend import ConeLayer
 from gridlayers.solvers.external import QP, solve_clarabel, solve_highs, solve_piqp
+from gridlayers.solvers.joint.ipm import InteriorPoint
 from gridlayers.solvers.kernel.batch import Kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.errors.GridWarning")
@@ -28,12 +29,12 @@ class Clock:
         self.now, self.finished, self._patch = 0.0, 0, monkeypatch
         monkeypatch.setattr(time, "monotonic", lambda: self.now)
 
-    def stall(self, owner, name, call):
+    def stall(self, owner, name, call, seconds=HOUR):
         original, calls = getattr(owner, name), itertools.count(1)
 
         def slow(*args, **kwargs):
             if next(calls) == call:
-                self.now += HOUR
+                self.now += seconds
             result = original(*args, **kwargs)
             self.finished += 1
             return result
@@ -68,6 +69,7 @@ def true_objective(grid, plan):
 
 PLANNERS = {
     "cuts": lambda g: gl.plan(g, COST, method="cuts", expand=["generators"], time_limit=LIMIT),
+    "joint": lambda g: gl.plan(g, COST, method="joint", expand=["generators"], time_limit=LIMIT),
     "convex": lambda g: gl.plan(g, COST, expand=["generators"], time_limit=LIMIT),
     "descent": lambda g: gl.plan(g, COST, method="gradient", time_limit=LIMIT),
     "from the transport model": lambda g: gl.plan(g, COST, time_limit=LIMIT),
@@ -96,6 +98,30 @@ def test_a_slow_solve_is_abandoned_for_the_best_plan_so_far(clock, name, call):
     plan = PLANNERS[name](grid)
     assert (plan.stop_reason, clock.finished) == ("time limit", call - 1)
     assert plan.objective <= plan.baseline["objective"]
+    assert plan.objective == pytest.approx(true_objective(grid, plan), rel=1e-5)
+
+
+def test_a_slow_evaluation_of_the_joint_method_is_abandoned_for_the_start(clock):
+    clock.stall(Kernel, "solve", 2)
+    plan = PLANNERS["joint"](triangle())
+    assert (plan.stop_reason, clock.finished) == ("time limit", 1)
+    assert plan.objective == pytest.approx(true_objective(triangle(), plan), rel=1e-5)
+
+
+@pytest.mark.parametrize("seconds", [1.5 * LIMIT, HOUR])
+@pytest.mark.parametrize("large", [False, True])
+def test_a_slow_iteration_is_the_last(clock, monkeypatch, large, seconds):
+    """Within the margin its iterate is still evaluated. Beyond that, only the start can be."""
+    monkeypatch.setattr("gridlayers.planners.joint._LARGE", 0 if large else math.inf)
+    grid = triangle().update("generators", "wind", capital_cost=1)
+    clock.stall(InteriorPoint, "step", 3, seconds)
+    if large and seconds == HOUR:
+        with pytest.raises(gl.GridError, match="time_limit is 1000 s"):
+            PLANNERS["joint"](grid)
+        return
+    plan = PLANNERS["joint"](grid)
+    assert (plan.stop_reason, len(plan.history)) == ("time limit", 3)
+    assert (plan.objective < plan.baseline["objective"]) == (seconds < HOUR)
     assert plan.objective == pytest.approx(true_objective(grid, plan), rel=1e-5)
 
 
