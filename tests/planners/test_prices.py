@@ -33,7 +33,7 @@ PLANNERS = {
 @pytest.fixture(params=sweep(PLANNERS, 3))
 def planner(request):
     if request.param == "ipopt":
-        pytest.importorskip("cyipopt")
+        pytest.importorskip("casadi")
     return PLANNERS[request.param]
 
 
