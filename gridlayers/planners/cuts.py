@@ -154,7 +154,8 @@ class CutsPlanner:
             yield planes.pruned(best, share, (good - best.objective) / 2), good
         yield best.sizes, good
         # On the very edge of feasibility the layer may find no dispatch where the search did.
-        yield planes.with_margin(best, tolerance / 2), best.objective + 1e-2 * best.magnitude
+        for money in tolerance / 2 * 10.0 ** np.arange(5):
+            yield planes.with_margin(best, money), best.objective + 1e-2 * best.magnitude
 
     def _evaluate(self, sizes: Array) -> None:
         problem, decisions = self._problem, self._problem.decisions

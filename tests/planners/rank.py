@@ -85,7 +85,10 @@ def joint_runs(folder, rank):
         stopped = interrupted(pytest.MonkeyPatch(), 7 * rank, partial(run, path))
     found["stopped"] = [stopped.stop_reason, stopped.objective, stopped.lower_bound]
     found["resumed"] = planned_jointly("risk and limits", checkpoint=folder / "resumed.json")
-    with mock.patch.multiple("gridlayers.planners.joint", _LARGE=0, _BRIEF=0):
+    with (
+        mock.patch("gridlayers.expansion.joint._LARGE", 0),
+        mock.patch("gridlayers.planners.joint._BRIEF", 0),
+    ):
         found["large"] = planned_jointly("risk and limits")
     return found
 

@@ -25,7 +25,7 @@ def test_passing_the_defaults_changes_nothing():
 
 def test_the_reason_is_in_the_plan_its_summary_and_its_file(tmp_path):
     plan = gl.plan(screening(), COST)
-    assert plan.method_reason.startswith("the problem is convex, and the cuts should take")
+    assert plan.method_reason.startswith("the problem is convex, and the cuts are estimated")
     assert plan.method_reason in " ".join(plan.summary().split())
     plan.save(tmp_path / "plan.json")
     assert gl.load_plan(tmp_path / "plan.json").method_reason == plan.method_reason

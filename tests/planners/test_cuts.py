@@ -54,6 +54,12 @@ def test_public_networks_reach_pypsas_optimum(data, name):
 
 
 @pytest.mark.slow
+def test_a_best_point_that_the_layer_finds_just_infeasible_gets_a_margin(data):
+    plan = by_cuts(gl.read(data / "ac-dc-meshed.nc", shed_cost=None, fixed_reactance=True), COST)
+    assert_proved(plan, -353_012.907)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_random_networks_agree_with_pypsa(seed):
     network = expansion_network(seed)

@@ -208,7 +208,7 @@ def test_outages_count_however_late_they_are_found(monkeypatch, seed, found):
         monkeypatch.setattr(joint, "_SCREENING_GAP", 0.0)
     if found == "by the layer":
         monkeypatch.setattr(joint.JointMethod, "_screen", lambda _: None)
-    monkeypatch.setattr("gridlayers.planners.joint._LARGE", 0)  # So that the start finds none.
+    monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0)  # So that the start finds none.
     assert_optimal(jointly(grid), best)
     assert best > 1.001 * jointly(grid.update("lines", contingency=False)).objective
 

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the plan leaves:gridlayers.GridW
 def size(request, monkeypatch):
     """A large problem's method takes turns with the layer in memory, and aims only at the gap."""
     if request.param == "large":
-        monkeypatch.setattr(joint, "_LARGE", 0)
+        monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0)
         monkeypatch.setattr(joint, "_BRIEF", 0)
     return request.param
 
@@ -44,7 +44,7 @@ def interrupted(monkeypatch, iteration, run):
 
 @pytest.mark.parametrize("seed", sweep(range(300, 360), 2))
 def test_the_path_for_large_problems_proves_as_much(monkeypatch, seed):
-    monkeypatch.setattr(joint, "_LARGE", 0)
+    monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0)
     monkeypatch.setattr(joint, "_BRIEF", 0)
     case = random_case(seed)
     assert_proved(case, case.plan(method="joint"))

@@ -112,7 +112,7 @@ def test_a_slow_evaluation_of_the_joint_method_is_abandoned_for_the_start(clock)
 @pytest.mark.parametrize("large", [False, True])
 def test_a_slow_iteration_is_the_last(clock, monkeypatch, large, seconds):
     """Within the margin its iterate is still evaluated. Beyond that, only the start can be."""
-    monkeypatch.setattr("gridlayers.planners.joint._LARGE", 0 if large else math.inf)
+    monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0 if large else math.inf)
     grid = triangle().update("generators", "wind", capital_cost=1)
     clock.stall(InteriorPoint, "step", 3, seconds)
     if large and seconds == HOUR:
