@@ -1,4 +1,4 @@
-"""Cost-only plans with lines fixed: gl.plan's cutting planes beside PyPSA and HiGHS.
+"""Cost-only plans with lines fixed: gl.plan beside PyPSA and HiGHS.
 
 Every row runs in a process of its own, on one thread. Times are CPU seconds from the network in
 memory to the plan. Imports are left out: each side first plans a network of one bus.
@@ -19,14 +19,15 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gridlayers as gl
 from benchmarks.against_pypsa import SHED_COST, TABLES, add_shedding, pypsa_offline, write_cut
-from benchmarks.measure import data_folder, isolated, spread
+from benchmarks.measure import data_folder, isolated, peak_gigabytes, spread
 from examples.study_tools import timed
 
 DATA = data_folder()
 FIXED_LINES = [kind for kind in TABLES if kind != "lines"]
 COMPARED = ["electric-vehicle", "power-to-gas", "europe-6", "model-energy", "europe-20"]
-# The search's share of ten minutes. The rest is for evaluating its plan.
-FRANCE_SECONDS = 540
+YEARS = {"nigeria": "planning/nigeria.nc", "france-50": "france-50.nc"}
+# On those, each of PyPSA's solvers is stopped after so many times our time.
+PATIENCE = 9
 
 
 def one_bus(pypsa: Any) -> Any:
@@ -37,22 +38,36 @@ def one_bus(pypsa: Any) -> Any:
     return network
 
 
-def ours(
-    path: Path, shed_cost: float | None, periods: int | None, limit: float | None = None
-) -> tuple[gl.Plan, float]:
+def warm_up() -> None:
+    """Load all that a first plan imports, and the kernel for one scenario and for many."""
     warnings.simplefilter("ignore")
     with pypsa_offline() as pypsa:
         gl.plan(gl.read(one_bus(pypsa)), gl.CostLoss())
+    grid = gl.cases.synthetic(3, 1)
+    gl.DispatchLayer(grid)(gl.ScenarioDataset(grid).batch())
+
+
+def ours(path: Path, shed_cost: float | None, periods: int | None) -> tuple[gl.Plan, float]:
+    warm_up()
+    with pypsa_offline() as pypsa:
         network = pypsa.Network(path)
 
     def plan() -> gl.Plan:
         grid = gl.read(network, shed_cost=shed_cost)
         scenarios = gl.ScenarioDataset(grid, periods) if periods else None
-        return gl.plan(
-            grid, gl.CostLoss(), scenarios=scenarios, expand=FIXED_LINES, time_limit=limit
-        )
+        return gl.plan(grid, gl.CostLoss(), scenarios=scenarios, expand=FIXED_LINES)
 
     return timed(plan)
+
+
+def in_dispatches(grid: gl.Grid) -> tuple[gl.Plan, float, str]:
+    """A plan and its time; and in words its memory, and that time in cold dispatches."""
+    warm_up()
+    plan, seconds = timed(gl.plan, grid, gl.CostLoss(), expand=FIXED_LINES)
+    memory, whole = peak_gigabytes(), gl.ScenarioDataset(grid, len(grid.snapshots))
+    layer = gl.DispatchLayer(grid, whole.periods, warm_start=False)
+    each = np.median([timed(layer, whole.batch(), plan.capacities)[1] for _ in range(3)])
+    return plan, seconds, f"{memory:.1f} GB, {seconds / each:.1f} dispatches of {each:.2f} s"
 
 
 def theirs(path: Path, method: str, shed: bool, limit: float) -> tuple[float, float]:
@@ -95,7 +110,7 @@ def cold_pass(path: Path) -> float:
 def show(label: str, plan: gl.Plan, seconds: float, beside: str) -> None:
     print(
         f"{label}: {plan.objective:,.1f} $/h, bound {plan.lower_bound:,.1f}, gap {plan.gap:.3%}, "
-        f"{len(plan.history)} passes, {seconds:.2f} s; {beside}",
+        f"{len(plan.history)} steps of {plan.method!r}, {seconds:.2f} s; {beside}",
         flush=True,
     )
 
@@ -109,8 +124,9 @@ def main() -> None:
     optima = json.loads((DATA / "planning/optima.json").read_text())
     names = [name.removesuffix(".nc") for name in optima]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", default=[*names, "rts-days", "rts-year", "france-50"])
+    parser.add_argument("rows", nargs="*", default=[*names, "rts-days", "rts-year", *YEARS])
     parser.add_argument("--limit", type=float, default=600, help="seconds for each HiGHS solve")
+    parser.add_argument("--alone", action="store_true", help="leave PyPSA out")
     args = parser.parse_args()
     rts = DATA / "rts-gmlc.nc"
     for row in args.rows:
@@ -120,20 +136,22 @@ def main() -> None:
             show(
                 "RTS, 366 days", plan, seconds, f"{seconds / each:.1f} cold passes of {each:.1f} s"
             )
-        elif row == "france-50":
-            result = isolated(1, ours, DATA / "france-50.nc", SHED_COST, None, FRANCE_SECONDS)
-            show(row, *result, "the optimum is between 797,200 and 798,800")
+        elif row in YEARS:
+            path, methods = DATA / YEARS[row], [] if args.alone else ["hipo", "ipm"]
+            plan, seconds, beside = isolated(1, in_dispatches, gl.read(path, shed_cost=None))
+            peer = against(path, methods, False, PATIENCE * seconds)
+            show(row, plan, seconds, f"{beside}; PyPSA (nan if stopped): {peer}")
         elif row == "rts-days":
             hours = (24 * np.sort(spread(32, 366))[:, None] + np.arange(24)).ravel()
             with tempfile.TemporaryDirectory() as folder, pypsa_offline() as pypsa:
                 write_cut(pypsa.Network(rts), hours, True, path := Path(folder, "days.nc"))
                 result = isolated(1, ours, path, SHED_COST, 24)
-                beside = against(path, ["hipo"], True, args.limit)
+                beside = against(path, [] if args.alone else ["hipo"], True, args.limit)
             show("RTS, 32 days", *result, f"PyPSA, with storage chained across days: {beside}")
         else:
-            path, methods = DATA / f"planning/{row}.nc", ["simplex", "ipm"]
+            path, methods = DATA / f"planning/{row}.nc", ["simplex", "ipm", "hipo"]
             beside = f"optimum {optima[path.name]['optimum']:,.1f}"
-            if row in COMPARED:
+            if row in COMPARED and not args.alone:
                 beside += f"; PyPSA: {against(path, methods, False, args.limit)}"
             show(row, *isolated(1, ours, path, None, None), beside)
 
