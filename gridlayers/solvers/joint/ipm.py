@@ -17,7 +17,7 @@ from gridlayers.solvers.joint.newton import NewtonSystem
 from gridlayers.solvers.joint.program import StandardForm
 
 # The first ``s'z`` is this many times the objective's terms. Far less than that, and the steps jam.
-_FIRST_GAP = 5.0
+_FIRST_GAP = 3.0
 # A step goes this share of the way to the nearest boundary.
 _TO_BOUNDARY = 0.97
 # ``mu`` is multiplied by the square of what the predictor achieves, but by no more than this.
@@ -27,7 +27,7 @@ _MOST_CENTRING = 0.2
 _REACH, _SPREAD, _WEIGHTS, _LONG, _GAIN = 0.45, 5.0, (0.4, 1.0, 2.0), 0.9, 1.02
 # The dearer a factorisation is beside a solve, the more correctors pay. The most in an iteration
 # is the root of its dense work for each variable in this unit, within these limits.
-_CORRECTOR_WORK, _LEAST_CORRECTORS, _MOST_CORRECTORS = 6000.0, 2, 6
+_CORRECTOR_WORK, _LEAST_CORRECTORS, _MOST_CORRECTORS = 6000.0, 3, 6
 # A direction is refined so often at most, while it leaves more than this share of the residual.
 _REFINEMENTS, _INACCURATE, _ROUNDING = 2, 0.1, 1e-11
 # A ray is worth checking once what it proves is this many times what it leaves unproved.

@@ -25,8 +25,8 @@ _REMOTE = 1e7
 _NO_ROOM = 1e-11
 # The first iterate has each linking variable this many of its sizes above its lower bound.
 _START = 3.0
-# Its other variables are in the middle of their range. In a wide one they are as far inside as the
-# largest right-hand side of an equality, and at least this far.
+# Its other variables are in the middle of their range. In a wide one they are as far inside as a
+# typical period's largest right-hand side, and at least this far.
 _LEAST_REACH = 10.0
 
 
@@ -101,6 +101,9 @@ class Presolve:
         self._rows = (np.diff(A.indptr) + np.diff(B.indptr) > 0) | (np.abs(b[:, 0]) > _NO_ROOM)
         origin, slack = -sign * (base + self._shift @ start), low.row == -2
         origin[slack] = (e - F @ start) @ E[:, slack]
+        largest, rows = np.zeros(program.scenarios * program.periods), program.A[program.equality]
+        when = row_extremes(rows, program.period[rows.indices])[1]
+        np.maximum.at(largest, when, np.abs(b_all[program.equality]))
         self.form = StandardForm(
             q=left.cost[kept],
             P=self._P[kept],
@@ -119,7 +122,7 @@ class Presolve:
             scenarios=program.scenarios,
             periods=program.periods,
             origin=origin[kept],
-            reach=float(everywhere(np.abs(b_all[program.equality]).max(initial=_LEAST_REACH))),
+            reach=float(everywhere(np.median(largest).clip(_LEAST_REACH))),
             start=start,
         )
         del left.matrix, left.cost
