@@ -29,7 +29,8 @@ _INTERVAL = 5
 _AIM = 0.98
 # On a small secure grid, compiling the model for a missing limit costs as much as many passes. So
 # each time it also gains the limits nearest to binding, up to so many rows over all the snapshots.
-_SPARE_ROWS = 2500
+# More would save a few compilations, but slow every pass by more.
+_SPARE_ROWS = 1200
 
 
 class CutsPlanner:

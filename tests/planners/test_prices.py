@@ -26,7 +26,7 @@ PLANNERS = {
     "joint": lambda grid, loss=COST, **more: gl.plan(grid, loss, method="joint", **more),
     "cuts": lambda grid, loss=COST, **more: gl.plan(grid, loss, method="cuts", **more),
     "descent": lambda grid, loss=COST, **more: gl.plan(grid, loss, steps=2, **more),
-    "ipopt": lambda grid, loss=COST, **more: gl.plan_ipopt(grid, loss, **more),
+    "ipopt": lambda grid, loss=COST, **more: gl.plan_ipopt(grid, loss, time_limit=2, **more),
 }
 
 

@@ -25,8 +25,6 @@ from gridlayers.layer.security.watchlist import Watchlist
 from gridlayers.solvers.autograd.transforms import outside, tracing
 
 _LISTED = ("line_contingency", "line_active", "line_outage_size")
-# A pair that loads its line less than this is not worth watching ahead of time.
-_NEAR = 0.7
 
 
 def is_secure(model: Builder) -> bool:
@@ -172,15 +170,18 @@ def _pairs(outage: Array) -> Array:
 
 
 def _most_loaded(screen: Callable[..., Worst], known: Array, count: int) -> list[int]:
-    """Up to ``count`` other pairs near their limits. Each screening gives one for each line."""
-    loading: dict[int, float] = {}
-    while len(loading) < count:
-        worst = screen(_NEAR, known, -np.inf)
+    """Up to ``count`` other pairs: each line's worst, then each line's next worst, and so on.
+
+    Other capacities load other lines, so this foresees more than the most loaded pairs of all do.
+    """
+    found: list[int] = []
+    while len(found) < count:
+        worst = screen(0.0, known, -np.inf)
         if not len(pairs := _pairs(worst.outage)):
             break
-        loading.update(zip(pairs.tolist(), worst.loading[worst.outage >= 0], strict=True))
+        found += pairs[np.argsort(-worst.loading[worst.outage >= 0], kind="stable")].tolist()
         known = np.union1d(known, pairs)
-    return sorted(loading, key=loading.__getitem__, reverse=True)[:count]
+    return found[:count]
 
 
 def _share(contingency: Array, active: Array, size: Array, capacity: Array) -> Array:
