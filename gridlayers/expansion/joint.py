@@ -28,8 +28,10 @@ from gridlayers.solvers.memory import give_back
 _SOLVED, _NEARLY_SOLVED = 1e-10, 1e-7
 # So many iterations in a row may fail to halve the distance, before that point and after it.
 _PATIENCE, _FINAL_PATIENCE = 30, 3
-# Beyond so many bytes, memory is saved at some cost in time.
-_LARGE = 1e9
+# Beyond so many bytes the method takes turns with the layer. That lowers the peak, and saves time
+# too, since memory is dear the first time that it is touched. Beyond the second figure, it also
+# gives back what each step of the set-up has freed.
+_LARGE, _HUGE = 3e8, 1.5e9
 # The dispatch is tried against the outages within this share of the optimum. Each limit that it
 # turns out to need means a new start, so they are best found early.
 _SCREENING_GAP = 0.02
@@ -74,7 +76,7 @@ class JointMethod:
         self._restart()
         self._saved: dict[str, Any] = {}
         (estimate := Estimate(convex)).require_memory()
-        self.large = estimate.memory > _LARGE
+        self.large, self._huge = estimate.memory > _LARGE, estimate.memory > _HUGE
         self._solver  # noqa: B018  (so that a problem that does not fit is refused now)
 
     @cached_property
@@ -109,7 +111,7 @@ class JointMethod:
     def _pause(self) -> None:
         """Between two long pieces of work."""
         cutoff.check()
-        if self.large:
+        if self._huge:
             give_back()
 
     def _resume(self, solver: _Solver) -> None:
@@ -135,7 +137,8 @@ class JointMethod:
         """Give up all memory but the iterate's. The rest is made again if it is needed."""
         self._saved = self._iterate()
         vars(self).pop("_solver", None)
-        give_back()
+        if self._huge:
+            give_back()
 
     def advance(self) -> None:
         """Make an iteration.
@@ -255,7 +258,6 @@ class JointMethod:
         try:
             if self.large:  # The check needs room, and no factorisation.
                 del self._solver.method.system
-                give_back()
             self.prove()
             return self.sizes()
         finally:

@@ -105,6 +105,8 @@ class InteriorPoint:
         self._first_terms = terms.where(terms > 0, count)
         z = _FIRST_GAP * self._first_terms * self._share / s
         self.point = Iterate(v, c, s, torch.zeros_like(system.b), z)
+        # New vectors of this size cost more than the arithmetic on them.
+        self._scratch = torch.empty_like(s), torch.empty_like(s)
 
     def _total(self, values: Tensor) -> Tensor:
         """A sum over the bounds of all processes."""
@@ -119,7 +121,7 @@ class InteriorPoint:
     def step(self) -> bool:
         """Move to the next iterate, and say whether there is one."""
         system, (v, c, s, y, z) = self.system, self.point
-        if not system.factor(z / s):
+        if not system.factor(torch.div(z, s, out=self._scratch[0])):
             return False
         rp = system.b - system.A @ v - system.B @ c
         rv, rc = system.A.T @ y - system.q - system.P * v, system.B.T @ y - system.cost
@@ -152,14 +154,16 @@ class InteriorPoint:
 
         Without residuals it is a correction, which adds ``wanted`` to that factor.
         """
-        system, point = self.system, self.point
+        system, point, push = self.system, self.point, self._scratch[0]
+        if wanted is not None:
+            torch.mul(wanted, point.z, out=push)
         if wanted is None:
             assert residuals is not None
             dv, dc, ds, dy = system.solve(*residuals)
         elif residuals is None:
-            dv, dc, ds, dy = system.solve(*system.pull(wanted * point.z), None)
+            dv, dc, ds, dy = system.solve(*system.pull(push), None)
         else:
-            (on_v, on_c), (rv, rc, rp) = system.pull(wanted * point.z), residuals
+            (on_v, on_c), (rv, rc, rp) = system.pull(push), residuals
             dv, dc, ds, dy = system.solve(on_v.add_(rv), on_c.add_(rc), rp)
         ds /= point.s
         dz = ds.neg() if wanted is None else wanted.sub_(ds)
@@ -171,8 +175,10 @@ class InteriorPoint:
         return share / self.system.team.gather(least).amin(0).neg().clamp(min=share)
 
     def _products_at(self, direction: _Direction, lengths: Tensor) -> Tensor:
-        products = self._products.addcmul(self._products * lengths[0], direction.s)
-        return products.addcmul_(products * lengths[1], direction.z)
+        """``s z`` after such steps, in the scratch space."""
+        primal, dual = self._scratch
+        torch.mul(direction.s, lengths[0], out=primal).add_(1).mul_(self._products)
+        return primal.addcmul_(primal, torch.mul(direction.z, lengths[1], out=dual))
 
     def _correct(self, direction: _Direction) -> None:
         """Add directions that even out the products at longer steps.
@@ -180,17 +186,20 @@ class InteriorPoint:
         As Colombo and Gondzio have it, the primal and the dual part each get the best weight.
         """
         lengths = self._lengths(direction.s, direction.z)
-        weights = lengths.new_tensor([*_WEIGHTS, 0.0])
+        weights, (primal, dual) = lengths.new_tensor([*_WEIGHTS, 0.0]), self._scratch
         for _ in range(self._correctors):
             if lengths.min() >= _LONG:
                 break
             products = self._products_at(direction, (lengths + _REACH).clamp(max=1))
-            mean = self._share * self._total(products)
+            mean = torch.mul(self._share, self._total(products), out=dual)
             products /= mean
             change = products.clamp(1 / _SPREAD, _SPREAD).sub_(products).clamp_(min=-_SPREAD)
             extra = self._direction(change.mul_(mean).div_(self._products))
             trials = [
-                self._lengths(direction.s.add(extra.s, alpha=w), direction.z.add(extra.z, alpha=w))
+                self._lengths(
+                    torch.add(direction.s, extra.s, alpha=w, out=primal),
+                    torch.add(direction.z, extra.z, alpha=w, out=dual),
+                )
                 for w in _WEIGHTS
             ]
             best, choice = torch.stack([*trials, lengths]).nan_to_num(0.0).max(0)
