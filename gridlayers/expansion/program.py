@@ -98,10 +98,11 @@ class ExtensiveForm:
             raise DoesNotFit("a custom device squares a variable that belongs to no period")
 
         # Each scenario's cost is at most the threshold plus its excess, which is not negative.
+        # These rows are sums over the periods, so that their multipliers are of the order of one.
         costs, each = market.by_scenario(self._q), sp.eye_array(count * risks)
-        costs = sp.vstack([costs[:0], *[costs] * risks]) / periods
-        fixed = np.tile(self._constant / (self._price * self._power), risks)
-        thresholds = sp.kron(sp.eye_array(risks), np.ones((count, 1)))
+        costs = sp.vstack([costs[:0], *[costs] * risks])
+        fixed = np.tile(periods * self._constant / (self._price * self._power), risks)
+        thresholds = sp.kron(sp.eye_array(risks), np.full((count, 1), float(periods)))
         shares = [w / (1 - risk.level) * chance for w, risk in pricing.risks]
         normals, most = decisions.limits.normals, decisions.limits.most
         self._per_mw = 1 / np.abs(normals).max(axis=1, initial=0.0)
@@ -125,9 +126,7 @@ class ExtensiveForm:
         cost = np.append(cost, [self._weight * periods * w for w, _ in pricing.risks]) * leads
         firsts = np.arange(count) * periods
         return JointProgram(
-            q=np.concatenate(
-                [(weight * self._q)[own], *(self._weight * periods * s for s in shares)]
-            ),
+            q=np.concatenate([(weight * self._q)[own], *(self._weight * s for s in shares)]),
             P=np.pad((weight * self._P)[own], (0, count * risks)),
             A=sp.hstack([x if own.all() else x[:, own], sp.csr_array(excess)], format="csr"),
             B=sp.hstack([sp.csr_array(linking), x[:, ~own]], format="csr"),
@@ -220,14 +219,14 @@ class ExtensiveForm:
         Each rank's scenarios give a cut, which is a plane in the sizes. The bound is the least of
         their sum over the sizes that the bounds and limits allow.
         """
-        decisions, count, periods = self._decisions, self.program.scenarios, self.program.periods
+        decisions, count = self._decisions, self.program.scenarios
         duals, tails, _, limits = np.split(
             y, self._rows + np.arange(3) * count * len(self._pricing.risks)
         )
         point, duals = self.dispatch(x, c).ravel() / self._power, duals.reshape(count, -1)
         weight = np.zeros(count)
         if not ray:
-            given, weight = self._weights(tails.reshape(-1, count) / (self._weight * periods))
+            given, weight = self._weights(tails.reshape(-1, count) / self._weight)
             duals = duals * np.divide(weight, given, out=np.zeros(count), where=given > 0)[:, None]
         each = np.repeat(self._weight * weight, len(self._stage))
         # A convex cost lies above its tangent.

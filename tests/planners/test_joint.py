@@ -32,6 +32,12 @@ def assert_optimal(plan, best, gap=1e-5):
     assert plan.lower_bound == approx(best, rel=gap, abs=1e-3)
 
 
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(joint, "_LARGE", 0)
+    monkeypatch.setattr("gridlayers.planners.joint._BRIEF", 0)
+    monkeypatch.setattr("gc.collect", lambda: 0)  # It would take longer than all the rest.
+
+
 def whole(grid):
     return gl.ScenarioDataset(grid, len(grid.snapshots))
 
@@ -135,6 +141,12 @@ def test_the_cvar_of_cost():
     assert_optimal(plan, 25 * 120 + 5 * 10 + (10 * 350 + 600) / 3)
 
 
+@pytest.mark.parametrize("seed", sweep([11, *range(11), *range(12, 40)]))
+def test_the_threshold_of_a_cvar_does_not_run_away(seed):
+    case = random_case(seed, "cvar", "seasonal")
+    random_problems.assert_proved(case, case.plan(method="joint"))
+
+
 def test_a_free_line_on_no_loop():
     grid = two_towns(shed_cost=1e3).update("lines", extendable=True, capital_cost=4 * 30)
     plan = jointly(grid.update("loads", "e", demand=[100, 85, 65, 205]))
@@ -208,7 +220,8 @@ def test_outages_count_however_late_they_are_found(monkeypatch, seed, found):
         monkeypatch.setattr(joint, "_SCREENING_GAP", 0.0)
     if found == "by the layer":
         monkeypatch.setattr(joint.JointMethod, "_screen", lambda _: None)
-    monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0)  # So that the start finds none.
+    monkeypatch.setattr("gc.collect", lambda: 0)
+    monkeypatch.setattr(joint, "_LARGE", 0)  # So that the start finds none.
     assert_optimal(jointly(grid), best)
     assert best > 1.001 * jointly(grid.update("lines", contingency=False)).objective
 

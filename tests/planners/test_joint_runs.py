@@ -10,10 +10,9 @@ from pytest import approx
 
 import gridlayers as gl
 from gridlayers.expansion.joint import JointMethod
-from gridlayers.planners import joint
 from tests.expansion.random_problems import assert_proved, least_objective, random_case
 from tests.planners.grids import SCREENING_OPTIMUM, screening
-from tests.planners.test_joint import jointly
+from tests.planners.test_joint import as_if_large, jointly
 from tests.planners.test_security import free_lines, meshed
 from tests.sweeps import sweep
 
@@ -24,8 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the plan leaves:gridlayers.GridW
 def size(request, monkeypatch):
     """A large problem's method takes turns with the layer in memory, and aims only at the gap."""
     if request.param == "large":
-        monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0)
-        monkeypatch.setattr(joint, "_BRIEF", 0)
+        as_if_large(monkeypatch)
     return request.param
 
 
@@ -44,8 +42,7 @@ def interrupted(monkeypatch, iteration, run):
 
 @pytest.mark.parametrize("seed", sweep(range(300, 360), 2))
 def test_the_path_for_large_problems_proves_as_much(monkeypatch, seed):
-    monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0)
-    monkeypatch.setattr(joint, "_BRIEF", 0)
+    as_if_large(monkeypatch)
     case = random_case(seed)
     assert_proved(case, case.plan(method="joint"))
 

@@ -113,6 +113,7 @@ def test_a_slow_evaluation_of_the_joint_method_is_abandoned_for_the_start(clock)
 def test_a_slow_iteration_is_the_last(clock, monkeypatch, large, seconds):
     """Within the margin its iterate is still evaluated. Beyond that, only the start can be."""
     monkeypatch.setattr("gridlayers.expansion.joint._LARGE", 0 if large else math.inf)
+    monkeypatch.setattr("gc.collect", lambda: 0)
     grid = triangle().update("generators", "wind", capital_cost=1)
     clock.stall(InteriorPoint, "step", 3, seconds)
     if large and seconds == HOUR:
