@@ -279,6 +279,9 @@ class ExtensiveForm:
             if tail.sum() > total:
                 tail = tail * total / tail.sum()
             elif (room := most - tail).any():
+                # A scenario's multipliers grow with its weight, so a tiny weight should stay tiny.
+                if np.minimum(room, tail).sum() > total - tail.sum():
+                    room = np.minimum(room, tail)
                 tail = tail + room * (total - tail.sum()) / room.sum()
             true = true + tail
         return given[self._mine], true[self._mine]

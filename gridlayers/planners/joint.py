@@ -100,6 +100,9 @@ class JointPlanner:
                 self.reason = "step limit"
             if self.reason:
                 self._require_plan()
+        elif joint.within(GAP) and not joint.large and (self._brief or math.isinf(joint.bound)):
+            # At the very optimum, rounding can make an unlimited asset seem to pay without end.
+            joint.prove()
         return self.reason is not None or len(self.history) % self._interval == 0
 
     def wind_up(self, quickly: bool) -> None:
@@ -133,8 +136,9 @@ class JointPlanner:
         if final and not self._brief and not self._reached(_MARGINS[-2]):
             for sizes in self._candidates[-1:]:
                 self._evaluate(sizes)
-        # The bound stays lowered only as far as this plan requires.
-        self._certificate.restore((min(joint.bound, self.best.figures.objective), ()))
+        if self._closed(objective := self.best.figures.objective):
+            # No other plan will follow, so the bound stays lowered only as far as this one needs.
+            self._certificate.restore((min(joint.bound, objective), ()))
 
     def _worth_trying(self, candidates: list[Array], final: bool) -> Iterator[Array]:
         decisions, before = self._problem.decisions, self.best.figures.objective
