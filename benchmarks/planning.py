@@ -126,7 +126,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=[*names, "rts-days", "rts-year", *YEARS])
     parser.add_argument("--limit", type=float, default=600, help="seconds for each HiGHS solve")
-    parser.add_argument("--alone", action="store_true", help="leave PyPSA out")
+    parser.add_argument("--peers", nargs="*", default=["simplex", "ipm", "hipo"], help="of HiGHS")
     args = parser.parse_args()
     rts = DATA / "rts-gmlc.nc"
     for row in args.rows:
@@ -137,22 +137,22 @@ def main() -> None:
                 "RTS, 366 days", plan, seconds, f"{seconds / each:.1f} cold passes of {each:.1f} s"
             )
         elif row in YEARS:
-            path, methods = DATA / YEARS[row], [] if args.alone else ["hipo", "ipm"]
+            path = DATA / YEARS[row]
             plan, seconds, beside = isolated(1, in_dispatches, gl.read(path, shed_cost=None))
-            peer = against(path, methods, False, PATIENCE * seconds)
+            peer = against(path, args.peers, False, PATIENCE * seconds)
             show(row, plan, seconds, f"{beside}; PyPSA (nan if stopped): {peer}")
         elif row == "rts-days":
             hours = (24 * np.sort(spread(32, 366))[:, None] + np.arange(24)).ravel()
             with tempfile.TemporaryDirectory() as folder, pypsa_offline() as pypsa:
                 write_cut(pypsa.Network(rts), hours, True, path := Path(folder, "days.nc"))
                 result = isolated(1, ours, path, SHED_COST, 24)
-                beside = against(path, [] if args.alone else ["hipo"], True, args.limit)
+                beside = against(path, args.peers[-1:], True, args.limit)
             show("RTS, 32 days", *result, f"PyPSA, with storage chained across days: {beside}")
         else:
-            path, methods = DATA / f"planning/{row}.nc", ["simplex", "ipm", "hipo"]
+            path = DATA / f"planning/{row}.nc"
             beside = f"optimum {optima[path.name]['optimum']:,.1f}"
-            if row in COMPARED and not args.alone:
-                beside += f"; PyPSA: {against(path, methods, False, args.limit)}"
+            if row in COMPARED:
+                beside += f"; PyPSA: {against(path, args.peers, False, args.limit)}"
             show(row, *isolated(1, ours, path, None, None), beside)
 
 
