@@ -14,6 +14,7 @@ from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.planners.gradient.descent import Descent
 from gridlayers.solvers.interface import Statistics
 from tests.layer import coupled
+from tests.planners.grids import screening
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "synthetic:buses=4,days=3"
@@ -357,6 +358,28 @@ def test_a_plan_is_dispatched_with_security_or_without(run, no_pictures):
         for flag in ("--secure", "")
     )
     assert plain < secure == figures(planned, "Dispatch cost ($/h)")[-1:]
+
+
+def test_a_carbon_price_changes_the_dispatch_and_is_reported_apart(run, no_pictures):
+    network = gl.to_pypsa(screening(shed_cost=None))
+    network.c.generators.static["p_nom_extendable"] = True
+    network.export_to_netcdf("grid.nc")
+    # At 100 $/t gas runs for 100 $/MWh and coal for 110, so only gas is built.
+    text = run("plan grid.nc --carbon-price 100 --out out").out
+    assert "carbon payments at 100 $/t" in text and "the problem is convex" in text
+    assert figures(text, "Objective ($/h)")[1] == pytest.approx(500 + 70 * 100, rel=1e-3)
+    assert figures(text, "Dispatch cost ($/h)")[1] == pytest.approx(70 * 60, rel=1e-3)
+    assert figures(text, "Paid at 100 $/t ($/h)")[1] == pytest.approx(70 * 40, rel=1e-3)
+    assert figures(text, "Carbon payments")[1] == pytest.approx(40, rel=1e-3)
+    paid = pd.read_csv("out/dispatch/scenarios.csv")["emissions_payment"]
+    assert paid.tolist() == pytest.approx([4000, 3200, 2400, 1600], rel=1e-2)
+    text = run("dispatch grid.nc --plan out --carbon-price 10").out
+    assert "made with --carbon-price 100; here the price is 10" in text
+    assert figures(text, "Paid at 10 $/t ($/h)") == pytest.approx([70 * 4], rel=1e-2)
+    assert "priced at 10 $/t" in run("inspect grid.nc --carbon-price 10").out
+    assert "at least 0" in run("dispatch grid.nc --carbon-price -1", 2).err
+    Path("pair.m").write_text(CASE)
+    assert "changes nothing" in run("dispatch pair.m --carbon-price 10").err
 
 
 def saved(grid):

@@ -200,7 +200,7 @@ def bound_problem(
     if large and (by_cuts := _by_scenarios(study, start, deadline)):
         bounds, effort = [by_cuts], dataclasses.replace(effort, passes=0)
     # Envelopes and the merit order can be worth more than shared capacities, and few are quick.
-    relaxed = not follows_cost(problem.loss) or growing_lines(problem)[0].any()
+    relaxed = not follows_cost(problem) or growing_lines(problem)[0].any()
     if not bounds or (few and relaxed and not problem.ranks.past(deadline)):
         try:
             bounds.append(_by_groups(study, groups, method, limit, list(known), effort))

@@ -10,10 +10,12 @@ from gridlayers.bounds.merit import add_merit_order
 from gridlayers.bounds.profit import profit
 from gridlayers.bounds.program import Affine, Program
 from gridlayers.errors import GridError
+from gridlayers.expansion.convex import pricing
 from gridlayers.grid.table import Array
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, LossLike, ShedLoss, terms
 from gridlayers.losses.prices import ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
+from gridlayers.problem.problem import Problem
 
 
 def elementary(loss: LossLike) -> list[tuple[float, Loss]]:
@@ -40,9 +42,10 @@ def needs_prices(loss: LossLike) -> bool:
     return any(isinstance(term, ProfitLoss) for _, term in elementary(loss))
 
 
-def follows_cost(loss: LossLike) -> bool:
+def follows_cost(problem: Problem) -> bool:
     """Whether the planner would dispatch as the market does, so that the duals add nothing."""
-    return all(isinstance(term, CostLoss) and weight > 0 for weight, term in elementary(loss))
+    priced = pricing(problem)
+    return priced is not None and (priced.follows_cost or not problem.terms)
 
 
 def formulate(setting: Setting, sizes: Sizes | None = None) -> Formulation:
@@ -80,9 +83,12 @@ def _per_scenario(form: Formulation, loss: LossLike) -> Affine:
     return sum(parts, Affine.constant(np.zeros(form.setting.market.scenarios)))
 
 
-def _cost(form: Formulation, _: Loss) -> Affine:
-    periods = form.setting.study.canonical.model.periods
-    return (form.cost + form.setting.market.constant) * (1 / periods)
+def _cost(form: Formulation, loss: Loss) -> Affine:
+    """The market's objective, less the payments for emissions."""
+    model = form.setting.study.canonical.model
+    objective = (form.cost + form.setting.market.constant) * (1 / model.periods)
+    price = model.grid.emissions_price
+    return objective - price * _emissions(form, loss) if price else objective
 
 
 def _emissions(form: Formulation, _: Loss) -> Affine:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from gridlayers.bounds.formulation import Formulation
 from gridlayers.bounds.program import Affine
@@ -56,7 +57,23 @@ def profit(form: Formulation, loss: ProfitLoss) -> Affine:
     plants = model.grid.generators
     running = (model.period_share(market.inputs) * market.inputs["active"]).mean(dim=1).numpy()
     fixed = (plants.fixed_cost * running)[:, plants.index(loss.generators)].sum(axis=1)
-    return total * (1 / model.periods) - np.broadcast_to(fixed, market.scenarios)
+    total = total * (1 / model.periods) - np.broadcast_to(fixed, market.scenarios)
+    return total - _payments(form, loss, asset) if model.priced else total
+
+
+def _payments(form: Formulation, loss: ProfitLoss, asset: Array) -> Affine:
+    """What the owner pays for emissions in each scenario, $/h."""
+    market, canonical = form.setting.market, form.setting.study.canonical
+    model, (rates, _) = canonical.model, canonical.emissions(market.inputs)
+    rates = model.grid.emissions_price * rates.ravel() * (asset >= 0)
+    paid = form.x.mapped(market.by_scenario(rates))
+    # Stored fuel is paid for as it stands at first, less what is left of it.
+    zero = torch.zeros(market.scenarios, canonical.pattern.variables, dtype=torch.float64)
+    stocks = model.payments(model.values(canonical.positions, zero), market.inputs)
+    for kind, each in stocks.items():
+        rows = model.grid.assets[kind].index(loss._owned().get(kind, ()))
+        paid += each.numpy()[:, rows].sum(axis=1)
+    return paid
 
 
 def _owners_costs(form: Formulation, loss: ProfitLoss, asset: Array) -> Array:

@@ -82,7 +82,7 @@ class Relaxation:
         study, loss = self._study, self._study.problem.loss
         setting = Setting(study, study.market(self._scenarios), study.box, merit_order=study.exact)
         affordable = self._effort.rounds or len(setting.market.b) <= _CEILING_ROWS
-        if affordable and study.exact and not follows_cost(loss):
+        if affordable and study.exact and not follows_cost(study.problem):
             setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
         if needs_prices(loss):
             return _found(self._with_duals(setting, limit))
@@ -92,7 +92,7 @@ class Relaxation:
             return _found(primal if final else self._with_duals(setting, limit))
         narrow = (study.box.low >= (1 - _NARROW) * study.box.high).all()
         most = _NARROW_DUALITY_SIZE if narrow else _DUALITY_SIZE
-        small = primal.form.program.size <= most and not follows_cost(loss)
+        small = primal.form.program.size <= most and not follows_cost(study.problem)
         if method == "primal" or (method == "auto" and (self._closed(primal) or not small)):
             return primal
         full = self._with_duals(primal.form.setting, limit)

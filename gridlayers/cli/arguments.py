@@ -110,6 +110,13 @@ def _add_grid(parser: _Parser) -> None:
         metavar="$/MWh",
         help="the cost of unserved load, or 'none' to forbid shedding (default: 500)",
     )
+    add(
+        "--carbon-price",
+        type=_AMOUNT,
+        default=0.0,
+        metavar="$/t",
+        help="emitters pay this, which changes the dispatch and the prices (default: 0)",
+    )
     add("--encoding", metavar="NAME", help="the code page of text files that are not UTF-8")
     add(
         "--ignore",
@@ -151,9 +158,16 @@ def _add_scenarios(parser: _Parser) -> None:
 
 
 def _add_objective(parser: _Parser) -> None:
-    about = "Investment plus a weighted sum, in $/h. The market always dispatches on cost alone."
+    about = "Investment plus a weighted sum, in $/h. No weight changes how the market dispatches."
     add = parser.add_argument_group("objective", about).add_argument
-    add("--emissions-weight", type=_AMOUNT, default=0.0, metavar="$/t", help="(default: 0)")
+    add(
+        "--emissions-weight",
+        type=_AMOUNT,
+        default=0.0,
+        metavar="$/t",
+        help="counted by the planner alone, beyond the --carbon-price that the market pays "
+        "(default: 0)",
+    )
     add(
         "--shed-weight",
         type=_AMOUNT,
@@ -161,7 +175,12 @@ def _add_objective(parser: _Parser) -> None:
         metavar="$/MWh",
         help="on unserved load, beyond --shed-cost (default: 0)",
     )
-    add("--cost-weight", type=_AMOUNT, metavar="X", help="on dispatch cost (1; 0 with --profit)")
+    add(
+        "--cost-weight",
+        type=_AMOUNT,
+        metavar="X",
+        help="on dispatch cost and carbon payments (1; 0 with --profit)",
+    )
     add(
         "--profit",
         action="append",

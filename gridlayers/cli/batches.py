@@ -67,5 +67,8 @@ def dispatch_all(
     }
     inputs = {key: torch.cat([part.inputs[key] for part in parts]) for key in kept}
     duals = {name: torch.cat([part.duals[name] for part in parts]) for name in parts[0].duals}
+    if parts[0].asset_payments is not None:
+        paid = [part.asset_payments or {} for part in parts]
+        joined["asset_payments"] = {k: torch.cat([each[k] for each in paid]) for k in paid[0]}
     whole = dataclasses.replace(parts[0], inputs=inputs, duals=duals, **joined)
     return whole, pd.concat(binding, ignore_index=True) if binding else None

@@ -45,6 +45,11 @@ def run(args: Namespace, console: Console) -> int:
     built = f"the plan in {printable(args.plan)}" if plan else "the starting capacities"
     if plan and not inputs.is_made_for(plan, grid):
         built += _OTHER_PHYSICS[args.fixed_reactance]
+    if plan and plan.emissions_price != grid.emissions_price:
+        built += (
+            f"\nIt was made with --carbon-price {plan.emissions_price:g}; "
+            f"here the price is {grid.emissions_price:g}"
+        )
     fallbacks = int((dispatch.status == Status.FALLBACK).sum())
     parts = (
         f"{report.heading(scenarios)}\nDispatched with {built}",
@@ -89,6 +94,9 @@ def _totals(dispatch: Dispatch, demand: dict[str, float], plan: Plan | None) -> 
             rows.append(
                 ("Emissions (kg/MWh served)", per_energy(1000 * emissions, energy - shed, 1))
             )
+    if grid.emissions_price:
+        paid = float(_mean(dispatch.emissions_payment, dispatch))
+        rows.append((f"Paid at {grid.emissions_price:,g} $/t ($/h)", number(paid)))
     names = list(dict.fromkeys([*demand, *sectors(grid).tolist()]))
     columns = [_sector(dispatch, name, demand.get(name, 0.0)) for name in names]
     if names == [ELECTRICITY]:

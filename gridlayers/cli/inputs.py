@@ -34,6 +34,15 @@ def is_pypsa(source: str) -> bool:
 def load_grid(args: Namespace) -> Grid:
     """The grid that the arguments name."""
     grid = _read(args, args.fixed_reactance)
+    if args.carbon_price:
+        grid = grid.replace(emissions_price=args.carbon_price)
+        emitters = (grid.generators, grid.storage_units, grid.stores)
+        if not any(table.emission_rate.any() for table in emitters):
+            warnings.warn(
+                f"nothing in {args.grid} has an emission rate, so --carbon-price changes nothing",
+                GridWarning,
+                stacklevel=2,
+            )
     if not getattr(args, "secure", False):
         return grid
     if not grid.lines.active.any():
@@ -74,8 +83,9 @@ def _synthetic(source: str) -> Grid:
 def saved_plan(source: str, grid: Grid, args: Namespace | None = None) -> Plan:
     """The plan in a file, or in a folder that ``--out`` wrote.
 
-    It may have been made with or without ``--secure`` and ``--fixed-reactance``. Fixed reactances
-    cannot be undone, so the grid without them is read again from ``args``.
+    It may have been made with or without ``--secure``, ``--carbon-price`` and
+    ``--fixed-reactance``. Fixed reactances cannot be undone, so the grid without them is read again
+    from ``args``.
     """
     path = Path(os.path.expanduser(source))
     path = path / "plan.json" if path.is_dir() else path
@@ -94,7 +104,9 @@ def saved_plan(source: str, grid: Grid, args: Namespace | None = None) -> Plan:
 
 
 def is_made_for(plan: Plan, grid: Grid) -> bool:
-    """Whether the plan was made for this grid, with ``--secure`` or without."""
+    """Whether the plan was made for this grid, whatever its ``--secure`` and ``--carbon-price``."""
+    if plan.emissions_price != grid.emissions_price:
+        grid = grid.replace(emissions_price=plan.emissions_price)
     if plan.fingerprint == grid.fingerprint:
         return True
     alike = (grid.update("lines", contingency=secure) for secure in (False, True))

@@ -101,6 +101,7 @@ def _overview(grid: Grid) -> str:
     cap = "no cap" if grid.emissions_cap is None else f"cap {number(grid.emissions_cap, 0)} t"
     if any(limit.weights == EMISSIONS for limit in grid.energy_limits):
         cap = "see the limits" if grid.emissions_cap is None else cap
+    cap += f", priced at {grid.emissions_price:,g} $/t" * bool(grid.emissions_price)
     plants = grid.generators
     budgets = int(np.sum(np.isfinite(plants.min_energy) | np.isfinite(plants.max_energy)))
     on_energy = [repr(limit.name) for limit in grid.energy_limits]

@@ -27,7 +27,7 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.sectors import ELECTRICITY, power_unit
 from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.pypsa.library import quiet_pypsa
-from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.losses.algebra import EmissionsLoss, Loss, ShedLoss, market_loss
 from gridlayers.losses.prices import ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
 from gridlayers.planners.checkpoint import Checkpoint
@@ -126,7 +126,7 @@ def _loss(grid: Grid, args: Namespace) -> Loss:
     terms = [
         loss if weight == 1 else weight * loss
         for weight, loss in (
-            (args.cost_weight, CostLoss()),
+            (args.cost_weight, market_loss(grid)),
             (args.emissions_weight, EmissionsLoss()),
             (args.shed_weight, ShedLoss()),
         )
@@ -149,7 +149,10 @@ def _profit(grid: Grid, names: list[str]) -> ProfitLoss:
 
 
 def _objective(args: Namespace) -> str:
-    cost = "dispatch cost" if args.cost_weight == 1 else f"{args.cost_weight:g} x dispatch cost"
+    cost = "dispatch cost"
+    if args.carbon_price:
+        cost = f"{cost} with carbon payments at {args.carbon_price:g} $/t"
+    cost = cost if args.cost_weight == 1 else f"{args.cost_weight:g} x {cost}"
     terms = (
         (args.cost_weight, f" + {cost}"),
         (args.emissions_weight, f" + {args.emissions_weight:g} $/t of emissions"),
@@ -222,6 +225,10 @@ def _summary(found: Plan, scenarios: ScenarioDataset, args: Namespace) -> str:
     labels = [f"{label} ($/MWh)" for label in ("Investment", "Capacity kept", "Dispatch cost")]
     labels += ["Total cost ($/MWh)", "Emissions (kg/MWh served)"]
     rows = list(zip(labels, before, after, strict=True))
+    if price := found.emissions_price:
+        old = found.baseline and report.per_energy(price * found.baseline["emissions"], demand)
+        new = report.per_energy(found.emissions_payment, demand)
+        rows.append(("Carbon payments, not in the cost ($/MWh)", old or "infeasible", new))
     if not money.retirable:
         del rows[1]
     of = "".join(f" of {sector}" for sector in demands if sector != ELECTRICITY)

@@ -4,6 +4,7 @@ With the susceptances fixed, capacities only move the limits of the dispatch pro
 cost is a convex function of them.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from gridlayers.grid.components import Links
 from gridlayers.grid.graph import bridges
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
-from gridlayers.losses.algebra import CostLoss, EmissionsLoss, ShedLoss, terms
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, ShedLoss, market_loss, terms
 from gridlayers.losses.risk import CVaRLoss
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.windows import same_windows
@@ -46,7 +47,8 @@ class Pricing(NamedTuple):
     """A loss as ``mean * E[v] + sum(weight * risk(v))`` of one value ``v`` for each scenario.
 
     Attributes:
-        rates: ``v`` is these times the scenario's cost, emissions and shed load.
+        rates: ``v`` is these times the market's objective, emissions and shed load. The first is
+            the cost plus any payments for emissions, so the second rate is net of their price.
     """
 
     rates: Array
@@ -97,6 +99,11 @@ def exactly_convex(problem: Problem) -> ConvexProblem | str:
     """The problem itself, if it is convex but for its custom devices; or else why it is not."""
     priced = pricing(problem)
     if priced is None or not priced.follows_cost:
+        if problem.grid.emissions_price:
+            return (
+                f"the loss {problem.loss!r} is not what the market minimises at its price on "
+                f"emissions, {market_loss(problem.grid)!r}, or the CVaR of that"
+            )
         return f"the loss {problem.loss!r} is not the dispatch cost, or its CVaR, alone"
     for line in np.flatnonzero(growing_lines(problem)[0]).tolist():
         return (
@@ -123,7 +130,10 @@ def pricing(problem: Problem) -> Pricing | None:
     unit = rates[0] or 1.0  # Costs keep their own size, which the solver is used to.
     weights = (sizes * unit).tolist()
     scaled = tuple((w * size, risk) for (w, risk), size in zip(risks, weights[1:], strict=True))
-    return Pricing(rates / unit, weights[0], scaled)
+    rates = rates / unit
+    if paid := problem.grid.emissions_price * rates[0]:
+        rates[1] = 0.0 if math.isclose(rates[1], paid, rel_tol=1e-14) else rates[1] - paid
+    return Pricing(rates, weights[0], scaled)
 
 
 def growing_lines(problem: Problem) -> tuple[Array, Array]:

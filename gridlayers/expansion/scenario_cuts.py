@@ -125,7 +125,7 @@ class ScenarioCuts:
         """Dispatch the scenarios in ``rows``, a piece at a time and shared among the ranks.
 
         Args:
-            rates: The prices of cost, emissions and shed load.
+            rates: As in :class:`Pricing`.
             allow_fallback: Whether a scenario on which the kernel stalls goes to a slower solver.
                 If not, it gives a cut but no value.
         """
@@ -205,6 +205,7 @@ class ScenarioCuts:
         value = (terms.sum(1) + square + constant) / periods
         measures = self._measures(torch.from_numpy(x), instance.inputs).numpy(force=True)
         cost = (value - measures @ rates[1:]) / (rates[0] or math.nan)
+        cost -= model.grid.emissions_price * measures[:, 0]
         feasible = broken.max(1, initial=0.0) <= _FEASIBLE * model.typical_power
         return Solved(
             value=np.select([solved, stalled], [value, np.inf], np.nan),

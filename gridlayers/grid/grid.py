@@ -68,6 +68,8 @@ class Grid:
         shed_cost: $/MWh of unserved load; ``None`` forbids shedding.
         emissions_cap: Tonnes over all snapshots, shared among scenarios by their weight. It
             holds in each outcome. With investment periods, use an :class:`EnergyLimit`.
+        emissions_price: $/t that emitters pay, which changes the dispatch and the prices. The
+            payments are no part of the cost. :class:`EmissionsLoss` only judges a dispatch.
         limits: Each :class:`CapacityLimit` that plans must keep to.
         energy_limits: Each :class:`EnergyLimit` that the market must keep to.
         risk_preference: ``(level, weight)`` of the CVaR in :meth:`CVaRLoss.preferred_by`. It is
@@ -96,6 +98,7 @@ class Grid:
     snapshots: Snapshots
     shed_cost: float | None
     emissions_cap: float | None
+    emissions_price: float
     limits: tuple[CapacityLimit, ...]
     energy_limits: tuple[EnergyLimit, ...]
     risk_preference: tuple[float, float] | None
@@ -120,6 +123,7 @@ class Grid:
         snapshots: Snapshots | None = None,
         shed_cost: float | None = DEFAULT_SHED_COST,
         emissions_cap: float | None = None,
+        emissions_price: float = 0.0,
         limits: Iterable[CapacityLimit] = (),
         energy_limits: Iterable[EnergyLimit] = (),
         risk_preference: tuple[float, float] | None = None,
@@ -136,6 +140,7 @@ class Grid:
         state["snapshots"] = checked_table(Snapshots, snapshots)
         state["shed_cost"] = checked_number("shed_cost", shed_cost, low=0)
         state["emissions_cap"] = checked_number("emissions_cap", emissions_cap)
+        state["emissions_price"] = checked_number("emissions_price", emissions_price, low=0) or 0.0
         state["name"] = name
         self._check()
         state["limits"] = checked_limits("limits", CapacityLimit, limits, self.assets)
@@ -230,7 +235,8 @@ class Grid:
         """A digest by which a saved plan knows its grid; any change to the model changes it."""
         tables = self.snapshots, self.buses, *self._components()
         limits: list[Any] = [*self.limits, *self.energy_limits]
-        return fingerprint((self.shed_cost, self.emissions_cap), tables, limits)
+        price = [self.emissions_price] if self.emissions_price else []
+        return fingerprint((self.shed_cost, self.emissions_cap, *price), tables, limits)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""

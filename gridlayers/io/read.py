@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridlayers.errors import GridError
-from gridlayers.grid.arguments import DEFAULT_SHED_COST
+from gridlayers.grid.arguments import DEFAULT_SHED_COST, checked_number
 from gridlayers.grid.grid import Grid
 from gridlayers.io.matpower import read_matpower
 from gridlayers.io.pypsa.load import OPENERS
@@ -31,6 +31,7 @@ def read(
     source: "str | os.PathLike[str] | pypsa.Network | Mapping[str, Any]",
     *,
     shed_cost: float | None = DEFAULT_SHED_COST,
+    emissions_price: float = 0.0,
     relax_commitment: bool = False,
     encoding: str | None = None,
     ignore: str | Sequence[str] = (),
@@ -43,6 +44,7 @@ def read(
             unchanged), or a MATPOWER case as a ``.m`` or ``.mat`` file or a dictionary. Only local
             files are read.
         shed_cost: $/MWh of unserved load; ``None`` forbids shedding.
+        emissions_price: $/t that emitters pay, on top of the source's marginal costs.
         relax_commitment: Read PyPSA's committable units as free to run anywhere from zero to
             full output, which never costs more than committing them. Without it they are refused.
         encoding: The code page of text files that are not Unicode, such as ``"cp1251"``.
@@ -71,7 +73,9 @@ def read(
     }
     if not isinstance(fixed_reactance, bool | np.bool_):
         raise GridError(f"fixed_reactance must be True or False, not {fixed_reactance!r:.50}")
+    price = checked_number("emissions_price", emissions_price, low=0)
     grid = _read(source, Reading(relax_commitment, fixed_reactance), shared)
+    grid = grid.replace(emissions_price=price) if price else grid
     return grid.with_fixed_reactance() if fixed_reactance else grid
 
 

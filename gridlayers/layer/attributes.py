@@ -34,7 +34,11 @@ _OF_PERIODS = {
     "limit_weights": Column(),
 }
 # Infinity stands for the grid's None.
-_OF_GRID = {"shed_cost": Column(low=0, infinite=True), "emissions_cap": Column(infinite=True)}
+_OF_GRID = {
+    "shed_cost": Column(low=0, infinite=True),
+    "emissions_cap": Column(infinite=True),
+    "emissions_price": Column(low=0),
+}
 
 
 class Attribute(NamedTuple):

@@ -58,8 +58,8 @@ class _Watched(dict[str, Tensor]):
 class Builder:
     """Collects variables, constraints and costs. Expressions are ``[periods, components]``.
 
-    The objective is the sum over periods of the cost in $/h, each weighted by its snapshot's
-    weight relative to the scenario's mean.
+    The objective is the sum over periods of the cost and the payments for emissions in $/h, each
+    weighted by its snapshot's weight relative to the scenario's mean.
 
     A ``pure`` model leaves out what only gradients need (the regulariser, reference angles and
     seed capacities), so that for given scenario data every parameter is affine in the capacities.
@@ -73,6 +73,8 @@ class Builder:
         unbounded: By kind, the assets that zero capacity would not stop.
         spanning: Whether a scenario holds several investment periods.
         starts: The periods of a scenario at which it, or an investment period, begins.
+        priced: Whether emissions have a price, or a batch can give them one.
+        emission_outputs: By kind, what each period and asset adds to the scenario's t/h.
     """
 
     def __init__(
@@ -97,7 +99,8 @@ class Builder:
         self.squares: list[Square] = []
         self.injections: list[cp.Expression] = []
         self.emissions: list[cp.Expression] = []
-        self.emission_outputs: list[Output] = []
+        self.emission_outputs: dict[str, Output] = {}
+        self.priced = bool(len(self.used("emissions_price")))
         self.typical_price, self.typical_power = _typical(grid)
         self._peak = np.abs(self.reader.carried["demand"]).sum(axis=1).max()
         self._window = self.reader.first_window()
@@ -315,7 +318,20 @@ class Builder:
         """``period_investment_weight`` or ``period_years``; one without investment periods."""
         return inputs[key] if self.grid.investment_periods else 1.0
 
-    def capped(self, rate: Formula) -> Formula:
+    def emit(
+        self, name: str, rate: Formula, total: Callable[[str, Formula], cp.Expression]
+    ) -> None:
+        """Count ``total(name, rate)`` t/h towards the cap, and charge their price.
+
+        ``total`` is linear in the rate, so the price can join that in one parameter.
+        """
+        self.emissions.append(total(name, self._capped(rate)))
+        if self.priced:
+            self.costs.append(
+                total(f"{name}_paid", lambda i: self.periods * i["emissions_price"] * rate(i))
+            )
+
+    def _capped(self, rate: Formula) -> Formula:
         """An emission rate as the cap counts it: zero in a scenario whose cap is infinite."""
         if "emissions_cap" not in self.reader.carried:
             return rate
@@ -362,7 +378,9 @@ def _typical(grid: Grid) -> tuple[float, float]:
     """A typical price ($/MWh) and plant size (MW), for scaling the regulariser and smoothing."""
     plants = grid.generators
     size = np.where(np.isfinite(plants.start), plants.start, 0.0)
-    cost = np.atleast_2d(np.abs(plants.marginal_cost) + plants.quadratic_cost * size).mean(axis=0)
+    paid = grid.emissions_price * plants.emission_rate if grid.emissions_price else 0.0
+    cost = np.abs(plants.marginal_cost + paid) + plants.quadratic_cost * size
+    cost = np.atleast_2d(cost).mean(axis=0)
     peak = np.atleast_2d(np.abs(grid.loads.demand)).max(axis=0)
     # Files model shedding and slack as huge, dear generators, which may even be the majority.
     cost = np.sort(cost[cost > 0])

@@ -76,7 +76,7 @@ class Dispatch:
         storage_power, state_of_charge: MW discharged (negative when charging) and MWh held at the
             end of each period, ``[B, T, storage units]``.
         store_power, store_energy: The same for stores.
-        cost: $/h, shedding included and regularisation excluded, ``[B]``.
+        cost: $/h, with shedding, but without :attr:`emissions_payment` or regularisation, ``[B]``.
         emissions: t/h, ``[B]``.
         status: A :class:`Status` for each scenario, ``[B]``.
         weight: The scenarios' weights, ``[B]``.
@@ -88,6 +88,8 @@ class Dispatch:
         grid: The grid, for names and locations.
         outage_pairs: On a secure grid, the positions ``[n, 2]`` of the lost and the limited line
             in each of the duals ``outage_flow_min`` and ``outage_flow_max``.
+        asset_payments: If emissions are priced, the $/h that each asset pays for its own:
+            ``[B, n]`` for each kind that can emit.
 
     Example:
         >>> import gridlayers as gl
@@ -118,6 +120,7 @@ class Dispatch:
     capacities: Mapping[str, Tensor]
     grid: Grid
     outage_pairs: Tensor | None = None
+    asset_payments: Mapping[str, Tensor] | None = None
 
     @classmethod
     def _of(cls, later: Mapping[str, Tensor], lazy: bool, **fields: Any) -> Self:
@@ -161,6 +164,12 @@ class Dispatch:
         """Which scenarios have a solution, ``[B]``."""
         return self.status <= Status.FALLBACK
 
+    @property
+    def emissions_payment(self) -> Tensor:
+        """$/h paid at the ``emissions_price``, ``[B]``. The market minimises this plus ``cost``."""
+        parts = (each.sum(-1) for each in (self.asset_payments or {}).values())
+        return sum(parts, torch.zeros_like(self.cost))
+
     def to_pandas(self) -> dict[str, "pd.DataFrame"]:
         """A table per quantity, labelled by snapshot and component, and one of the scenarios.
 
@@ -171,7 +180,8 @@ class Dispatch:
         def batched(tensor: Tensor) -> Any:
             return (tensor if self.cost.ndim else tensor[None]).numpy(force=True)
 
-        arrays = {name: batched(getattr(self, name)) for name in _TABLES}
+        paid = [] if self.asset_payments is None else ["emissions_payment"]
+        arrays = {name: batched(getattr(self, name)) for name in (*_TABLES, *paid)}
         scenario = None if self.scenario is None else batched(self.scenario)
         tables = dispatch_tables(self.grid, arrays, scenario)
         if prices := shadow_prices(self.grid, self.duals):

@@ -53,7 +53,7 @@ class DispatchLayer(nn.Module):
         grid: The grid to dispatch.
         periods: Snapshots per scenario.
         inputs: Attributes to read from each batch besides a dataset's series, such as
-            ``"line_susceptance"``, ``"storage_initial_state"`` or ``"shed_cost"``.
+            ``"line_susceptance"``, ``"storage_initial_state"`` or ``"emissions_price"``.
         solver: ``"auto"`` (the batched interior-point solver, with PIQP and Clarabel behind it),
             ``"piqp"``, ``"diffcp"`` or ``"moreau"``. A model that is not a quadratic program goes
             from ``"auto"`` to ``"diffcp"``.
@@ -132,7 +132,7 @@ class DispatchLayer(nn.Module):
 
     @property
     def problem(self) -> cp.Problem:
-        """The DPP problem. Its objective is ``periods`` times the cost in $/h, regularised.
+        """The DPP problem. Its objective is ``periods`` times cost and payments, regularised.
 
         Of a secure grid's limits after outages, it has those found to matter so far.
         """

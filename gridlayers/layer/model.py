@@ -32,7 +32,7 @@ class Model(Builder):
     """The finished problem, with the formulas that turn inputs into its parameters.
 
     Attributes:
-        problem: Its objective is ``periods`` times the cost in $/h, plus the penalties.
+        problem: Its objective is ``periods`` times the cost and payments in $/h, plus penalties.
         without_squares: The same without the terms in ``squares``.
         extras: Each custom device's parameter, by name.
         pairs: The pairs of an outage and a line whose limits it holds, as a watchlist has them.
@@ -134,5 +134,10 @@ class Model(Builder):
 
     def emitted(self, values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
         """Tonnes per hour, ``[B]``."""
-        parts = [output(values, inputs) for output in self.emission_outputs]
+        parts = [output(values, inputs).sum((1, 2)) for output in self.emission_outputs.values()]
         return sum(parts[1:], parts[0]) if parts else inputs["demand"].new_zeros(inputs.size)
+
+    def payments(self, values: Mapping[str, Tensor], inputs: Inputs) -> dict[str, Tensor]:
+        """The $/h that each asset pays for its emissions, ``[B, n]`` for each kind that emits."""
+        price, outputs = inputs["emissions_price"], self.emission_outputs
+        return {kind: (price * output(values, inputs)).sum(1) for kind, output in outputs.items()}

@@ -102,10 +102,16 @@ class ResultReader:
             sizes = inputs.capacities[kind][:, 0].squeeze(0)
             return sizes.to(inputs.device, inputs.dtype, copy=True)
 
+        cost, payments = objective, None
+        if model.priced:
+            # The cost is then no optimal value, and the payments' gradient takes the adjoint.
+            paid = model.payments(self.variables(x), inputs)
+            cost = objective - sum(each.sum(1) for each in paid.values())
+            payments = {kind: result(each) for kind, each in paid.items()}
         return Dispatch._of(
             LazyTensors(_LATER, lambda name: result(quantity(name))),
             lazy,
-            cost=result(objective),
+            cost=result(cost),
             status=returned(status, copy=masked),
             weight=returned(inputs.weight.contiguous()),
             scenario=None if inputs.scenario is None else returned(inputs.scenario.contiguous()),
@@ -117,4 +123,5 @@ class ResultReader:
             outage_pairs=None
             if model.security is None
             else self._pairs.to(inputs.device, copy=True),
+            asset_payments=payments,
         )

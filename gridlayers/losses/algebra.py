@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from gridlayers.errors import GridError, GridWarning
+from gridlayers.grid.grid import Grid
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.names import stable_name
 from gridlayers.solvers.autograd.transforms import everywhere
@@ -243,7 +244,10 @@ def hourly_mean(values: Tensor, dispatch: Dispatch) -> Tensor:
 
 @stable_name
 class CostLoss(Loss):
-    """The cost of the dispatch in $/h, shedding included.
+    """The cost of the dispatch in $/h, with shedding and without payments for emissions.
+
+    At an ``emissions_price`` of ``p`` the market minimises ``CostLoss() + p * EmissionsLoss()``,
+    and it is for that loss that planning is convex.
 
     Example:
         >>> import gridlayers as gl
@@ -259,7 +263,9 @@ class CostLoss(Loss):
 
 @stable_name
 class EmissionsLoss(Loss):
-    """Emissions in t/h; scale it by a price in $/t.
+    """Emissions in t/h; scale it by a weight in $/t.
+
+    That changes how a dispatch is judged. The grid's ``emissions_price`` changes the dispatch.
 
     Example:
         >>> import gridlayers as gl
@@ -287,3 +293,9 @@ class ShedLoss(Loss):
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
         return hourly_mean(dispatch.shed, dispatch).sum(-1)
+
+
+def market_loss(grid: Grid) -> Loss:
+    """What the grid's market minimises: the cost, and any payments for emissions."""
+    price = grid.emissions_price
+    return CostLoss() + price * EmissionsLoss() if price else CostLoss()

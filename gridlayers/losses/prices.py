@@ -93,7 +93,8 @@ class Contract:
 class ProfitLoss(Loss):
     """Minus a portfolio's operating profit in $/h: market revenue and contracts, less its costs.
 
-    Given this loss, ``gl.plan`` expands, and pays for, only the portfolio's own assets.
+    Those include what it pays at the grid's ``emissions_price``. Given this loss, ``gl.plan``
+    expands, and pays for, only the portfolio's own assets.
 
     Args:
         generators, storage_units, stores: The names of the assets owned.
@@ -203,6 +204,8 @@ def _profit(dispatch: Dispatch, kind: str, rows: Array, true_cost: Tensor | None
 
     power = getattr(dispatch, KINDS[kind].results[0])[..., rows]
     cost = running_cost(table, dispatch.values, attribute)[..., rows]
+    if (paid := (dispatch.asset_payments or {}).get(kind)) is not None:
+        cost = cost + paid[..., None, rows]
     return _price_at(dispatch, table.bus[rows]) * power - cost
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.layer.dispatch import Dispatch
-from gridlayers.losses.algebra import CostLoss, Loss, LossLike, Portfolio, as_loss, owned
+from gridlayers.losses.algebra import Loss, LossLike, Portfolio, as_loss, market_loss, owned
 from gridlayers.names import stable_name
 
 
@@ -43,7 +43,7 @@ class CVaRLoss(Loss):
         That is PyPSA's objective for a stochastic network. Without a preference it is ``loss``.
 
         Args:
-            loss: The dispatch cost in $/h by default.
+            loss: By default the dispatch cost plus any payments for emissions, in $/h.
 
         Example:
             >>> import gridlayers as gl
@@ -52,7 +52,7 @@ class CVaRLoss(Loss):
         """
         if not isinstance(grid, Grid):
             raise GridError(f"expected a Grid, such as gl.read returns, not {type(grid).__name__}")
-        loss = CostLoss() if loss is None else as_loss(loss)
+        loss = market_loss(grid) if loss is None else as_loss(loss)
         level, weight = grid.risk_preference or (0.0, 0.0)
         return (1 - weight) * loss + weight * cls(loss, level) if weight else loss
 

@@ -87,7 +87,8 @@ def plan(
             too large for them into windows, and a warning says what that changed.
         expand: As for :class:`Capacities`. Under a profit loss only the owner's assets are free.
         method: ``"joint"`` and ``"cuts"`` prove how near their plan is to the optimum, but need a
-            convex problem: cost alone, and no free line in a loop unless its reactance is fixed.
+            convex problem: cost alone (plus ``p * EmissionsLoss()`` at an ``emissions_price`` of
+            ``p``), and no free line in a loop unless its reactance is fixed.
             ``"gradient"`` is projected gradient descent, for any problem. ``"auto"`` takes the
             quicker of the first two where it can, unless ``steps`` or one of the descent's own
             options, from ``batch_size`` to ``patience``, differs from its default.

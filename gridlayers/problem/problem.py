@@ -314,6 +314,7 @@ class Problem:
             grid_name=str(self.grid.name),
             fingerprint=self.source.fingerprint,
             method=method,
+            emissions_price=self.grid.emissions_price,
             notes=(cut.note,) if isinstance(cut, CutHorizon) else (),
             _limits=_limits(self.grid),
             _in_service=_in_service(self.grid),

@@ -42,6 +42,7 @@ class Plan:
         objective: Investment plus loss, $/h.
         investment_cost: $/h.
         cost, emissions, shed: Of the dispatch: $/h, t/h and MW unserved, of all carriers together.
+        emissions_price: The grid's, $/t. The cost leaves out the :attr:`emissions_payment`.
         baseline: ``objective``, ``cost``, ``emissions`` and ``shed`` with nothing built; None if
             the grid cannot be dispatched so.
         history: The objective at each step; with minibatches, an estimate of it. The joint
@@ -94,6 +95,7 @@ class Plan:
     _unserved: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     method_reason: str | None = None
     _prices: LongRunPrices = dataclasses.field(default_factory=LongRunPrices)
+    emissions_price: float = 0.0
 
     def __post_init__(self) -> None:
         # A plan saved before a kind of asset existed has none of that kind.
@@ -115,6 +117,11 @@ class Plan:
         return None if self.lower_bound is None else relative_gap(self.objective, self.lower_bound)
 
     @property
+    def emissions_payment(self) -> float:
+        """$/h that emitters pay at the grid's ``emissions_price``."""
+        return self.emissions_price * self.emissions
+
+    @property
     def long_run_prices(self) -> pd.DataFrame:
         """The multipliers of the expansion problem in $/MWh, as snapshots by buses.
 
@@ -132,8 +139,9 @@ class Plan:
     def limit_prices(self) -> pd.Series:
         """What easing each limit by one unit would save, from the same multipliers.
 
-        ``"emissions_cap"`` is the carbon price in $/t. An energy limit has ``"<name> max"`` or
-        ``"<name> min"``, in $ per unit of it. So has a capacity limit, in $/h per unit.
+        ``"emissions_cap"`` is the carbon price in $/t, beyond any ``emissions_price``. An energy
+        limit has ``"<name> max"`` or ``"<name> min"``, in $ per unit of it. So has a capacity
+        limit, in $/h per unit.
         """
         return self._prices.limits()
 

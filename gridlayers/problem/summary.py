@@ -97,6 +97,9 @@ def _figures(plan: Any) -> list[str]:
         ("Dispatch cost ($/h)", before.get("cost"), plan.cost),
         ("Emissions (t/h)", before.get("emissions"), plan.emissions),
     ]
+    if price := plan.emissions_price:
+        paid = price * before.get("emissions", 0.0), plan.emissions_payment
+        rows.append((f"Paid at {price:,g} $/t ($/h)", *paid))
     for sector, (old, new) in (plan._unserved or {"load": (before.get("shed"), plan.shed)}).items():
         rows.append((f"Unserved {_printable(sector)} ({power_unit(sector)})", old, new))
     width = max(20, *(len(label) for label, _, _ in rows))

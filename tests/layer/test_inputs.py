@@ -102,6 +102,8 @@ GRID = gl.Grid(
 OF_OUTAGES = ("line_contingency", "line_emergency_rating", "line_outage_size")
 # And tests/layer/test_coupled.py these.
 ELSEWHERE = (*OF_OUTAGES, "port_efficiency", "min_energy", "max_energy")
+# And tests/layer/test_emissions_price.py this, which is zero here.
+ELSEWHERE += ("emissions_price",)
 TABLE = attributes(GRID)
 SWITCHES = [key for key, attribute in TABLE.items() if attribute.column.dtype is bool]
 BATCH = gl.ScenarioDataset(GRID, 3)[0]

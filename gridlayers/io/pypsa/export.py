@@ -13,7 +13,12 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array
 from gridlayers.io.pypsa.export_branches import write_branches
 from gridlayers.io.pypsa.export_carriers import write_emissions
-from gridlayers.io.pypsa.export_costs import add_fixed_cost, add_shedding, shed_loads
+from gridlayers.io.pypsa.export_costs import (
+    add_fixed_cost,
+    add_shedding,
+    shed_loads,
+    with_price_in_costs,
+)
 from gridlayers.io.pypsa.export_limits import fill_carriers, write_expansion, write_operation
 from gridlayers.io.pypsa.export_links import write_links
 from gridlayers.io.pypsa.export_outcomes import joined
@@ -43,7 +48,8 @@ def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.
     the grid applied. Nothing in it is extendable. Lines have the impedance of their capacity, and
     unbuilt ones are inactive. Generators named ``"<load> shedding"`` stand for shedding. PyPSA's
     objective is the dispatch cost in $/h times ``grid.hours``. With investment periods, solve it
-    with ``multi_investment_periods=True``. Outcomes become PyPSA's scenarios.
+    with ``multi_investment_periods=True``. Outcomes become PyPSA's scenarios. An
+    ``emissions_price`` becomes part of the assets' costs, so the objective includes the payments.
 
     Args:
         grid: Any grid, wherever it came from.
@@ -62,23 +68,33 @@ def to_pypsa(grid: Grid, capacities: Mapping[str, Any] | None = None) -> "pypsa.
     if not isinstance(grid, Grid):
         raise GridError(f"grid must be a gl.Grid, not {type(grid).__name__}")
     sizes = _capacities(grid, {} if capacities is None else capacities)
+    grid, paid = with_price_in_costs(grid)
     with quiet_pypsa() as library, np.errstate(divide="ignore", invalid="ignore"):
         source = grid._source or {}
         if not grid.outcomes:
-            return _network(library, grid, grid, sizes, source if "network" in source else {})
+            return _network(library, grid, grid, sizes, source if "network" in source else {}, paid)
         sources = source.get("outcomes", {})
         other = next(iter(sources.values()), source)  # An outcome that is new starts from this.
         networks = {
-            name: _network(library, alone(grid, name), grid, sizes, sources.get(name, other))
+            name: _network(library, alone(grid, name), grid, sizes, sources.get(name, other), paid)
             for name in grid.outcomes
         }
         return joined(networks, grid)
 
 
 def _network(
-    library: Any, grid: Grid, whole: Grid, sizes: dict[str, Array], source: dict[str, Any]
+    library: Any,
+    grid: Grid,
+    whole: Grid,
+    sizes: dict[str, Array],
+    source: dict[str, Any],
+    paid: float,
 ) -> Any:
-    """The network of a grid, which may be one outcome of the ``whole``."""
+    """The network of a grid, which may be one outcome of the ``whole``.
+
+    Args:
+        paid: $/h for emissions that no asset's costs hold.
+    """
     original = source.get("grid")
     network = restore(source["network"], library) if original else library.Network()
     if not original or grid.name != original.name:
@@ -99,7 +115,7 @@ def _network(
     write_operation(network, grid, original)
     write_expansion(network, grid, original)
     add_shedding(network, grid, whole)
-    add_fixed_cost(network, grid, fixed_cost)
+    add_fixed_cost(network, grid, fixed_cost, paid)
     fill_carriers(network)
     return network
 

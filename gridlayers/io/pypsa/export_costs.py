@@ -1,5 +1,6 @@
-"""Costs for which PyPSA has no plain attribute: shedding, cost steps and fixed costs."""
+"""Costs for which PyPSA has no plain attribute: shedding, emissions, steps and fixed costs."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -47,11 +48,43 @@ def add_shedding(network: Any, grid: Grid, whole: Grid) -> None:
     )
 
 
-def add_fixed_cost(network: Any, grid: Grid, of_generators: Array) -> None:
+def with_price_in_costs(grid: Grid) -> tuple[Grid, float]:
+    """A grid without an ``emissions_price`` that dispatches alike, and the $/h that it leaves out.
+
+    Generators pay in their marginal cost. Stored fuel is paid for in full where it is given, and
+    what is left when its account ends is refunded as a holding cost in that snapshot.
+    """
+    if not (price := grid.emissions_price):
+        return grid, 0.0
+    steps, horizon, plants = grid.snapshots, grid._horizon, grid.generators
+    counted = steps.emissions_weight / steps.weight
+    paid = price * plants.emission_rate * (counted[:, None] if np.ptp(counted) else counted[0])
+    plants = dataclasses.replace(plants, marginal_cost=plants.marginal_cost + paid)
+    changes: dict[str, Any] = {"generators": plants}
+    fixed, ends = 0.0, horizon.starts + horizon.sizes - 1
+    for table in (grid.storage_units, grid.stores):
+        standing = horizon.standing(table)
+        # $ per MWh run down, by investment period.
+        rate = price * table.emission_rate * (standing & table.active & ~table.cyclic)
+        rate = rate * steps.investment_weight[ends, None]
+        if not rate.any():
+            continue
+        follows = np.zeros_like(standing)
+        follows[1:] = (standing[1:] == standing[:-1]) & ~table.per_investment_period
+        fixed += float((rate * ~follows).sum(axis=0) @ table.initial_state) / grid.hours
+        held = np.zeros((horizon.length, len(table)))
+        held[ends] = np.roll(rate * follows, -1, axis=0) - rate
+        held = np.tile(held, (len(horizon.outcomes), 1))
+        held /= (steps.weight * steps.investment_weight)[:, None]
+        changes[table.kind] = dataclasses.replace(table, holding_cost=table.holding_cost + held)
+    return grid.replace(**changes, emissions_price=0.0), fixed
+
+
+def add_fixed_cost(network: Any, grid: Grid, of_generators: Array, others: float) -> None:
     """Charge the fixed $/h on a must-run link that leaves and enters one bus, so moves no power."""
     horizon, links = grid._horizon, grid.links
     cost = horizon.in_service(grid.generators) @ of_generators
-    cost = (cost + horizon.in_service(links) @ links.fixed_cost)[:, None]
+    cost = (cost + horizon.in_service(links) @ links.fixed_cost + others)[:, None]
     if cost.any():
         bus, names = grid.buses.name[0], unused(["fixed costs"], grid.links.name)
         add(network, "Link", names, bus0=bus, bus1=bus, p_nom=1, p_min_pu=1, marginal_cost=cost)

@@ -3,7 +3,7 @@
 import cvxpy as cp
 from torch import Tensor
 
-from gridlayers.layer.builder import Builder
+from gridlayers.layer.builder import Builder, Formula
 from gridlayers.layer.devices.dispatchable import add_dispatchable
 from gridlayers.layer.inputs import Inputs
 
@@ -20,6 +20,8 @@ def add_generators(model: Builder) -> None:
     def rate(inputs: Inputs) -> Tensor:
         return model.per_hour(inputs["emission_rate"] * inputs["period_emissions_weight"], inputs)
 
-    counted = model.parameter("emission_rate", model.capped(rate))
-    model.emissions.append(cp.sum(cp.multiply(counted, generation)))
-    model.emission_outputs.append(lambda values, i: (rate(i) * values["generation"]).sum((1, 2)))
+    def total(name: str, rate: Formula) -> cp.Expression:
+        return cp.sum(cp.multiply(model.parameter(name, rate), generation))
+
+    model.emit("emission_rate", rate, total)
+    model.emission_outputs["generators"] = lambda values, i: rate(i) * values["generation"]

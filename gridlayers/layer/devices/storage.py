@@ -1,5 +1,7 @@
 """Storage units and stores. Both keep an energy level that a scenario's periods pass along."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -103,11 +105,9 @@ def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expr
             weight = model.pathway("period_investment_weight", inputs)
             return model.per_hour(inputs[f"{prefix}emission_rate"] * weight, inputs)
 
-        model.emissions.append(run_down(model, table, name, model.capped(rate)))
+        model.emit(name, rate, partial(run_down, model, table))
         slope, constant = _run_down(model, table, rate)
-        model.emission_outputs.append(
-            lambda values, i: (constant(i) + slope(i) * values[name]).sum((1, 2))
-        )
+        model.emission_outputs[table.kind] = lambda values, i: constant(i) + slope(i) * values[name]
 
 
 def _beginnings(model: Builder, table: Storage) -> Array:

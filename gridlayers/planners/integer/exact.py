@@ -118,7 +118,7 @@ class Prover:
         setting = Setting(study, market, self._units.box, allowed_gap=_ALLOWED_GAP)
         if needs_prices(loss):
             study.require_exact("method='exact' with a profit")
-        duals = study.exact and not follows_cost(loss)
+        duals = study.exact and not follows_cost(study.problem)
         if duals:
             setting = dataclasses.replace(setting, ceiling=tightening.cost_ceiling(setting))
         if not needs_prices(loss):
