@@ -22,8 +22,6 @@ class Solver(SolverInterface):
 
     canon_solver = "CLARABEL"
     supports_quad_obj = True
-    # Whether data should stay on the caller's device instead of moving to the CPU.
-    runs_on_device = False
 
     def __init__(self) -> None:
         self.statistics = Statistics()
@@ -32,6 +30,10 @@ class Solver(SolverInterface):
     def prepare(self, pattern: Pattern) -> None:
         """Analyse the structure that every later call shares."""
         self.pattern = pattern
+
+    def runs_on(self, device: torch.device) -> bool:
+        """Whether to solve on the caller's device. If not, the data come on the CPU."""
+        return False
 
     @abstractmethod
     def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Any]:

@@ -49,7 +49,7 @@ class Solve:
         explain: Callable[[Array | None, AccuracyError], Exception],
     ) -> None:
         self._layer, self._barrier, self._explain = layer, barrier, explain
-        self._device = device if layer.solver.runs_on_device else None
+        self._device = device if layer.solver.runs_on(device) else None
 
     def __call__(
         self, values: Sequence[Tensor], weight: Tensor, keys: Tensor | None, invalid: Tensor | None
