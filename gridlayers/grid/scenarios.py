@@ -155,8 +155,8 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         scenario = int(self.indices[operator.index(index)])
         window = slice(scenario * self.periods, (scenario + 1) * self.periods)
         item = {key: torch.from_numpy(values[window].copy()) for key, values in self._data.items()}
-        item["weight"] = torch.tensor(self._weights[index], dtype=torch.float64)
-        item["scenario"] = torch.tensor(scenario)
+        item["weight"] = torch.tensor(self._weights[index], dtype=torch.float64, device="cpu")
+        item["scenario"] = torch.tensor(scenario, device="cpu")
         return item
 
     def batch(self, indices: Iterable[int] | None = None) -> dict[str, torch.Tensor]:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,6 +16,7 @@ from gridlayers.grid.kinds import RESULTS
 from gridlayers.layer.energy import shadow_prices
 from gridlayers.names import stable_name
 from gridlayers.solvers.interface import Status
+from gridlayers.solvers.precision import converted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,12 +151,11 @@ class Dispatch:
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The results on another device or in another dtype; takes what ``Tensor.to`` takes.
 
-        ``status`` and ``scenario`` stay whole numbers.
+        ``status`` and ``scenario`` stay whole numbers. A device without float64 gets float32.
         """
-        device = self.cost.detach().to(*args, **kwargs).device
-        return self._mapped(
-            lambda t: t.to(*args, **kwargs) if t.is_floating_point() else t.to(device)
-        )
+        convert = partial(converted, lambda tensor: tensor.to(*args, **kwargs))
+        device = convert(self.cost.detach()).device
+        return self._mapped(lambda t: convert(t) if t.is_floating_point() else t.to(device))
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         return _pytree.tree_map_only(Tensor, function, self)

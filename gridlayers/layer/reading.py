@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
+from gridlayers.solvers.precision import has_float64
 
 _CPU = torch.device("cpu")
 with torch.inference_mode(False):
@@ -30,7 +31,8 @@ class Reading:
     @property
     def dtype(self) -> torch.dtype:
         # A cost of $65,520 would overflow half precision.
-        return torch.float64 if self._dtype in (None, torch.float64) else torch.float32
+        wide = self._dtype in (None, torch.float64) and has_float64(self.device)
+        return torch.float64 if wide else torch.float32
 
     def per_scenario(self) -> set[str]:
         """The names of the tensors that have a value for each scenario."""

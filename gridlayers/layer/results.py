@@ -13,6 +13,7 @@ from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.solvers.interface import Status
+from gridlayers.solvers.precision import moved
 
 _LATER = (*RESULTS, "emissions")
 
@@ -73,7 +74,7 @@ class ResultReader:
         def returned(tensor: Tensor, copy: bool = False) -> Tensor:
             if converts:
                 dtype = inputs.dtype if tensor.is_floating_point() else tensor.dtype
-                tensor = tensor.to(inputs.device, dtype)
+                tensor = moved(tensor, inputs.device, dtype)
             tensor = tensor.clone() if copy else tensor
             return tensor if inputs.batched else tensor[0]
 
@@ -100,7 +101,7 @@ class ResultReader:
 
         def capacity(kind: str) -> Tensor:
             sizes = inputs.capacities[kind][:, 0].squeeze(0)
-            return sizes.to(inputs.device, inputs.dtype, copy=True)
+            return moved(sizes.clone(), inputs.device, inputs.dtype)
 
         cost, payments = objective, None
         if model.priced:

@@ -14,13 +14,14 @@ from gridlayers.grid.grid import Grid
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.names import stable_name
 from gridlayers.solvers.autograd.transforms import everywhere
+from gridlayers.solvers.precision import PortableModule, moved
 
 LossLike = Callable[[Dispatch], Tensor]
 Portfolio = dict[str, tuple[str, ...]]
 
 
 @stable_name
-class Loss(nn.Module):
+class Loss(PortableModule):
     """A function from a :class:`Dispatch` to one number. Losses add, subtract and scale.
 
     To write one, define :meth:`per_scenario`. Calling the loss then gives the batch's mean of
@@ -114,16 +115,21 @@ class ScaledLoss(Loss):
 
     def __init__(self, loss: Loss, factor: float | Tensor) -> None:
         super().__init__()
-        number = torch.as_tensor(factor, dtype=torch.float64)
+        given = factor.cpu() if isinstance(factor, Tensor) else factor
+        number = torch.as_tensor(given, dtype=torch.float64, device="cpu")
         if number.ndim or not number.isfinite():
             raise GridError(f"a loss can be scaled only by one finite number, not by {factor}")
         self.loss, self.factor = loss, factor if isinstance(factor, Tensor) else float(factor)
 
     def per_scenario(self, dispatch: Dispatch) -> Tensor:
-        return self.factor * self.loss.per_scenario(dispatch)
+        return self._scaled(self.loss.per_scenario(dispatch))
 
     def forward(self, dispatch: Dispatch) -> Tensor:
-        return self.factor * self.loss(dispatch)
+        return self._scaled(self.loss(dispatch))
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        factor = self.factor
+        return (moved(factor, values.device) if isinstance(factor, Tensor) else factor) * values
 
     def _number(self) -> float:
         return self.factor.item() if isinstance(self.factor, Tensor) else self.factor

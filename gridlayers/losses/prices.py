@@ -19,6 +19,7 @@ from gridlayers.layer.dispatch import Dispatch
 from gridlayers.losses.algebra import Loss, Portfolio, hourly_mean
 from gridlayers.names import stable_name
 from gridlayers.solvers.autograd.transforms import everywhere
+from gridlayers.solvers.precision import moved
 
 Names = str | Iterable[str]
 
@@ -141,7 +142,7 @@ class ProfitLoss(Loss):
     def _checked(self, given: Any) -> Tensor:
         count = sum(map(len, self._owned().values()))
         try:
-            cost = given if isinstance(given, Tensor) else torch.tensor(np.array(given, float))
+            cost = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, float))
         except (TypeError, ValueError) as error:
             raise GridError(f"marginal_cost is not an array of numbers: {error}") from None
         if cost.shape[-1:] not in ((), (count,)) or not everywhere(cost.isfinite().reshape(-1)):
@@ -195,7 +196,7 @@ def _profit(dispatch: Dispatch, kind: str, rows: Array, true_cost: Tensor | None
             return values
         shape = values[..., rows].shape
         try:
-            cost = true_cost.to(values).expand(shape)
+            cost = moved(true_cost, values.device, values.dtype).expand(shape)
         except RuntimeError:
             raise GridError(
                 f"marginal_cost has shape {list(true_cost.shape)}, which does not fit {list(shape)}"

@@ -13,10 +13,11 @@ from gridlayers.grid.table import Array
 from gridlayers.names import stable_name
 from gridlayers.problem.decisions import Decisions, Expand, by_kind, free_assets, within_limits
 from gridlayers.problem.limits import Limits
+from gridlayers.solvers.precision import PortableModule, moved
 
 
 @stable_name
-class Box(nn.Module):
+class Box(PortableModule):
     """Assets in one vector. A free one's capacity is ``origin + scale * change``."""
 
     start: Tensor
@@ -30,11 +31,11 @@ class Box(nn.Module):
     def __init__(self, decisions: Decisions) -> None:
         super().__init__()
         # The state dict holds all that turns the parameters into MW, and nothing else of the grid.
-        self.register_buffer("origin", torch.tensor(decisions.start))
-        self.register_buffer("scale", torch.tensor(decisions.scale))
-        self.register_buffer("start", torch.tensor(decisions.everything), persistent=False)
+        self.register_buffer("origin", _buffer(decisions.start))
+        self.register_buffer("scale", _buffer(decisions.scale))
+        self.register_buffer("start", _buffer(decisions.everything), persistent=False)
         for name in ("rows", "lower", "upper", "cost"):
-            self.register_buffer(name, torch.tensor(getattr(decisions, name)), persistent=False)
+            self.register_buffer(name, _buffer(getattr(decisions, name)), persistent=False)
         self.change: Any = nn.Parameter(torch.zeros_like(self.scale)) if len(decisions) else None
 
     def scaled(self, capacity: Tensor) -> Tensor:
@@ -58,13 +59,13 @@ class Box(nn.Module):
 
     def unclamped(self) -> Array:
         """The capacities that the parameters ask for, whatever their bounds."""
-        return (self.origin + self.scale * self.change).double().numpy(force=True)
+        return (self.origin + self.scale * self.change).cpu().double().numpy(force=True)
 
     def mean_squares(self, optimizer: torch.optim.Optimizer | None) -> Array:
         """The mean squared gradients by whose roots Adam and its kin divide steps; or ones."""
         state = {} if optimizer is None else optimizer.state.get(self.change, {})
         for key in state.keys() & {"exp_avg_sq", "square_avg", "sum"}:
-            return state[key].double().numpy(force=True)
+            return state[key].cpu().double().numpy(force=True)
         return np.ones(len(self.rows))
 
     def forward(self) -> Tensor:
@@ -77,6 +78,10 @@ class Box(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self.rows)} of {len(self.start)} free"
+
+
+def _buffer(values: Array) -> Tensor:
+    return moved(torch.tensor(values, device="cpu"), torch.get_default_device())
 
 
 def freedom(mean_squares: Array) -> Array:
@@ -149,16 +154,16 @@ class Capacities(nn.Module):
                 part.move_to(part.change)
             return self
         lower, upper = (
-            torch.cat([getattr(part, end) for part in parts]).double().numpy(force=True)
+            torch.cat([getattr(part, end) for part in parts]).cpu().double().numpy(force=True)
             for end in ("lower", "upper")
         )
         wanted = np.concatenate([part.unclamped() for part in parts])
         squares = np.concatenate([part.mean_squares(optimizer) for part in parts])
         sizes = Limits(*self._limits).nearest(wanted, lower, upper, freedom(squares))
         for part, own in zip(
-            parts, torch.tensor(sizes).split([len(p.rows) for p in parts]), strict=True
+            parts, torch.from_numpy(sizes).split([len(p.rows) for p in parts]), strict=True
         ):
-            part.move_to(part.scaled(own.to(part.scale)))
+            part.move_to(part.scaled(moved(own, part.scale.device, part.scale.dtype)))
         return self
 
     @torch.no_grad()

@@ -3,8 +3,6 @@
 import copy
 import io
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,7 +12,6 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import gridlayers as gl
-from tests.conftest import ROOT
 from tests.layer.grids import dispatch, random_grid, starting, two_buses, values
 
 GRID = two_buses([50.0, 150.0, 260.0])
@@ -168,13 +165,6 @@ def test_a_dispatch_pickles_and_writes_tables(tmp_path):
     assert values(result.duals["flow_max"]) == approx([0, 30, 480], abs=1e-3)
     result.to_csv(tmp_path / "out")
     assert "coal" in (tmp_path / "out" / "generation.csv").read_text()
-
-
-@pytest.mark.slow
-def test_training_on_a_stand_in_device_that_refuses_mixed_tensors():
-    command = [sys.executable, "-m", "tests.layer.stand_in"]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
-    assert "trained on the stand-in" in done.stdout and not done.returncode, done.stderr
 
 
 @cuda

@@ -162,7 +162,7 @@ def _rows(dispatch: Dispatch, outages: Any) -> Array | slice:
 
 
 def _batched(dispatch: Dispatch, tensor: Tensor) -> Tensor:
-    return (tensor if dispatch.cost.ndim else tensor[None]).detach().to("cpu", torch.float64)
+    return (tensor if dispatch.cost.ndim else tensor[None]).detach().cpu().double()
 
 
 def _inputs(dispatch: Dispatch) -> dict[str, Tensor]:
@@ -180,7 +180,7 @@ def _inputs(dispatch: Dispatch) -> dict[str, Tensor]:
             same = torch.allclose(values, first, rtol=0, atol=0, equal_nan=True)
             values = first if same else values
         found[key] = values
-    return {key: values.to("cpu", torch.float64) for key, values in found.items()}
+    return {key: values.cpu().double() for key, values in found.items()}
 
 
 def _when(dispatch: Dispatch) -> pd.DataFrame:
