@@ -2,6 +2,7 @@
 
 from gridlayers.bounds.bound import Bound, lower_bound
 from gridlayers.errors import DispatchError, GridError, GridWarning
+from gridlayers.expansion.layer import Expansion, ExpansionLayer
 from gridlayers.grid.components import (
     Buses,
     Generators,
@@ -54,6 +55,8 @@ __all__ = [
     "DispatchModel",
     "EmissionsLoss",
     "EnergyLimit",
+    "Expansion",
+    "ExpansionLayer",
     "Frontier",
     "Generators",
     "Grid",

@@ -13,6 +13,14 @@ _NOTABLE = 1e-3
 _MOST_NAMED = 3
 
 
+class Infeasible(DispatchError):
+    """A checked ray shows that no capacities are feasible."""
+
+
+class Unbounded(GridError):
+    """A checked ray shows that the objective has no least value."""
+
+
 def infeasible(convex: ConvexProblem, form: ExtensiveForm, ray: Proof) -> DispatchError:
     """Name the demands that cannot all be met, and the limits on capacity that prevent it."""
     model, positions = form.model, form.positions
@@ -34,9 +42,9 @@ def infeasible(convex: ConvexProblem, form: ExtensiveForm, ray: Proof) -> Dispat
             held.append(f"the {end} of {decisions.describe(asset)}")
     within = f"Within {_listed(held, ' and ')}" if held else "Whatever is built"
     if not clauses:
-        return DispatchError(f"no capacities keep to {_listed(held, ' and ')} at once")
+        return Infeasible(f"no capacities keep to {_listed(held, ' and ')} at once")
     what = "these cannot all hold" if len(clauses) > 1 else "this cannot hold"
-    return DispatchError(
+    return Infeasible(
         "no capacities were found that make every scenario feasible, and a checked certificate "
         f"shows that there are none. {within}, scenario {convex.scenarios.indices[scenario]} is "
         f"infeasible, because {what}: {_listed(clauses, '; ')}"
@@ -50,13 +58,13 @@ def unbounded(convex: ConvexProblem, form: ExtensiveForm, x: Array, c: Array) ->
     if sizes.max(initial=0.0) > _NOTABLE * dispatch.max():
         gain = -decisions.cost * sizes
         asset = int(gain.argmax() if gain.max() > _NOTABLE * np.abs(gain).max() else sizes.argmax())
-        return GridError(
+        return Unbounded(
             f"the objective falls without end as {decisions.describe(asset)} grows; give it a "
             "max_capacity or a capital_cost, or limit what it can earn"
         )
     variables, positions = form.model.variables, form.positions
     name = max(variables, key=lambda name: dispatch[positions[variables[name].item.id]].max())
-    return GridError(
+    return Unbounded(
         f"the objective falls without end as the dispatch's {name!r} grows, whatever is built; "
         "give a finite capacity to what earns from it"
     )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridError
+from gridlayers.expansion.market import Canonical
 from gridlayers.grid.components import Links
 from gridlayers.grid.graph import bridges
 from gridlayers.grid.grid import Grid
@@ -85,6 +86,13 @@ class ConvexProblem:
             source = relaxed_grid(self.scenarios.grid, self._transport, rigid)
             self.scenarios = same_windows(self.scenarios, source)
         self.assumptions = (WITHOUT_OUTAGES,) * (relaxed and problem.grid.lines.secure)
+
+    def canonical(self) -> Canonical:
+        """The compiled model, with the limits after outages that are on the watchlist."""
+        problem = self.problem
+        return Canonical(
+            self.grid, self.scenarios.periods, problem.devices, problem.watchlist.pairs
+        )
 
     def capacities(self, sizes: Array | Tensor) -> dict[str, Tensor]:
         """The capacities of all assets of :attr:`grid`; ``sizes`` may be a batch."""

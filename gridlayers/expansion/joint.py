@@ -10,7 +10,7 @@ import torch
 from gridlayers.expansion import causes
 from gridlayers.expansion.convex import ConvexProblem, DoesNotFit
 from gridlayers.expansion.cutting import ACCURACY
-from gridlayers.expansion.market import Canonical, NotAffine
+from gridlayers.expansion.market import NotAffine
 from gridlayers.expansion.prices import Multipliers, priced
 from gridlayers.expansion.program import ExtensiveForm, Proof
 from gridlayers.expansion.work import Estimate
@@ -85,9 +85,9 @@ class JointMethod:
         problem, convex = self._problem, self.convex
         if convex.grid.lines.secure:
             problem.watchlist.add(np.concatenate(problem.ranks.gather(problem.watchlist.pairs)))
-        self._pairs = pairs = problem.watchlist.pairs
+        self._pairs = problem.watchlist.pairs
         try:
-            canonical = Canonical(convex.grid, convex.scenarios.periods, problem.devices, pairs)
+            canonical = convex.canonical()
         except NotAffine as error:
             raise DoesNotFit(error.cause) from None
         form = ExtensiveForm(convex, canonical)

@@ -96,9 +96,16 @@ class Canonical:
         positions: By cvxpy id, where a variable or a constraint lies within one scenario.
     """
 
-    def __init__(self, grid: Grid, periods: int, devices: Iterable[Device], pairs: Array) -> None:
-        self.model, self._cone = compile_model(grid, periods, devices, pairs)
-        self.positions, self.pattern = self._cone.positions, self._cone.solver.pattern
+    def __init__(
+        self,
+        grid: Grid,
+        periods: int,
+        devices: Iterable[Device],
+        pairs: Array,
+        inputs: Iterable[str] = (),
+    ) -> None:
+        self.model, self.cone = compile_model(grid, periods, devices, pairs, inputs=inputs)
+        self.positions, self.pattern = self.cone.positions, self.cone.solver.pattern
         if not self.pattern.is_quadratic or (self.pattern.p_row != self.pattern.p_column).any():
             raise NotAffine(
                 "bounds need a dispatch model with linear constraints and costs that are sums of "
@@ -141,11 +148,11 @@ class Canonical:
 
         def parameters(sizes: Array) -> Array:
             inputs = model.reader.read(batch, place(sizes), model.extras)
-            values = [model.value(parameter, inputs) for parameter in self._cone.inputs]
-            return self._cone.stacked([each.numpy(force=True) for each in values], inputs.size)
+            values = [model.value(parameter, inputs) for parameter in self.cone.inputs]
+            return self.cone.stacked([each.numpy(force=True) for each in values], inputs.size)
 
         base, slopes = _linearised(parameters, upper)
-        *of_costs, moving = self._cone.vectors(self._cone.matrix @ slopes)
+        *of_costs, moving = self.cone.vectors(self.cone.matrix @ slopes)
         if any(part.count_nonzero() for part in of_costs):
             raise NotAffine(
                 "bounds need costs that do not change with the capacities, and a custom device "
@@ -154,7 +161,7 @@ class Canonical:
                 "a custom device adds a cost that changes with the capacities",
             )
         count, n, m = base.shape[1], pattern.variables, pattern.rows
-        squares, costs, entries = self._cone.vectors(self._cone.mapped(base))
+        squares, costs, entries = self.cone.vectors(self.cone.mapped(base))
         P = np.zeros((count, n))
         P[:, pattern.p_row] = squares.T
         in_a = len(pattern.a_row)
@@ -202,15 +209,21 @@ def _slopes(matrix: sp.csr_array, assets: int) -> tuple[Array, Array, Array, Arr
     return entries.row, scenario, asset, entries.data
 
 
+def probe_sizes(upper: Array) -> Array:
+    """Powers of two up to which the model is affine in each size.
+
+    Beyond its maximum a line could have more circuits, and so other outage factors.
+    """
+    return 2.0 ** np.floor(np.log2(np.where(upper > 0, upper, 1.0).clip(max=1024)))
+
+
 def _linearised(parameters: Callable[[Array], Array], upper: Array) -> tuple[Array, sp.csr_array]:
     """Parameters at zero, ``[entries, scenarios]``, and slopes, ``[entries, scenarios * assets]``.
 
     Each entry follows at most one capacity, so two probes give its slope and say which one. A
     third checks that.
     """
-    assets = len(upper)
-    # Beyond its maximum a line could have more circuits, and so other outage factors.
-    step = 2.0 ** np.floor(np.log2(np.where(upper > 0, upper, 1.0).clip(max=1024)))
+    assets, step = len(upper), probe_sizes(upper)
     base = parameters(np.zeros(assets))
     rise = parameters(step) - base
     entry, scenario = np.nonzero(rise)

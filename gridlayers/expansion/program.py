@@ -22,7 +22,9 @@ from gridlayers.solvers.joint.program import JointProgram
 
 # A ray may break a row by this share of its length, times the share of its terms that it gains.
 _RAY_ERROR = 1e-6
-# Below this share of its largest multiplier, the parts of a proof of infeasibility are traces.
+# The share of a sum that its rounding stays well below.
+_ROUNDING = 1e-13
+# A part of a proof is a trace if it is below this share of the largest, or of a cost.
 _TRACE = 1e-5
 
 
@@ -39,6 +41,21 @@ class Proof(NamedTuple):
 
     bound: float
     slope: Array
+    y: Array
+    limits: Array
+
+
+class Point(NamedTuple):
+    """The variables and the multipliers of the expansion problem.
+
+    Attributes:
+        x, y: ``[scenarios, n]``: the compiled model's variables, and the $/h that a unit of each of
+            its rows is worth to the whole objective.
+        limits: The same for the limits on capacities.
+    """
+
+    x: Array
+    sizes: Array
     y: Array
     limits: Array
 
@@ -163,6 +180,18 @@ class ExtensiveForm:
         flat[own], flat[~own] = x[: own.sum()], c[len(c) - (~own).sum() :]
         return flat.reshape(-1, len(self._stage)) * self._power
 
+    def in_dollars(self, x: Array, c: Array, y: Array) -> Point:
+        """A point of a program without risks, or a change in one, in the user's units."""
+        y, limits = np.split(y / (self._power * self._per_dollar), [self._rows])
+        duals = y.reshape(self.program.scenarios, -1)
+        return Point(self.dispatch(x, c), self.sizes(c), duals, limits * self._per_mw)
+
+    def transposed(self, gradient: Point) -> tuple[Array, Array, Array]:
+        """The transpose of :meth:`in_dollars`."""
+        x, own = gradient.x.ravel(), self._dispatched
+        y = np.append(gradient.y, gradient.limits * self._per_mw) / (self._power * self._per_dollar)
+        return x[own] * self._power, np.append(gradient.sizes, x[~own]) * self._power, y
+
     def magnitude(self, x: Array, c: Array) -> float:
         """The objective's terms without their signs, $/h, which set its accuracy."""
         program, decisions = self.program, self._decisions
@@ -237,6 +266,16 @@ class ExtensiveForm:
             duals, kept = self._without_traces(duals)
         result, slope = _result(np.append(point, sizes), duals.ravel()), np.zeros(len(sizes))
         constant, slope[kept] = self._certifier.cut(cost, result, len(point) + kept)
+        if not ray and self.ranks.size == 1:
+            # At the very optimum, rounding can make an unlimited asset seem to pay without end.
+            # The check then gets nearly all of that asset's cost, and repairs the multipliers.
+            charge = decisions.cost * self._power * self._per_dollar
+            charge += (limits * self._per_mw) @ decisions.limits.normals
+            endless = (charge + slope < 0) & (charge + slope > -_TRACE * np.abs(charge))
+            if (endless := endless & np.isinf(decisions.upper)).any():
+                slope, kept = _ROUNDING * np.abs(charge) - charge, np.flatnonzero(~endless)
+                cost[len(point) :] = -slope * endless
+                constant, slope[kept] = self._certifier.cut(cost, result, len(point) + kept)
         constant += float(self._per_dollar * (weight @ self._constant) - curved @ point / 2)
         shares = self.ranks.gather((constant, slope, limits))
         constant, slope = (np.sum([share[i] for share in shares], axis=0) for i in (0, 1))
@@ -248,7 +287,8 @@ class ExtensiveForm:
         allowed = Certifier(QP(slope, *rows, decisions.lower, decisions.upper))
         least = allowed.cut(slope, _result(self.sizes(c), limits), kept[:0]).constant
         bound = constant / self._per_dollar + least - (not ray) * decisions.cost @ decisions.start
-        duals = duals * (self._price / (self._weight * self._chance[self._mine]))[:, None]
+        chance = self._chance[self._mine]
+        duals = duals * (self._price / self._weight / np.where(chance > 0, chance, np.inf))[:, None]
         bound = -math.inf if math.isnan(bound) else float(bound)
         return Proof(bound, slope + limits @ normals, duals, limits)
 

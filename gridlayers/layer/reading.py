@@ -1,6 +1,7 @@
 """The shapes in which a batch's tensors may be given."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,12 @@ class Reading:
     def per_scenario(self) -> set[str]:
         """The names of the tensors that have a value for each scenario."""
         return {name for name, size in self._sizes.items() if size == self.size}
+
+    def note(self, values: Iterable[Any]) -> None:
+        """Let the tensors among some values have their say in the dtype and the device."""
+        for value in values:
+            if isinstance(value, Tensor):
+                self._tensor("", value.detach().flatten()[:0], True)
 
     def take(self, name: str, value: Any, shape: tuple[int, ...], counts: bool = True) -> Tensor:
         """A value of exactly this shape. If it ``counts``, it decides the results' dtype."""

@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,6 +16,7 @@ from gridlayers.errors import GridError, GridWarning
 from gridlayers.expansion.convex import ConvexProblem, exactly_convex, growing_lines, pricing
 from gridlayers.expansion.joint import JointMethod
 from gridlayers.expansion.recourse import Recourse
+from gridlayers.expansion.sensitivities import sensitivities
 from gridlayers.expansion.solve import solve_convex
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
@@ -196,6 +198,9 @@ def plan(
         found = run.finish(deadline, progress)
     if method == "auto" and options and steps != 0 and found.lower_bound is None:
         found = _without_proof(problem, found, next(iter(options)))
+    # A problem of its own has no layer to keep in memory.
+    bare = Problem(problem.source, problem.loss, **problem.arguments)
+    found = dataclasses.replace(found, _sensitivities=partial(sensitivities, bare))
     return advised(problem, with_prices(problem, found))
 
 

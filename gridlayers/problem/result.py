@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -96,6 +97,8 @@ class Plan:
     method_reason: str | None = None
     _prices: LongRunPrices = dataclasses.field(default_factory=LongRunPrices)
     emissions_price: float = 0.0
+    # This needs the grid, so it is not saved.
+    _sensitivities: Callable[[float | None], pd.DataFrame] | None = None
 
     def __post_init__(self) -> None:
         # A plan saved before a kind of asset existed has none of that kind.
@@ -106,7 +109,8 @@ class Plan:
             object.__setattr__(self, "_prices", LongRunPrices(self._prices))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_prices": self._prices.saved()}
+        state = {name: value for name, value in vars(self).items() if name != "_sensitivities"}
+        return state | {"_prices": self._prices.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state)
@@ -144,6 +148,23 @@ class Plan:
         limit, in $/h per unit.
         """
         return self._prices.limits()
+
+    def sensitivities(self, smoothing: float | None = None) -> pd.DataFrame:
+        """How the total cost and each free asset's capacity answer to each assumption.
+
+        The rows are every free asset's capital cost, each generator's marginal cost, each load's
+        mean demand in MW, and the limits, all in the grid's units. The column ``"total cost"`` is
+        exact, in $/h. The others are in MW, and smoothed as in :class:`ExpansionLayer`. This
+        solves the problem again.
+
+        Raises:
+            GridError: The problem is not convex, or the plan was loaded from a file.
+        """
+        if self._sensitivities is None:
+            raise GridError(
+                "sensitivities need the grid, which only a plan straight from gl.plan still has"
+            )
+        return self._sensitivities(smoothing)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row per asset: kind, name, carrier, unit, start, planned, added, investment ($/h)."""
@@ -199,6 +220,7 @@ def plan_from(path: files.PathLike, content: Any) -> Plan:
     """The plan that :func:`plan_content` described; fields newer than the file take defaults."""
     try:
         keys = {field.name: field.name.lstrip("_") for field in dataclasses.fields(Plan)}
+        del keys["_sensitivities"]
         plan = Plan(**{name: content[key] for name, key in keys.items() if key in content})
         if torch.cat([plan.capacities[k] for k in ASSET_KINDS]).tolist() != plan._table["planned"]:
             raise ValueError("its capacities and its table disagree")

@@ -72,23 +72,42 @@ class Elimination:
         self.unused = free & (np.abs(cost) <= _CANCELLED * cost_terms)
         self.cost = np.where(self.unused, 0.0, cost)
 
-    def primal(self, u: Array) -> Array:
-        """``u`` with the values of the eliminated variables, which it must hold as zeros."""
+    def forward(self, offset: Array, cost: Array) -> tuple[Array, Array, Array]:
+        """Make the same eliminations in another constant term of the rows, and in another cost.
+
+        Returns:
+            Those two, and the multiple of each pivot's row that was taken from the cost.
+        """
+        offset, prices = offset.copy(), np.zeros(self._count)
+        for each in self._rounds:
+            offset[each.others] -= each.lower @ offset[each.rows]
+            prices[each.rows] = cost[each.columns] / each.pivots
+            cost = cost - prices[each.rows] @ each.upper
+        return offset, cost, prices
+
+    def primal(self, u: Array, offset: Array | None = None) -> Array:
+        """``u`` with the values of the eliminated variables, which it must hold as zeros.
+
+        Args:
+            offset: A constant term of the rows, from :meth:`forward`.
+        """
         u = u.copy()
         for each in reversed(self._rounds):
-            u[each.columns] = -(each.upper @ u) / each.pivots
+            rest = each.upper @ u if offset is None else each.upper @ u + offset[each.rows]
+            u[each.columns] = -rest / each.pivots
         return u
 
-    def dual(self, y: Array, costed: bool = True) -> Array:
+    def dual(self, y: Array, prices: Array | None = None) -> Array:
         """All rows' multipliers, at which the free variables have no reduced cost.
 
         Args:
-            costed: If not, the costs count as zero, as they do for a ray.
+            prices: From :meth:`forward`, for another cost than the first.
         """
         full = np.zeros(self._count)
         full[self.rows] = y
         for each in reversed(self._rounds):
-            full[each.rows] = costed * each.prices - full[each.others] @ each.lower
+            own = each.prices if prices is None else prices[each.rows]
+            full[each.rows] = own - full[each.others] @ each.lower
         return full
 
 

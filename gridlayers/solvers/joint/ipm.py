@@ -32,6 +32,8 @@ _CORRECTOR_WORK, _LEAST_CORRECTORS, _MOST_CORRECTORS = 6000.0, 3, 6
 _REFINEMENTS, _INACCURATE, _ROUNDING = 2, 0.1, 1e-11
 # A ray is worth checking once what it proves is this many times what it leaves unproved.
 _CONVINCING = 1e3
+# A point is central once a step would move its slacks by this share. It has so many steps for that.
+_CENTRED, _CENTRING_STEPS = 1e-7, 30
 
 
 class Iterate(NamedTuple):
@@ -105,6 +107,7 @@ class InteriorPoint:
         self._first_terms = terms.where(terms > 0, count)
         z = _FIRST_GAP * self._first_terms * self._share / s
         self.point = Iterate(v, c, s, torch.zeros_like(system.b), z)
+        self._of_c = slice(system.local, len(s))
         # New vectors of this size cost more than the arithmetic on them.
         self._scratch = torch.empty_like(s), torch.empty_like(s)
 
@@ -120,12 +123,9 @@ class InteriorPoint:
 
     def step(self) -> bool:
         """Move to the next iterate, and say whether there is one."""
-        system, (v, c, s, y, z) = self.system, self.point
-        if not system.factor(torch.div(z, s, out=self._scratch[0])):
+        if (residuals := self._linearise()) is None:
             return False
-        rp = system.b - system.A @ v - system.B @ c
-        rv, rc = system.A.T @ y - system.q - system.P * v, system.B.T @ y - system.cost
-        self._products = products = s * z
+        (rv, rc, rp), products = residuals, self._products
         total = self._total(products)
 
         affine = self._direction(None, (rv, rc, rp))
@@ -135,6 +135,18 @@ class InteriorPoint:
         direction = self._direction(wanted, (rv, rc, rp))
         self._correct(direction)
         self._refine(direction, rc, rp)
+        return self._move(direction)
+
+    def _linearise(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Factorise at the iterate, and return its residuals; None if that fails."""
+        system, (v, c, s, y, z) = self.system, self.point
+        if not system.factor(torch.div(z, s, out=self._scratch[0])):
+            return None
+        self._products, rp = s * z, system.b - system.A @ v - system.B @ c
+        return system.A.T @ y - system.q - system.P * v, system.B.T @ y - system.cost, rp
+
+    def _move(self, direction: _Direction) -> bool:
+        v, c, s, y, z = self.point
         primal, dual = self._lengths(direction.s, direction.z, _TO_BOUNDARY)
         if not (primal + dual).isfinite():
             return False
@@ -146,6 +158,47 @@ class InteriorPoint:
             direction.z.mul_(dual).add_(1).mul_(z),
         )
         return True
+
+    @property
+    def complementarity(self) -> float:
+        """``s'z``, which on the central path is the duality gap."""
+        return float(self._total(self.point.s * self.point.z))
+
+    def centre(self, complementarity: float) -> bool:
+        """Move to that point of the central path and factorise there; say whether that worked."""
+        target = self._share * complementarity
+        for _ in range(_CENTRING_STEPS):
+            if (residuals := self._linearise()) is None:
+                return False
+            direction = self._direction(target / self._products, residuals)
+            # Where rows leave a variable no room, its multipliers never settle, and need not.
+            change = torch.cat([direction.s, direction.z]).abs_().clamp_(max=1).square_()
+            if not change.any() or change.median() < _CENTRED**2 > change[self._of_c].sum():
+                return True
+            self._correct(direction)
+            if not self._move(direction):
+                return False
+        return self._linearise() is not None
+
+    def start_from(self, other: Iterate) -> None:
+        """Take a point of a program like this one, with each variable as far into its range."""
+        system, (v, c, s, y, z) = self.system, other
+        boxed, signed, inside = system.boxed, system.signed, self.point.c
+        c = c.where((c > system.lower) & (c < system.upper), inside)
+        width = system.slacks(torch.zeros_like(v), c)[signed : system.local]
+        v = torch.cat([width * s[:boxed] / (s[:boxed] + s[signed : system.local]), v[boxed:]])
+        slacks = system.slacks(v, c)
+        if (slacks > 0).all():
+            self.point = Iterate(v, c, slacks, y, z * s / slacks)
+
+    def response(self, q: Tensor, cost: Tensor, b: Tensor, width: Tensor) -> Iterate:
+        """How the point of :meth:`centre` moves if the standard form's vectors do so."""
+        system, weight = self.system, self.point.z / self.point.s
+        wider = torch.zeros_like(weight)
+        wider[system.signed : system.local] = width[: system.boxed]
+        on_v, on_c = system.pull(weight * wider)
+        dv, dc, ds, dy = system.solve(-q - on_v, -cost - on_c, b)
+        return Iterate(dv, dc, ds.add_(wider), dy, -weight * ds)
 
     def _direction(
         self, wanted: Tensor | None, residuals: tuple[Tensor, Tensor, Tensor] | None = None

@@ -30,6 +30,10 @@ _START = 3.0
 _LEAST_REACH = 10.0
 
 
+# From changes in a standard form's q, cost, b and width, those in v, c, y and the z of v's bounds.
+Respond = Callable[[Array, Array, Array, Array], tuple[Array, ...]]
+
+
 class _Bounds(NamedTuple):
     """One side's bounds, ``constant + slope * c[owner]``, and the rows that they stand for.
 
@@ -54,6 +58,7 @@ class Presolve:
 
     Attributes:
         form: The standard form.
+        ample: A mask of those linking variables.
     """
 
     def __init__(self, program: JointProgram, everywhere: Callable[[Array], Array]) -> None:
@@ -74,7 +79,7 @@ class Presolve:
         owner = np.maximum(low.owner * (low.slope != 0), high.owner * (high.slope != 0))
         self._shift = _by_owner(np.where(from_above, high.slope, low.slope), owner, len(start))
         width, slope, boxed = high.constant - low.constant, high.slope - low.slope, below & above
-        pinned = boxed & (np.abs(width) <= _NO_ROOM) & (slope <= _NO_ROOM)
+        self._pinned = pinned = boxed & (np.abs(width) <= _NO_ROOM) & (slope <= _NO_ROOM)
 
         # The columns are the variables, the linking ones, and a one.
         columns = E @ sp.diags_array(sign * ~pinned), F + E @ self._shift, (E @ base - e)[:, None]
@@ -96,6 +101,7 @@ class Presolve:
         kind = np.select([boxed & (slope != 0), boxed, below | above], [0, 1, 2], 3)
         kind[pinned | left.unused[:count]] = 4
         ends = np.cumsum(np.bincount(kind, minlength=4))
+        self._signed = int(ends[2])
         self._kept = kept = np.argsort(kind, kind="stable")[: ends[3]]
         A, B, b = left.matrix[:, kept], left.matrix[:, count:-1], -left.matrix[:, [-1]].toarray()
         self._rows = (np.diff(A.indptr) + np.diff(B.indptr) > 0) | (np.abs(b[:, 0]) > _NO_ROOM)
@@ -132,8 +138,8 @@ class Presolve:
         program, B = self._program, self._program.B
         in_equality = np.repeat(program.equality, np.diff(B.indptr))
         tightens = np.bincount(B.indices, in_equality | (B.data > 0), len(program.cost))
-        self._ample = self._everywhere(tightens + np.abs(program.cost)) == 0
-        self._moving = (program.lower < program.upper) & ~self._ample
+        self.ample = self._everywhere(tightens + np.abs(program.cost)) == 0
+        self._moving = (program.lower < program.upper) & ~self.ample
         self._c = np.where(self._moving, 0.0, program.upper)
         return B[:, self._moving], program.b - B @ self._c
 
@@ -197,14 +203,26 @@ class Presolve:
         x = (u if ray else u + self._base)[: len(program.q)]
         linking = np.zeros(len(program.cost)) if ray else self._c.copy()
         linking[self._moving] = c
-        if self._ample.any():
+        if self.ample.any():
             least = np.zeros(len(linking)) if ray else program.lower
-            linking[self._ample] = np.where(np.isfinite(least), least, 0.0)[self._ample]
+            linking[self.ample] = np.where(np.isfinite(least), least, 0.0)[self.ample]
             excess = program.A @ x + program.B @ linking - (0.0 if ray else program.b)
-            entries, extra = sp.coo_array(program.B[:, self._ample]), np.zeros(self._ample.sum())
+            entries, extra = sp.coo_array(program.B[:, self.ample]), np.zeros(self.ample.sum())
             np.maximum.at(extra, entries.col, excess[entries.row] / -entries.data)
-            linking[self._ample] += self._everywhere(extra)
+            linking[self.ample] += self._everywhere(extra)
         return x, linking if ray else linking.clip(program.lower, program.upper)
+
+    def _multipliers(
+        self, y: Array, gradient: Array | float, prices: Array | None
+    ) -> tuple[Array, Array]:
+        """Those of the rows that are no bounds, among zeros, and the reduced costs of ``u``."""
+        left, found = np.zeros(len(self._rows)), np.zeros(len(self._program.b))
+        left[self._rows] = y
+        y = self._first_scale * self._elimination.dual(self._second_scale * left, prices)
+        found[self._general] = -y[: len(self._general)]
+        reduced = -(y @ self._E)
+        reduced[: len(self._program.q)] += gradient
+        return found, reduced
 
     def dual(self, y: Array, x: Array | None) -> Array:
         """Multipliers of all the program's rows, with ``P x + q + A'y = 0``; a ray without ``x``.
@@ -212,18 +230,71 @@ class Presolve:
         Those of the bounds are the least that balance each variable's reduced cost. The equation
         fails only where that would need a bound which the variable lacks.
         """
-        left = np.zeros(len(self._rows))
-        left[self._rows] = y
-        y = self._first_scale * self._elimination.dual(self._second_scale * left, x is not None)
-        reduced = -(y @ self._E)
-        if x is not None:
-            reduced[: len(x)] += self._program.q + self._program.P * x
-        found = np.zeros(len(self._program.b))
-        found[self._general] = -y[: len(self._general)]
-        for side in (self._low, self._high):
+        program = self._program
+        if x is None:
+            found, reduced = self._multipliers(y, 0.0, np.zeros(len(self._first_scale)))
+        else:
+            found, reduced = self._multipliers(y, program.q + program.P * x, None)
+        self._put_bounds(found, reduced.clip(0), (-reduced).clip(0))
+        return np.where(program.equality, found, found.clip(0))
+
+    def _put_bounds(self, found: Array, *multipliers: Array) -> None:
+        """Put those of the lower and the upper bounds of ``u`` in their rows."""
+        for side, values in zip((self._low, self._high), multipliers, strict=True):
             at = side.row >= 0
-            found[side.row[at]] = -reduced[at] / side.coefficient[at]
-        return np.where(self._program.equality, found, found.clip(0))
+            found[side.row[at]] = values[at] / np.abs(side.coefficient[at])
+
+    def central(self, y: Array, z: Array, x: Array) -> tuple[Array, Array]:
+        """The program's multipliers at an interior point, whose bounds on ``v`` have ``z``.
+
+        Returns:
+            Those, and a mask of the ``u`` whose reduced cost presses them against an upper bound.
+        """
+        found, reduced = self._multipliers(y, self._program.q + self._program.P * x, None)
+        return self._with_bounds(found, reduced, z, reduced < 0), reduced < 0
+
+    def _with_bounds(self, found: Array, reduced: Array, z: Array, at_top: Array) -> Array:
+        """A variable that has no room takes its whole reduced cost on one bound."""
+        both = np.stack([reduced * ~at_top, -reduced * at_top])
+        signed, boxed = self._kept[: self._signed], self._kept[: len(z) - self._signed]
+        both[:, signed] = 0.0
+        both[1 * (self._sign[signed] < 0), signed] = z[: self._signed]
+        both[1 * (self._sign[boxed] > 0), boxed] = z[self._signed :]
+        self._put_bounds(found, *both)
+        return found
+
+    def response(
+        self, q: Array, cost: Array, b: Array, at_top: Array, respond: Respond
+    ) -> tuple[Array, Array, Array]:
+        """How an interior point's ``x``, ``c`` and ``y`` move if the program's vectors do so.
+
+        Args:
+            at_top: From :meth:`central`.
+            respond: The same question for the standard form.
+        """
+        count, kept, sign = len(self._sign), self._kept, self._sign
+        low, high = (np.append(b, [0, 0])[s.row] for s in (self._low, self._high))
+        low, high = (
+            np.divide(moved, side.coefficient, out=np.zeros(count), where=side.row >= 0)
+            for moved, side in ((low, self._low), (high, self._high))
+        )
+        base = np.where(np.where(self._pinned, at_top, sign < 0), high, low)
+        offset, of_u = self._E @ base, np.pad(q, (0, count - len(q)))
+        offset[: len(self._general)] -= b[self._general]
+        costs = sign * (of_u + self._P * base), cost[self._moving] + of_u @ self._shift, [0.0]
+        offset, costs, prices = self._elimination.forward(
+            self._first_scale * offset, np.concatenate(costs)
+        )
+        rhs = -(self._second_scale * offset[self._elimination.rows])[self._rows]
+        v, c, y, z = respond(costs[kept], costs[count:-1], rhs, (high - low)[kept])
+
+        u = np.concatenate([np.zeros(count), c, [0.0]])
+        u[kept] = v
+        x = (sign * self._elimination.primal(u, offset)[:count] + self._shift @ c + base)[: len(q)]
+        found, reduced = self._multipliers(y, q + self._program.P * x, prices)
+        linking = np.zeros(len(cost))
+        linking[self._moving] = c
+        return x, linking, self._with_bounds(found, reduced, z, at_top)
 
 
 def _normalise(matrix: sp.csr_array, counted: Array) -> Array:

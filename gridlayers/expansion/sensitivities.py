@@ -1,0 +1,104 @@
+"""How a least-cost plan answers to its assumptions, as a table from the expansion layer."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gridlayers.errors import GridError
+from gridlayers.expansion.convex import exactly_convex
+from gridlayers.expansion.layer import ExpansionLayer
+from gridlayers.problem.problem import Problem
+
+# A row's group, the kind of what it belongs to, and its name.
+_Label = tuple[str, str, str]
+
+
+def sensitivities(problem: Problem, smoothing: float | None) -> pd.DataFrame:
+    """See :meth:`Plan.sensitivities`."""
+    if isinstance(convex := exactly_convex(problem), str):
+        raise GridError(f"sensitivities need a convex problem, but {convex}")
+    if convex.pricing.risks or convex.pricing.mean != 1:
+        raise GridError(f"sensitivities are for the expected cost, and not for {problem.loss!r}")
+    grid, decisions = problem.grid, problem.decisions
+    with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"):
+        assumptions = _Assumptions(problem)
+        layer = ExpansionLayer(
+            grid,
+            problem.scenarios.periods,
+            expand=problem.expand,
+            inputs=assumptions.inputs,
+            devices=problem.devices,
+        )
+        layer.smoothing = layer.smoothing if smoothing is None else smoothing
+        built = layer(assumptions.batch, capital_cost=assumptions.costs, limits=assumptions.limits)
+        sizes = torch.cat([*built.capacities.values()])[decisions.rows]
+        columns = [assumptions.gradient(result) for result in (built.objective, *sizes)]
+    assets = [(kind, name) for kind, names in problem.expand.items() for name in names]
+    return pd.DataFrame(
+        np.column_stack(columns),
+        index=pd.MultiIndex.from_tuples(assumptions.labels, names=["assumption", "kind", "name"]),
+        columns=pd.MultiIndex.from_tuples([("total cost", ""), *assets], names=["kind", "name"]),
+    )
+
+
+class _Assumptions:
+    """The layer's arguments, as functions of a change in each assumption."""
+
+    def __init__(self, problem: Problem) -> None:
+        grid, self.batch = problem.grid, problem.scenarios.batch()
+        self.labels, self._changes = list[_Label](), list[Tensor]()
+        self.costs, self.limits, self.inputs = {}, {}, list[str]()
+        for kind, names in problem.expand.items():
+            table = grid.assets[kind]
+            change = self._change("capital cost", kind, names)
+            own = torch.tensor(table.capital_cost)
+            self.costs[kind] = own.index_add(0, torch.tensor(table.index(names)), change)
+        self.batch["marginal_cost"] = self.batch["marginal_cost"] + self._change(
+            "marginal cost", "generators", grid.generators.name
+        )
+        # One more MW on average, in the shape of the load's own profile if it has one.
+        demand, hours = self.batch["demand"], self.batch.get("period_weight", torch.ones(1, 1, 1))
+        hours = hours.expand(*demand.shape[:2], 1)
+        mean = (hours * demand).sum((0, 1)) / hours.sum()
+        shape = (demand / mean).where(mean != 0, 1.0)
+        self.batch["demand"] = demand + shape * self._change("demand", "loads", grid.loads.name)
+        for key, value in self._limits(problem):
+            self.batch[key] = value
+            self.inputs.append(key)
+
+    def _limits(self, problem: Problem) -> Iterator[tuple[str, Tensor]]:
+        """The inputs that hold limits. Those on capacity go into :attr:`limits`."""
+        grid = problem.grid
+        if grid.emissions_cap is not None:
+            change = self._change("limit", "emissions", ["emissions_cap"])
+            yield "emissions_cap", grid.emissions_cap + change[0]
+        for side, end in ("min", "minimum"), ("max", "maximum"):
+            ends = torch.tensor([getattr(each, end) for each in grid.energy_limits], dtype=float)
+            if len(rows := ends.isfinite().nonzero()[:, 0]):
+                names = [f"{grid.energy_limits[row].name} {side}" for row in rows]
+                yield (
+                    f"limit_{side}",
+                    ends.index_add(0, rows, self._change("limit", "energy", names)),
+                )
+            for limit in grid.limits:
+                if limit.name in problem.decisions.limits.names and np.isfinite(
+                    getattr(limit, end)
+                ):
+                    change = self._change("limit", "capacity", [label := f"{limit.name} {side}"])
+                    self.limits[label] = getattr(limit, end) + change[0]
+
+    def _change(self, group: str, kind: str, names: Any) -> Tensor:
+        self.labels += [(group, kind, name) for name in names]
+        self._changes.append(torch.zeros(len(names), dtype=torch.float64, requires_grad=True))
+        return self._changes[-1]
+
+    def gradient(self, result: Tensor) -> Any:
+        """In the order of :attr:`labels`."""
+        parts = torch.autograd.grad(
+            result, self._changes, retain_graph=True, materialize_grads=True
+        )
+        return torch.cat(parts).numpy()

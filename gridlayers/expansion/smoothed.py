@@ -1,0 +1,135 @@
+"""The joint method run to the end of its path, with derivatives from a central point on the way."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from gridlayers.errors import DispatchError
+from gridlayers.expansion.convex import ConvexProblem
+from gridlayers.expansion.joint import JointMethod
+from gridlayers.expansion.program import Point
+from gridlayers.grid.table import Array
+from gridlayers.solvers.joint.ipm import Iterate
+
+# The duality gap at the central point is rounded to so many values in each factor of two. It then
+# stays the same under a small change of the inputs, as the derivatives take it to.
+_GAPS_PER_OCTAVE = 4
+
+
+class Start(NamedTuple):
+    """An iterate from which a like problem can begin, if its rows have the same ``place``."""
+
+    point: Iterate
+    place: Array
+
+
+class Solution(NamedTuple):
+    """A point, and how its bounds on capacity share in holding each asset there.
+
+    Attributes:
+        on_lower: The lower bound's share, from zero to one.
+        held: Whether the costs or a bound decide the size. An asset that is free of charge is only
+            as large as its use, and has no derivative.
+    """
+
+    point: Point
+    on_lower: Array
+    held: Array
+
+
+class SmoothedMethod(JointMethod):
+    """Solves one problem without risks, in one process.
+
+    Args:
+        smoothing: The duality gap at the central point, as a share of the objective's terms.
+
+    Attributes:
+        iterations: Those of :meth:`solve`.
+        start: The last iterate that was as far from the optimum as the central point is.
+        warm: Whether it began from another problem's.
+    """
+
+    def __init__(self, convex: ConvexProblem, smoothing: float, start: Start | None) -> None:
+        super().__init__(convex)
+        self._smoothing, self.iterations, method = smoothing, 0, self._solver.method
+        self._cold, self.warm = method.point, False
+        if start and np.array_equal(start.place, self._solver.place):
+            if [part.shape for part in start.point] == [part.shape for part in method.point]:
+                method.start_from(start.point)
+            self.warm = method.point is not self._cold
+        self.start = Start(method.point, self._solver.place)
+
+    def solve(self, gap: float) -> Solution:
+        """The solution within a relative ``gap``."""
+        while not self._finished(gap):
+            self.advance()
+            self.iterations += 1
+            if math.isinf(self.distance):  # It has begun again, with more limits after outages.
+                self.warm = False
+            elif self._gap() >= self._smoothing * self._solver.form.magnitude(*self._point()):
+                self.start = Start(self._solver.method.point, self._solver.place)
+        self.prove()
+        if not abs(self.objective - self.bound) <= max(gap * self.magnitude, 4 * self.error):
+            raise DispatchError(
+                "the expansion problem could not be solved accurately: its objective is near "
+                f"{self.objective:,.8g} $/h, and the bound is {self.bound:,.8g}"
+            )
+        form, presolve, method, place, _ = self._solver
+        x, c = self._point()
+        point = form.in_dollars(x, c, presolve.dual(method.point.y.numpy(force=True)[place], x))
+        point = point._replace(sizes=self.purified(self.sizes()))
+        return Solution(point, 1.0 * (self._slope > 0), np.ones(len(point.sizes), dtype=bool))
+
+    def _finished(self, gap: float) -> bool:
+        if self.stalled and self.warm and not self.within(gap):
+            self._solver.method.point, self.warm = self._cold, False
+            self._restart()
+        if self.within(math.sqrt(gap)):  # Rounding may keep the very last iterates from proving.
+            self.prove()
+        return self.stalled or (
+            self.within(gap) and self.objective - self.bound <= self.distance * 2
+        )
+
+    def _gap(self) -> float:
+        return self._solver.form.dollars(self._solver.method.complementarity, difference=True)
+
+    def centre(self) -> Solution:
+        """Go back to the central point, and factorise there."""
+        form, presolve, method, place, _ = self._solver
+        octaves = math.log2(self._smoothing * (self.magnitude + form.unit))
+        gap = 2 ** (round(octaves * _GAPS_PER_OCTAVE) / _GAPS_PER_OCTAVE)
+        method.point = self.start.point
+        if not method.centre(gap / form.dollars(1.0, difference=True)):
+            raise DispatchError("the expansion problem has no accurate gradient: raise smoothing")
+        self.start, (x, c) = Start(method.point, place), self._point()
+        y, z = (part.numpy(force=True) for part in method.point[3:])
+        y, self._at_top = presolve.central(y[place], z[: method.system.local], x)
+        point, decisions = form.in_dollars(x, c, y), self._problem.decisions
+        ample, fixed = presolve.ample[: len(decisions)], decisions.lower == decisions.upper
+        with np.errstate(all="ignore"):  # A barrier's curvature is the inverse square of its slack.
+            ratio = (point.sizes - decisions.lower) / (decisions.upper - point.sizes)
+        on_lower = np.select([ample, fixed], [0.0, self._slope > 0], 1 / (1 + ratio**2))
+        return Solution(point, on_lower, ~ample | np.isclose(point.sizes, decisions.upper))
+
+    def adjoint(self, gradient: Point) -> Point:
+        """The direction in which to differentiate the Lagrangian, for a loss of the central point.
+
+        The optimality conditions are symmetric, so that is how the point would move if the loss's
+        ``gradient`` were added to the costs, and taken from the right-hand sides.
+        """
+        form, presolve, method, place, _ = self._solver
+        system = method.system
+
+        def respond(q: Array, cost: Array, b: Array, width: Array) -> tuple[Array, ...]:
+            b = np.bincount(place, b, len(system.b)).astype(np.float64)
+            moved = method.response(
+                *(torch.from_numpy(a).to(system.b) for a in (q, cost, b, width))
+            )
+            v, c, _, y, z = (part.numpy(force=True) for part in moved)
+            return v, c, y[place], z[: system.local]
+
+        # The program's Lagrangian is a multiple of the one in $/h.
+        q, cost, y = (part / form.dollars(1.0, True) for part in form.transposed(gradient))
+        return form.in_dollars(*presolve.response(q, cost, -y, self._at_top, respond))
