@@ -67,9 +67,8 @@ class Expansion:
         def stack(values: list[Any]) -> Any:
             if isinstance(values[0], Mapping):
                 return {key: stack([each[key] for each in values]) for key in values[0]}
-            if isinstance(values[0], Tensor):
-                if len({each.shape for each in values}) == 1:
-                    return torch.stack(values)
+            if isinstance(values[0], Tensor) and len({each.shape for each in values}) == 1:
+                return torch.stack(values)
             return None if values[0] is None else tuple(values)
 
         return cls(*(stack([getattr(p, f.name) for p in parts]) for f in dataclasses.fields(cls)))

@@ -243,7 +243,7 @@ def test_bad_terms_are_named(terms, words):
 
 
 def test_free_lines_in_a_loop_are_refused_with_the_remedy():
-    with pytest.raises(gl.GridError, match="leave lines out of expand.*fixed_reactance"):
+    with pytest.raises(gl.GridError, match=r"leave lines out of expand.*fixed_reactance"):
         gl.ExpansionLayer(gl.cases.garver())
 
 

@@ -224,7 +224,9 @@ class InteriorPoint:
 
     def _lengths(self, ds: Tensor, dz: Tensor, share: float = 1.0) -> Tensor:
         """The primal and dual steps of at most one that go a ``share`` of the way to a boundary."""
-        least = torch.stack([each.amin(0) if len(each) else each.sum(0) for each in (ds, dz)])
+        return self._reach(_least(ds, dz), share)
+
+    def _reach(self, least: Tensor, share: float = 1.0) -> Tensor:
         return share / self.system.team.gather(least).amin(0).neg().clamp(min=share)
 
     def _products_at(self, direction: _Direction, lengths: Tensor) -> Tensor:
@@ -249,13 +251,15 @@ class InteriorPoint:
             change = products.clamp(1 / _SPREAD, _SPREAD).sub_(products).clamp_(min=-_SPREAD)
             extra = self._direction(change.mul_(mean).div_(self._products))
             trials = [
-                self._lengths(
+                _least(
                     torch.add(direction.s, extra.s, alpha=w, out=primal),
                     torch.add(direction.z, extra.z, alpha=w, out=dual),
                 )
                 for w in _WEIGHTS
             ]
-            best, choice = torch.stack([*trials, lengths]).nan_to_num(0.0).max(0)
+            best, choice = (
+                torch.cat([self._reach(torch.stack(trials)), lengths[None]]).nan_to_num(0.0).max(0)
+            )
             direction.add(extra, weights[choice])
             if not best.prod() > _GAIN * lengths.prod():
                 break
@@ -308,3 +312,7 @@ class InteriorPoint:
         endless = corner.isinf()
         value = value + slope @ corner.where(~endless, c)
         return value, unmet + slope.abs() @ (endless * (1 + c.abs()))
+
+
+def _least(*vectors: Tensor) -> Tensor:
+    return torch.stack([each.amin(0) if len(each) else each.sum(0) for each in vectors])
