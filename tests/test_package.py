@@ -121,6 +121,11 @@ def test_the_layer_pages_examples():
     assert names["energy"].grad.item() == pytest.approx(price, rel=1e-4)
 
 
+def test_the_expansion_layer_pages_examples():
+    names = run_examples("docs/expansion-layer.md")
+    assert names["built"].objective.item() == pytest.approx(names["plan"].objective, rel=1e-3)
+
+
 def test_the_security_pages_example():
     names = run_examples("docs/security.md")
     assert names["before"]["loading"].max() > 1.1

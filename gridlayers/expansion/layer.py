@@ -23,7 +23,7 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.custom import Device
 from gridlayers.layer.reading import Reading
-from gridlayers.losses.algebra import CostLoss
+from gridlayers.losses.algebra import market_loss
 from gridlayers.names import stable_name
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.problem import Problem
@@ -96,7 +96,7 @@ class ExpansionLayer(nn.Module):
         with warnings.catch_warnings(), torch.inference_mode(False), torch.device("cpu"):
             warnings.simplefilter("ignore", GridWarning)  # No call need use these scenarios.
             scenarios = ScenarioDataset(grid, self.periods)
-            problem = Problem(grid, CostLoss(), scenarios, self.expand, devices=self.devices)
+            problem = Problem(grid, market_loss(grid), scenarios, self.expand, devices=self.devices)
         if isinstance(convex := exactly_convex(problem), str):
             raise GridError(f"an ExpansionLayer needs a convex problem, but {convex}")
         self._convex, self._starts = convex, dict[int, Start]()

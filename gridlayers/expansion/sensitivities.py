@@ -51,7 +51,7 @@ class _Assumptions:
     def __init__(self, problem: Problem) -> None:
         grid, self.batch = problem.grid, problem.scenarios.batch()
         self.labels, self._changes = list[_Label](), list[Tensor]()
-        self.costs, self.limits, self.inputs = {}, {}, list[str]()
+        self.costs, self.limits, self.inputs = dict[str, Tensor](), dict[str, Tensor](), list[str]()
         for kind, names in problem.expand.items():
             table = grid.assets[kind]
             change = self._change("capital cost", kind, names)
@@ -71,13 +71,16 @@ class _Assumptions:
             self.inputs.append(key)
 
     def _limits(self, problem: Problem) -> Iterator[tuple[str, Tensor]]:
-        """The inputs that hold limits. Those on capacity go into :attr:`limits`."""
+        """The inputs that hold limits, or a price. Those on capacity go into :attr:`limits`."""
         grid = problem.grid
+        if grid.emissions_price:
+            change = self._change("price", "emissions", ["emissions_price"])
+            yield "emissions_price", grid.emissions_price + change[0]
         if grid.emissions_cap is not None:
             change = self._change("limit", "emissions", ["emissions_cap"])
             yield "emissions_cap", grid.emissions_cap + change[0]
         for side, end in ("min", "minimum"), ("max", "maximum"):
-            ends = torch.tensor([getattr(each, end) for each in grid.energy_limits], dtype=float)
+            ends = torch.tensor(np.array([getattr(each, end) for each in grid.energy_limits], float))
             if len(rows := ends.isfinite().nonzero()[:, 0]):
                 names = [f"{grid.energy_limits[row].name} {side}" for row in rows]
                 yield (

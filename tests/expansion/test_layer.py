@@ -152,6 +152,18 @@ def test_a_budget_depends_on_the_capital_costs_of_the_call():
     assert cost.grad.tolist() == pytest.approx([-30 / 70, -70 / 70], rel=1e-3)
 
 
+def test_a_price_on_emissions_changes_the_build_and_is_reported_apart():
+    grid, price = screening(), tensor(40.0)  # Base load then saves 30 $/MWh, and costs 35 more.
+    batch = gl.ScenarioDataset(grid).batch() | {"emissions_price": price}
+    built = gl.ExpansionLayer(grid, inputs=["emissions_price"])(batch)
+    assert built.capacities["generators"].tolist() == pytest.approx([0, 100], abs=1e-4)
+    assert built.objective.item() == pytest.approx(10 * 100 + 80 * 80)
+    assert built.dispatch.cost.mean().item() == pytest.approx(60 * 80)
+    assert built.dispatch.emissions_payment.mean().item() == pytest.approx(40 * 40)
+    built.objective.backward()
+    assert price.grad.item() == pytest.approx(40)
+
+
 def test_several_problems_in_one_call_are_those_of_several_calls():
     grid = screening()
     layer, batch = gl.ExpansionLayer(grid), gl.ScenarioDataset(grid).batch()

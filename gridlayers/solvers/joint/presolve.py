@@ -281,9 +281,9 @@ class Presolve:
         base = np.where(np.where(self._pinned, at_top, sign < 0), high, low)
         offset, of_u = self._E @ base, np.pad(q, (0, count - len(q)))
         offset[: len(self._general)] -= b[self._general]
-        costs = sign * (of_u + self._P * base), cost[self._moving] + of_u @ self._shift, [0.0]
+        parts = sign * (of_u + self._P * base), cost[self._moving] + of_u @ self._shift, [0.0]
         offset, costs, prices = self._elimination.forward(
-            self._first_scale * offset, np.concatenate(costs)
+            self._first_scale * offset, np.concatenate(parts)
         )
         rhs = -(self._second_scale * offset[self._elimination.rows])[self._rows]
         v, c, y, z = respond(costs[kept], costs[count:-1], rhs, (high - low)[kept])
