@@ -80,7 +80,9 @@ class _Assumptions:
             change = self._change("limit", "emissions", ["emissions_cap"])
             yield "emissions_cap", grid.emissions_cap + change[0]
         for side, end in ("min", "minimum"), ("max", "maximum"):
-            ends = torch.tensor(np.array([getattr(each, end) for each in grid.energy_limits], float))
+            ends = torch.tensor(
+                np.array([getattr(each, end) for each in grid.energy_limits], float)
+            )
             if len(rows := ends.isfinite().nonzero()[:, 0]):
                 names = [f"{grid.energy_limits[row].name} {side}" for row in rows]
                 yield (

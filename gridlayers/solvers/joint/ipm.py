@@ -174,7 +174,7 @@ class InteriorPoint:
             # Where rows leave a variable no room, its multipliers never settle, and need not.
             change = torch.cat([direction.s, direction.z]).abs_().clamp_(max=1).square_()
             if not change.any() or change.median() < _CENTRED**2 > change[self._of_c].sum():
-                return True
+                return self._move(direction)  # That is too little to need another factorisation.
             self._correct(direction)
             if not self._move(direction):
                 return False
