@@ -66,6 +66,7 @@ class JointPlanner:
             self._untried = [sizes]
         else:
             self._evaluate(sizes)
+            self._joint.secured()  # The outages that matter at the start probably go on mattering.
         if self.steps == 0:
             self.wind_up(quickly=False)
             self.reason = "step limit"
