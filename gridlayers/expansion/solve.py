@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gridlayers.errors import DispatchError
 from gridlayers.expansion.convex import ConvexProblem, DoesNotFit
 from gridlayers.expansion.cutting import CuttingPlanes
@@ -50,7 +52,7 @@ def solve_convex(
                 joint.within(gap) and joint.objective - joint.bound < 2 * gap * joint.magnitude
             )
             if reached or problem.ranks.past(deadline):
-                return Relaxed(joint.lowered, joint.purified(joint.sizes()), math.inf)
+                return Relaxed(joint.lowered, _usable(joint), math.inf)
     if not (oracle := Recourse(convex)).is_convex:
         return None
     planes = CuttingPlanes(oracle, problem.decisions, gap, start)
@@ -61,3 +63,16 @@ def solve_convex(
     return Relaxed(
         planes.bound, problem.decisions.allowed(planes.pruned(found)), planes.best.objective
     )
+
+
+def _usable(joint: JointMethod) -> Array:
+    """The iterate's sizes. No layer will try them, so they must not risk being infeasible.
+
+    Where no load may be shed, the dispatch may lean on any small asset. Only the slivers of lines
+    then go, since those would limit the angles.
+    """
+    sizes, decisions = joint.sizes(), joint.convex.problem.decisions
+    purified = joint.purified(sizes)
+    if joint.convex.grid.shed_cost is not None:
+        return purified
+    return decisions.allowed(np.where(decisions.removable, purified, np.maximum(sizes, purified)))
