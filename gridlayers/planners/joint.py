@@ -82,10 +82,13 @@ class JointPlanner:
         if last or joint.stalled or joint.within(self._aim):
             self._settle(final=last or joint.stalled)
             objective = self.best.figures.objective
-            if self._closed(objective) or self._certificate.within(objective, self._gap):
+            closed = self._closed(objective) or self._certificate.within(objective, self._gap)
+            if closed and (last or self._aim != _FINE_GAP):
                 self.reason = "gap"
             elif not joint.secured():
                 pass  # The layer has met limits after outages that the method lacked.
+            elif closed:
+                self.reason = "gap"
             elif not joint.stalled:
                 self._aim = _NEXT_TRY * joint.distance / (abs(joint.objective) or 1.0)
             else:
@@ -169,7 +172,7 @@ class JointPlanner:
         problem, decisions = self._problem, self._problem.decisions
         sizes, figures = decisions.allowed(sizes), problem.baseline
         if not np.array_equal(sizes, decisions.start):
-            problem.layer.reset_warm_starts()  # The last dispatch was of a very different grid.
+            problem.layer._forget_solutions()  # The last dispatch was of a very different grid.
             (figures,) = problem.evaluate([decisions.capacities(sizes)])
         if figures.objective < self.best.figures.objective:
             self.best = Candidate(torch.tensor(sizes), figures)

@@ -346,7 +346,11 @@ def test_random_shortages_are_proved_or_planned(seed):
         most = max(random.uniform(0.5, 1) * demand.max(), 1.01 * grid.generators.capacity.sum())
         short = gl.CapacityLimit("all", plants, maximum=most)
     case = dataclasses.replace(case, grid=grid.add(short))
-    if np.isinf(case.optimum):
+    reserve = [limit.minimum for limit in grid.limits if limit.name == "reserve"]
+    if not seed % 2 and sum(reserve) + grid.generators.lower.sum() > short.maximum:
+        with pytest.raises(gl.GridError, match="keep to all of the grid's limits"):
+            case.plan(method="joint")  # They contradict each other, whatever the dispatch.
+    elif np.isinf(case.optimum):
         with pytest.raises(gl.DispatchError, match="a checked certificate"):
             case.plan(method="joint")
     else:
