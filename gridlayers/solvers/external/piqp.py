@@ -89,7 +89,8 @@ def _call_in_child(data: tuple[Any, ...], settings: dict[str, Any], deadline: fl
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                timeout=deadline - time.monotonic() if math.isfinite(deadline) else None,
+                # With a timeout it polls, and so sees a Ctrl-C that another thread received.
+                timeout=min(deadline - time.monotonic(), 1e9),
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
                 start_new_session=True,  # What Ctrl-C means is for this process to decide.
             )
