@@ -16,12 +16,15 @@ from gridlayers.expansion.autograd import BatchProblem, Solved
 from gridlayers.expansion.causes import Infeasible, Unbounded
 from gridlayers.expansion.convex import DoesNotFit, exactly_convex
 from gridlayers.expansion.market import Canonical, NotAffine
-from gridlayers.expansion.result import Expansion, dispatch_of, energy_prices, referenced_angles
+from gridlayers.expansion.prices import mean_prices
+from gridlayers.expansion.result import Expansion, dispatch_of, referenced_angles
 from gridlayers.expansion.smoothed import SmoothedMethod, Start
 from gridlayers.expansion.terms import Terms, TermsReader
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.layer.custom import Device
+from gridlayers.layer.energy import shadow_prices
+from gridlayers.layer.layer import check_arguments
 from gridlayers.layer.reading import Reading
 from gridlayers.losses.algebra import market_loss
 from gridlayers.names import stable_name
@@ -81,10 +84,7 @@ class ExpansionLayer(nn.Module):
         on_failure: Literal["raise", "mask"] = "raise",
     ) -> None:
         super().__init__()
-        if not isinstance(grid, Grid):
-            raise GridError(f"expected a Grid, such as gl.read returns, not {type(grid).__name__}")
-        if on_failure not in ("raise", "mask"):
-            raise GridError(f"on_failure is {on_failure!r}; it must be 'raise' or 'mask'")
+        check_arguments(grid, on_failure)
         self.grid, self.periods, self.expand, self.inputs = grid, periods, expand, inputs
         self.devices, self.warm_start, self.on_failure = tuple(devices), warm_start, on_failure
         self.smoothing, self.statistics = smoothing, Statistics()
@@ -213,13 +213,14 @@ class ExpansionLayer(nn.Module):
 
         central = torch.tensor(solved.central.point.sizes) if solved and solved.central else sizes
         of_capacity = dict(zip(self._terms.labels, returned(prices).unbind(), strict=True))
+        of_energy = shadow_prices(dispatch.grid, dispatch.duals)
         return Expansion(
             capacities=by_kind(sizes),
             objective=returned(objective),
             bound=returned(_zero() + (solved.bound if solved else 0.0)),
             dispatch=dispatch,
             long_run_prices=dispatch.price,
-            limit_prices=energy_prices(dispatch, inputs) | of_capacity,
+            limit_prices=mean_prices(dispatch.grid, of_energy, inputs.weight, inputs) | of_capacity,
             smoothed_capacities=by_kind(central + (sizes - sizes.detach())) if wanted else None,
             status=torch.tensor(int(status), device=inputs.device),
         )

@@ -11,7 +11,6 @@ from torch import Tensor
 from gridlayers.expansion.market import Canonical
 from gridlayers.grid.graph import islands
 from gridlayers.layer.dispatch import Dispatch
-from gridlayers.layer.energy import shadow_prices
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
 from gridlayers.layer.results import ResultReader
@@ -108,18 +107,3 @@ def referenced_angles(model: Model, values: Mapping[str, Tensor], inputs: Inputs
         row[:] = np.unique(part, return_index=True)[1][part]
     reference = torch.tensor(first[which.ravel()]).view(*active.shape[:2], -1)
     return angle - angle.gather(2, reference.expand_as(angle))
-
-
-def energy_prices(dispatch: Dispatch, inputs: Inputs) -> dict[str, Tensor]:
-    """The limits' multipliers, each a weighted mean over the scenarios that have a share of it."""
-    grid, found = dispatch.grid, {}
-    limits = [limit.name for limit in grid.energy_limits]
-    for label, values in shadow_prices(grid, dispatch.duals).items():
-        (name, _, end), share = label.rpartition(" "), inputs.weight
-        if end.endswith("_energy"):
-            share = share * inputs["active"][..., grid.generators.index([name])[0]].mean(dim=1)
-        elif name in limits and "limit_holds" in inputs:
-            share = share * inputs["limit_holds"][..., limits.index(name)].mean(dim=1)
-        share = share / share.sum().where(share.any(), 1.0)
-        found[label] = (share.to(values.dtype).to(values.device) * values).sum()
-    return found

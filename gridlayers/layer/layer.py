@@ -90,10 +90,7 @@ class DispatchLayer(nn.Module):
         on_failure: Literal["raise", "mask"] = "raise",
     ) -> None:
         super().__init__()
-        if not isinstance(grid, Grid):
-            raise GridError(f"expected a Grid, such as gl.read returns, not {type(grid).__name__}")
-        if on_failure not in ("raise", "mask"):
-            raise GridError(f"on_failure is {on_failure!r}; it must be 'raise' or 'mask'")
+        check_arguments(grid, on_failure)
         self.grid, self.periods = grid, check_periods(grid, periods)
         self.solver, self.warm_start, self.on_failure = solver, warm_start, on_failure
         self.devices, self._watchlist = tuple(devices), Watchlist()
@@ -256,6 +253,14 @@ class DispatchLayer(nn.Module):
         smoothing = f", smoothing={self.smoothing:g}" if self.smoothing else ""
         inputs = f", inputs={list(self.inputs)}" if self.inputs else ""
         return f"{self.grid!r}, periods={self.periods}, solver={self.solver!r}{smoothing}{inputs}"
+
+
+def check_arguments(grid: Grid, on_failure: str) -> None:
+    """Refuse wrong values of the arguments that every layer has."""
+    if not isinstance(grid, Grid):
+        raise GridError(f"expected a Grid, such as gl.read returns, not {type(grid).__name__}")
+    if on_failure not in ("raise", "mask"):
+        raise GridError(f"on_failure is {on_failure!r}; it must be 'raise' or 'mask'")
 
 
 def _warn_if_unbuilt(table: Assets, capacity: Array) -> list[Array]:

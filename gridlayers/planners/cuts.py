@@ -16,15 +16,14 @@ from gridlayers.expansion.prices import Multipliers
 from gridlayers.expansion.recourse import Recourse
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
+from gridlayers.planners.method import ConvexMethod
 from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Figures
 from gridlayers.problem.result import relative_gap
 from gridlayers.problem.windows import components
 
-GAP = 1e-3
 # Up to so many snapshots times components a pass takes milliseconds, so the default gap is finer.
 _SMALL, _SMALL_GAP = 3_000, 1e-6
-_INTERVAL = 5
 # The search aims within this share of the gap. The rest is for what the layer's tie-breaker costs.
 _AIM = 0.98
 # On a small secure grid, compiling the model for a missing limit costs as much as many passes. So
@@ -33,51 +32,33 @@ _AIM = 0.98
 _SPARE_ROWS = 1200
 
 
-class CutsPlanner:
-    """The level method as a planner. Its plan is evaluated by the layer, as any other is.
-
-    Args:
-        steps: The most passes to make.
-        interval: Passes between checkpoints.
-    """
+class CutsPlanner(ConvexMethod):
+    """The level method as a planner."""
 
     name = "cuts"
 
     def __init__(
         self, oracle: Recourse, certificate: Certificate, steps: int | None, interval: int | None
     ) -> None:
-        self._oracle, self._certificate, self._problem = oracle, certificate, oracle.problem
-        self.steps, self._interval = steps, interval or _INTERVAL
+        super().__init__(oracle.problem, certificate, steps, interval)
         scenarios, decisions = self._problem.scenarios, self._problem.decisions
         work = len(scenarios) * scenarios.periods * components(scenarios.grid)
-        self._small = certificate.gap is None and work <= _SMALL
-        self._gap = GAP if certificate.gap is None else certificate.gap
-        self._planes = self._from(decisions.start)
+        self._oracle, self._small = oracle, certificate.gap is None and work <= _SMALL
+        self._planes, self._exact = self._from(decisions.start), self.best
         self._prices = CutPrices(decisions, oracle.groups, len(scenarios))
-        self.best = self._exact = Candidate(torch.tensor(decisions.start), Figures())
-        self.history: list[float] = []
-        self.reason: str | None = None
-        certificate.wanted = False
         self._problem.watchlist.spare = _SPARE_ROWS // (len(scenarios) * scenarios.periods)
 
     def _from(self, sizes: Array) -> CuttingPlanes:
         gap = _SMALL_GAP if self._small else _AIM * self._gap
         return CuttingPlanes(self._oracle, self._problem.decisions, gap, sizes)
 
-    def options(self) -> dict[str, Any]:
-        """All that decides its course, besides the problem and the start."""
-        return {"steps": self.steps}
-
     def begin(self, sizes: Array) -> None:
-        """Start from these capacities, which the plan will be no worse than."""
         self._planes = self._from(sizes)
-        self._evaluate(sizes)
-        self.best = self._exact
+        self.best = self._exact = self._better(self._exact, sizes)
         if self.steps == 0:
             self._conclude("step limit")
 
     def advance(self) -> bool:
-        """Make a pass, and say whether a checkpoint is due."""
         planes, certificate = self._planes, self._certificate
         self._prices.add(planes.advance())
         self._take_over()
@@ -87,9 +68,9 @@ class CutsPlanner:
             self._conclude("stalled")
         elif len(self.history) == self.steps:
             self._conclude("step limit")
-        if due := self.reason is not None or len(self.history) % self._interval == 0:
+        if self._due:
             planes.pause()
-        return due
+        return self._due
 
     def _take_over(self) -> None:
         planes, found = self._planes, self._planes.best
@@ -121,7 +102,7 @@ class CutsPlanner:
         for sizes, target in self._candidates():
             if self._exact.figures.objective <= target:
                 break
-            self._evaluate(sizes)
+            self._exact = self._better(self._exact, sizes)
         if math.isinf(self._exact.figures.objective):
             if planes.reason == "infeasible":
                 raise self._problem.infeasibility(planes.centre.sizes)
@@ -158,16 +139,6 @@ class CutsPlanner:
         for money in tolerance / 2 * 10.0 ** np.arange(5):
             yield planes.with_margin(best, money), best.objective + 1e-2 * best.magnitude
 
-    def _evaluate(self, sizes: Array) -> None:
-        problem, decisions = self._problem, self._problem.decisions
-        sizes = decisions.allowed(sizes)
-        if np.array_equal(sizes, decisions.start):
-            figures = problem.baseline
-        else:
-            (figures,) = problem.evaluate([decisions.capacities(sizes)])
-        if figures.objective < self._exact.figures.objective:
-            self._exact = Candidate(torch.tensor(sizes), figures)
-
     def multipliers(self) -> Multipliers | None:
         """The dual solution that proves the bound, to within the wanted gap.
 
@@ -180,7 +151,6 @@ class CutsPlanner:
         return found[1]
 
     def state_dict(self) -> dict[str, Any]:
-        """All that the rest of the run depends on."""
         return self._oracle.state_dict() | {
             "planes": self._planes.state_dict(),
             "prices": self._prices.state_dict(finished=self.reason is not None),
@@ -189,7 +159,6 @@ class CutsPlanner:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from :meth:`state_dict`."""
         self._planes.load_state_dict(state["planes"])
         self._prices.load_state_dict(state.get("prices", []))
         # Older files keep the penalty with the planes.
@@ -200,7 +169,6 @@ class CutsPlanner:
         self.history, self.reason = self._planes.history, state["reason"]
 
     def reproduces(self) -> bool:
-        """Whether the problem still gives the objective that the loaded state holds."""
         centre, problem = self._planes.centre, self._problem
         if not problem.devices or centre.violation or math.isinf(centre.objective):
             return True  # Only a device can change without the run's description changing.

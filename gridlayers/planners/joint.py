@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 
 from gridlayers.errors import DispatchError, GridWarning
 from gridlayers.expansion.joint import JointMethod
@@ -14,7 +13,7 @@ from gridlayers.expansion.prices import Multipliers
 from gridlayers.expansion.work import Estimate
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
-from gridlayers.planners.cuts import GAP
+from gridlayers.planners.method import GAP, ConvexMethod
 from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Figures
 from gridlayers.problem.ranks import Ranks
@@ -27,38 +26,22 @@ _BRIEF, _FINE_GAP = 0.01, 1e-9
 _NEXT_TRY = 0.3
 # An iterate may fall just short of feasible capacities. It is then enlarged by these shares.
 _MARGINS = (1e-6, 1e-4, 1e-2, 1.0)
-_INTERVAL = 5
 
 
-class JointPlanner:
-    """The joint method as a planner. Its plan is evaluated by the layer, as any other is.
+class JointPlanner(ConvexMethod):
+    """The joint method as a planner."""
 
-    Args:
-        steps: The most iterations to make.
-        interval: Iterations between checkpoints.
-    """
-
-    name = "joint"
+    name, room_for_layer = "joint", False
 
     def __init__(
         self, joint: JointMethod, certificate: Certificate, steps: int | None, interval: int | None
     ) -> None:
-        self._joint, self._certificate, self._problem = joint, certificate, joint.convex.problem
-        self.steps, self._interval = steps, interval or _INTERVAL
-        estimate, start = Estimate(joint.convex), self._problem.decisions.start
-        self._gap = GAP if certificate.gap is None else certificate.gap
-        self._brief = estimate.iteration < _BRIEF
-        self._aim = _FINE_GAP if self._brief and certificate.gap is None else self._gap
+        super().__init__(joint.convex.problem, certificate, steps, interval)
+        self._joint, self._brief = joint, Estimate(joint.convex).iteration < _BRIEF
+        self._fine = self._brief and certificate.gap is None
+        self._aim = _FINE_GAP if self._fine else self._gap
         self._untried: list[Array] = []
         self._candidates: list[Array] = []
-        self.best = Candidate(torch.tensor(start), Figures())
-        self.history: list[float] = []
-        self.reason: str | None = None
-        certificate.wanted = False
-
-    def options(self) -> dict[str, Any]:
-        """All that decides its course, besides the problem and the start."""
-        return {"steps": self.steps}
 
     def begin(self, sizes: Array) -> None:
         """The method needs no start, but the plan will be no worse than these capacities."""
@@ -72,7 +55,6 @@ class JointPlanner:
             self.reason = "step limit"
 
     def advance(self) -> bool:
-        """Make an iteration, and say whether a checkpoint is due."""
         joint, problem = self._joint, self._problem
         if joint.large:  # They take turns, so a plan that misses the gap costs a second set-up.
             problem.release_layer()
@@ -81,33 +63,36 @@ class JointPlanner:
         last = len(self.history) == self.steps
         if last or joint.stalled or joint.within(self._aim):
             self._settle(final=last or joint.stalled)
-            objective = self.best.figures.objective
-            closed = self._closed(objective) or self._certificate.within(objective, self._gap)
-            if closed and (last or self._aim != _FINE_GAP):
-                self.reason = "gap"
-            elif not joint.secured():
-                pass  # The layer has met limits after outages that the method lacked.
-            elif closed:
-                self.reason = "gap"
-            elif not joint.stalled:
-                self._aim = _NEXT_TRY * joint.distance / (abs(joint.objective) or 1.0)
-            else:
+            self.reason = self._verdict(last)
+            if self.reason:
                 self._require_plan()
-                self.reason, gap = "stalled", relative_gap(objective, joint.bound)
+            if self.reason == "stalled":
+                gap = relative_gap(self.best.figures.objective, joint.bound)
                 warnings.warn(
                     f"the joint method stalled at a gap of {gap:.2%}: it is not accurate enough "
                     "on this grid to prove more. Try method='cuts'",
                     GridWarning,
                     stacklevel=2,
                 )
-            if last and self.reason is None:
-                self.reason = "step limit"
-            if self.reason:
-                self._require_plan()
         elif joint.within(GAP) and not joint.large and (self._brief or math.isinf(joint.bound)):
             # At the very optimum, rounding can make an unlimited asset seem to pay without end.
             joint.prove()
-        return self.reason is not None or len(self.history) % self._interval == 0
+        return self._due
+
+    def _verdict(self, last: bool) -> str | None:
+        """Why to stop now that a plan has been evaluated, or None to go on."""
+        joint, objective = self._joint, self.best.figures.objective
+        closed = self._closed(objective) or self._certificate.within(objective, self._gap)
+        if closed and (last or not self._fine):
+            return "gap"
+        # The layer may have met limits after outages that the method lacked. It then begins again.
+        if joint.secured():
+            if closed:
+                return "gap"
+            if joint.stalled:
+                return "stalled"
+            self._aim = _NEXT_TRY * joint.distance / (abs(joint.objective) or 1.0)
+        return "step limit" if last else None
 
     def wind_up(self, quickly: bool) -> None:
         """Evaluate the iterate; if ``quickly``, only once and without any other rank."""
@@ -169,13 +154,7 @@ class JointPlanner:
         return math.isfinite(objective) and objective - self._joint.bound <= allowed
 
     def _evaluate(self, sizes: Array) -> None:
-        problem, decisions = self._problem, self._problem.decisions
-        sizes, figures = decisions.allowed(sizes), problem.baseline
-        if not np.array_equal(sizes, decisions.start):
-            problem.layer._forget_solutions()  # The last dispatch was of a very different grid.
-            (figures,) = problem.evaluate([decisions.capacities(sizes)])
-        if figures.objective < self.best.figures.objective:
-            self.best = Candidate(torch.tensor(sizes), figures)
+        self.best = self._better(self.best, sizes)
 
     def _require_plan(self) -> None:
         if math.isinf(self.best.figures.objective):
@@ -184,16 +163,14 @@ class JointPlanner:
                 f"no feasible plan was found in {len(self.history)} iterations; {remedy}"
             )
 
-    def standing(self) -> str:
-        """Where the iterate is, for a progress bar."""
-        return f"near {self._joint.objective:,.1f} $/h, within about {self._joint.distance:,.2g}"
+    def standing(self) -> list[str]:
+        joint = self._joint
+        return [f"near {joint.objective:,.1f} $/h", f"within about {joint.distance:,.2g}"]
 
     def multipliers(self) -> Multipliers | None:
-        """The dual solution that proves the bound; None if there is none yet."""
         return self._joint.multipliers()
 
     def state_dict(self) -> dict[str, Any]:
-        """All that the rest of the run depends on. Every rank must call this."""
         return {
             "method": self._joint.state_dict(finished=self.reason is not None),
             "best": [self.best.sizes, list(self.best.figures)],
@@ -204,7 +181,6 @@ class JointPlanner:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from :meth:`state_dict`."""
         self._joint.load_state_dict(state["method"])
         self.best = Candidate(state["best"][0], Figures(*state["best"][1]))
         self._untried, self.history = state["untried"], state["history"]
@@ -213,7 +189,6 @@ class JointPlanner:
             self._problem.baseline  # noqa: B018  (so that making a plan needs no other rank)
 
     def reproduces(self) -> bool:
-        """Whether the problem still gives the objective that the loaded state holds."""
         problem, (sizes, figures) = self._problem, self.best
         if not problem.devices or math.isinf(figures.objective):
             return True  # Only a device can change without the run's description changing.

@@ -26,13 +26,14 @@ from gridlayers.losses.algebra import LossLike
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.planners.choice import Request, descent_options
-from gridlayers.planners.cuts import GAP, CutsPlanner
+from gridlayers.planners.cuts import CutsPlanner
 from gridlayers.planners.gradient.descent import Descent
 from gridlayers.planners.gradient.rules import OptimizerLike, choose_rule
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.planners.joint import JointPlanner
+from gridlayers.planners.method import GAP, Method
 from gridlayers.planners.prices import with_prices
-from gridlayers.planners.run import Method, Run
+from gridlayers.planners.run import Run
 from gridlayers.problem import files, ranks
 from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
@@ -198,9 +199,7 @@ def plan(
         found = run.finish(deadline, progress)
     if method == "auto" and options and steps != 0 and found.lower_bound is None:
         found = _without_proof(problem, found, next(iter(options)))
-    # A problem of its own has no layer to keep in memory.
-    bare = Problem(problem.source, problem.loss, **problem.arguments)
-    found = dataclasses.replace(found, _sensitivities=partial(sensitivities, bare))
+    found = dataclasses.replace(found, _sensitivities=partial(sensitivities, problem.bare))
     return advised(problem, with_prices(problem, found))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -12,49 +12,12 @@ from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
-from gridlayers.planners.cuts import GAP, CutsPlanner
-from gridlayers.planners.joint import JointPlanner
+from gridlayers.planners.method import GAP, ConvexMethod, Method
 from gridlayers.planners.prices import with_prices
-from gridlayers.problem.landscape import Candidate
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 from gridlayers.problem.summary import METHODS
 from gridlayers.solvers.cutoff import OutOfTime
-
-
-class Method(Protocol):
-    """A search that advances a step at a time, and whose state can be saved between steps.
-
-    Attributes:
-        best: The best plan so far; its objective is infinite if there is none.
-        reason: Why it has stopped; None while it runs.
-        steps: The most that it will take, if that is known.
-    """
-
-    name: str
-    best: Candidate
-    history: list[float]
-    reason: str | None
-    steps: int | None
-
-    def options(self) -> dict[str, Any]:
-        """All that decides its course, besides the problem and the start."""
-
-    def begin(self, sizes: Array) -> None:
-        """Start from these capacities."""
-
-    def advance(self) -> bool:
-        """Take a step, and say whether a checkpoint is due."""
-
-    def wind_up(self, quickly: bool) -> None:
-        """Make :attr:`best` as good as the steps so far allow, because no more will be taken."""
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
-
-    def reproduces(self) -> bool:
-        """Whether the problem still gives the objective that the loaded state holds."""
 
 
 class Run:
@@ -82,7 +45,7 @@ class Run:
                 f"the ranks called gl.plan with different {', '.join(differing)}; pass "
                 "distributed=False to make a separate plan on each"
             )
-        if not isinstance(method, JointPlanner):  # That one may have no room for the layer yet.
+        if method.room_for_layer:
             problem.baseline  # noqa: B018  (cached now, so that making a plan needs no other rank)
         if checkpoint.resume(method.load_state_dict, method.reproduces):
             self._certificate.restore(checkpoint.bound)
@@ -139,9 +102,8 @@ class Run:
     def _standing(self) -> str:
         objective, bound = self._method.best.figures.objective, self._certificate.value
         best = f"best {objective:,.1f} $/h" if math.isfinite(objective) else "none feasible yet"
-        if isinstance(self._method, JointPlanner):
-            best = f"{self._method.standing()}, {best}"
-        return best if bound is None else f"{best}, bound {bound:,.1f}"
+        proved = [] if bound is None else [f"bound {bound:,.1f}"]
+        return ", ".join([*self._method.standing(), best, *proved])
 
     def _save(self, state: dict[str, Any] | None = None) -> dict[str, Any] | None:
         """Write the best plan with the method's ``state``, by default the present one."""
@@ -171,7 +133,7 @@ class Run:
         plan = dataclasses.replace(plan, method_reason=self._why)
         # Multipliers from further off would mislead, and better ones can be found on demand.
         precise = (certificate.gap or 0) <= GAP or certificate.within(plan.objective, GAP)
-        if reason == "gap" and precise and isinstance(method, JointPlanner | CutsPlanner):
+        if reason == "gap" and precise and isinstance(method, ConvexMethod):
             plan = with_prices(self._problem, plan, method.multipliers())
         wanted = GAP if certificate.gap is None else certificate.gap
         if (

@@ -107,6 +107,11 @@ class Problem:
         return {key: getattr(self, key) for key in ("scenarios", "expand", "solver", "devices")}
 
     @cached_property
+    def bare(self) -> "Problem":
+        """The same problem with no layer to keep in memory, and no other rank to wait for."""
+        return Problem(self.source, self.loss, **self.arguments)
+
+    @cached_property
     def layer(self) -> DispatchLayer:
         """The layer, which masks a scenario that it cannot solve."""
         periods, devices = self.scenarios.periods, (*self.devices, without_needless_seeds)

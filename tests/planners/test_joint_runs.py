@@ -10,7 +10,8 @@ from pytest import approx
 
 import gridlayers as gl
 from gridlayers.expansion.joint import JointMethod
-from tests.expansion.random_problems import assert_proved, least_objective, random_case
+from tests.expansion.random_problems import assert_proved, random_case
+from tests.expansion.reference import least_objective
 from tests.planners.grids import SCREENING_OPTIMUM, screening
 from tests.planners.test_joint import as_if_large, jointly
 from tests.planners.test_security import free_lines, meshed

@@ -12,7 +12,8 @@ from pytest import approx
 
 import gridlayers as gl
 from gridlayers.cli import main
-from tests.expansion.random_problems import least_objective, random_case
+from tests.expansion.random_problems import random_case
+from tests.expansion.reference import least_objective
 from tests.planners.grids import screening
 from tests.planners.networks import expansion_network, optimum
 from tests.saved.test_saved import FIXTURES

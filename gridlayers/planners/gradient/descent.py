@@ -17,6 +17,7 @@ from gridlayers.planners.gradient.feasibility import Feasibility
 from gridlayers.planners.gradient.jumps import prune, scan
 from gridlayers.planners.gradient.rules import StepRule
 from gridlayers.planners.gradient.settings import Settings
+from gridlayers.planners.method import Method
 from gridlayers.problem.landscape import Candidate, Landscape, Slope
 from gridlayers.problem.problem import Figures
 from gridlayers.problem.result import relative_gap
@@ -35,7 +36,7 @@ _MOST_LOST, _MOST_SINGULAR = 20, 5
 _QUICK_REVIEW = 8
 
 
-class Descent:
+class Descent(Method):
     """The state of a run. Only exact evaluations on all scenarios can become :attr:`best`.
 
     Attributes:
@@ -64,7 +65,6 @@ class Descent:
         self._exact = settings.full_batch and not self._smoothed
 
     def options(self) -> dict[str, Any]:
-        """All that decides its course, besides the problem and the start."""
         return dataclasses.asdict(self.settings) | {"optimizer": self.rule.name}
 
     def begin(self, sizes: Array) -> None:
@@ -256,7 +256,6 @@ class Descent:
         return "step limit" if done >= settings.steps else None
 
     def state_dict(self) -> dict[str, Any]:
-        """All that the rest of the run depends on."""
         return {
             "position": self._box.change.detach(),
             "rule": self.rule.state_dict(),
@@ -285,7 +284,6 @@ class Descent:
         self._bundle.rows = state.get("bundle", self._bundle.rows)
 
     def reproduces(self) -> bool:
-        """Whether the problem still gives the objective that the loaded state holds."""
         then = self.best.figures
         now = self.landscape.best_of([self.best.sizes]).figures.objective
         return abs(now - then.objective) <= 1e-4 * (abs(then.objective) + abs(then.cost)) + 1e-6

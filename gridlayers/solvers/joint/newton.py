@@ -111,7 +111,7 @@ class NewtonSystem:
         self.b = tensor(np.bincount(structure.place, form.b, structure.rows).astype(np.float64))
         self.width, self.slope, self.owner = map(tensor, (form.width, form.slope, form.owner))
         self.signed, self.boxed, self.moving = form.signed, len(form.width), len(form.slope)
-        self.local, self.curved = self.signed + self.boxed, bool(form.P.any())
+        self.local = self.signed + self.boxed
         self.lower, self.upper = tensor(form.lower), tensor(form.upper)
         below, above = (np.flatnonzero(np.isfinite(end)) for end in (form.lower, form.upper))
         self._limited = tensor(np.append(below, above))
