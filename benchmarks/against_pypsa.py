@@ -167,7 +167,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     add("--windows", type=int, nargs="*", default=[72], help="snapshots round the peak, with it")
     add("--thresholds", type=float, nargs="+", default=[0.05], help="PyPSA's msq_threshold")
     add("--iterations", type=int, default=10, help="PyPSA's max_iterations")
-    add("--highs", choices=("simplex", "ipm", "hipo"), default="hipo", help="PyPSA's LP method")
+    add("--highs", choices=("simplex", "ipx", "hipo"), default="hipo", help="PyPSA's LP method")
     add("--steps", type=int, help="of gradient descent (default: gl.plan's)")
     args = tools.parse(parser, argv, hours=[], windows=[12], steps=100, iterations=2)
     source = tools.network_path(args)

@@ -126,7 +126,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=[*names, "rts-days", "rts-year", *YEARS])
     parser.add_argument("--limit", type=float, default=600, help="seconds for each HiGHS solve")
-    parser.add_argument("--peers", nargs="*", default=["simplex", "ipm", "hipo"], help="of HiGHS")
+    parser.add_argument("--peers", nargs="*", default=["simplex", "ipx", "hipo"], help="of HiGHS")
     args = parser.parse_args()
     rts = DATA / "rts-gmlc.nc"
     for row in args.rows:

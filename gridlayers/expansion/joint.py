@@ -18,9 +18,10 @@ from gridlayers.grid.table import Array
 from gridlayers.layer.builder import SEED_CAPACITY
 from gridlayers.problem.files import digest
 from gridlayers.solvers import cutoff
-from gridlayers.solvers.joint.ipm import InteriorPoint, Iterate, Standing
+from gridlayers.solvers.joint.ipm import InteriorPoint, Standing
 from gridlayers.solvers.joint.newton import NewtonSystem, Team, structure_of
 from gridlayers.solvers.joint.presolve import Presolve
+from gridlayers.solvers.joint.steps import Iterate
 from gridlayers.solvers.memory import give_back
 
 # As shares of the objective's terms: a distance from the optimum that is rounding, and one below
@@ -257,7 +258,7 @@ class JointMethod:
         """Prove a bound and return :meth:`sizes`. A large problem then gives up its memory."""
         try:
             if self.large:  # The check needs room, and no factorisation.
-                del self._solver.method.system
+                self._solver.method.release()
             self.prove()
             return self.sizes()
         finally:

@@ -11,7 +11,7 @@ from gridlayers.expansion.convex import ConvexProblem
 from gridlayers.expansion.joint import JointMethod
 from gridlayers.expansion.program import Point
 from gridlayers.grid.table import Array
-from gridlayers.solvers.joint.ipm import Iterate
+from gridlayers.solvers.joint.steps import Iterate
 
 # The duality gap at the central point is rounded to so many values in each factor of two. It then
 # stays the same under a small change of the inputs, as the derivatives take it to.

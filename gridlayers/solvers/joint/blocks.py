@@ -56,7 +56,8 @@ class BlockCholesky:
     """Factorises what the sparse rounds leave of matrices of one structure.
 
     Attributes:
-        failed: Whether a pivot of the last factorisation was not positive.
+        failed: Whether a pivot of the last factorisation was not positive. The solutions in
+            that scenario are then NaN.
     """
 
     def __init__(self, structure: Structure, device: torch.device) -> None:
@@ -130,7 +131,7 @@ class BlockCholesky:
         for block, spare in zip(blocks, self._by_kind(self._spare), strict=True):
             block.diagonal(dim1=1, dim2=2).add_(spare)
 
-        schur, self.failed = schur.neg_(), torch.tensor(False, device=self._device)
+        schur, self.failed = schur.neg_(), schur.new_zeros((), dtype=torch.bool)
         for at in self._batches(shape.stages, shape.outer or shape.inner):
             if shape.inner:
                 self._eliminate_inner(at)
@@ -165,6 +166,7 @@ class BlockCholesky:
         """Replace blocks by ``inv(L)'``, and return ``inv(L)``."""
         L, info = torch.linalg.cholesky_ex(blocks)
         self.failed |= info.any()
+        L[:, 0, 0].masked_fill_(info != 0, torch.nan)
         identity = torch.eye(L.shape[1], dtype=L.dtype, device=L.device)
         return blocks.copy_(torch.linalg.solve_triangular(L, identity, upper=False).mT).mT
 

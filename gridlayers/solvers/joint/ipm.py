@@ -1,11 +1,4 @@
-"""Mehrotra's predictor-corrector method with Gondzio's centrality correctors, on a standard form.
-
-An iterate keeps strictly to all bounds, and need not keep to the rows. The steps follow the central
-path, on which each bound's slack times its multiplier is ``mu`` times the bound's weight.
-
-The constants were chosen by iterations and solves on ten networks. Those vary little
-around the values below.
-"""
+"""The interior-point method on a standard form: its start, and what its iterates suggest."""
 
 import math
 from typing import NamedTuple
@@ -15,50 +8,17 @@ from torch import Tensor
 
 from gridlayers.solvers.joint.newton import NewtonSystem
 from gridlayers.solvers.joint.program import StandardForm
+from gridlayers.solvers.joint.steps import Iterate, Steps, total
 
 # The first ``s'z`` is this many times the objective's terms. Far less than that, and the steps jam.
 _FIRST_GAP = 3.0
-# A step goes this share of the way to the nearest boundary.
-_TO_BOUNDARY = 0.97
-# ``mu`` is multiplied by the square of what the predictor achieves, but by no more than this.
-_MOST_CENTRING = 0.2
-# A corrector aims at steps that are longer by _REACH, with products within _SPREAD of their mean.
-# It is tried at these weights. No more follow once the steps are _LONG, or gain less than _GAIN.
-_REACH, _SPREAD, _WEIGHTS, _LONG, _GAIN = 0.45, 5.0, (0.4, 1.0, 2.0), 0.9, 1.02
 # The dearer a factorisation is beside a solve, the more correctors pay. The most in an iteration
 # is the root of its dense work for each variable in this unit, within these limits.
 _CORRECTOR_WORK, _LEAST_CORRECTORS, _MOST_CORRECTORS = 6000.0, 3, 6
-# A direction is refined so often at most, while it leaves more than this share of the residual.
-_REFINEMENTS, _INACCURATE, _ROUNDING = 2, 0.1, 1e-11
 # A ray is worth checking once what it proves is this many times what it leaves unproved.
 _CONVINCING = 1e3
 # A point is central once a step would move its slacks by this share. It has so many steps for that.
 _CENTRED, _CENTRING_STEPS = 1e-7, 30
-
-
-class Iterate(NamedTuple):
-    """A point. ``s`` are the bounds' slacks, and ``z`` their multipliers."""
-
-    v: Tensor
-    c: Tensor
-    s: Tensor
-    y: Tensor
-    z: Tensor
-
-
-class _Direction(NamedTuple):
-    """The changes in an iterate; those in ``s`` and ``z`` as shares of them."""
-
-    v: Tensor
-    c: Tensor
-    s: Tensor
-    y: Tensor
-    z: Tensor
-
-    def add(self, other: "_Direction", weights: Tensor) -> None:
-        """Add another, with one weight for ``v``, ``c`` and ``s`` and one for the rest."""
-        for mine, more, side in zip(self, other, (0, 0, 0, 1, 1), strict=True):
-            mine.addcmul_(more, weights[side])
 
 
 class Standing(NamedTuple):
@@ -79,15 +39,11 @@ class Standing(NamedTuple):
     unbounded: bool
 
 
-class InteriorPoint:
-    """Takes one step at a time.
-
-    Attributes:
-        point: The iterate.
-    """
+class InteriorPoint(Steps):
+    """Takes one step at a time."""
 
     def __init__(self, system: NewtonSystem, form: StandardForm) -> None:
-        self.system, self._constant = system, form.constant
+        self.system, self._constant = system, system.q.new_tensor(form.constant)
         v, c = (torch.tensor(part, device=system.q.device) for part in (form.origin, form.start))
         signed, boxed = system.signed, system.boxed
         width = system.slacks(torch.zeros_like(v), c)[signed : system.local]
@@ -97,24 +53,21 @@ class InteriorPoint:
         s = system.slacks(v, c)
         work, variables = system.team.total(v.new_tensor([system.work, len(v) + 1])).tolist()
         worth = round(math.sqrt(work / variables / _CORRECTOR_WORK))
-        self._correctors = min(max(worth, _LEAST_CORRECTORS), _MOST_CORRECTORS)
+        correctors = min(max(worth, _LEAST_CORRECTORS), _MOST_CORRECTORS)
         # One bound on a linking variable stands against those of all periods, so it weighs more.
         periods = float(system.team.total(v.new_tensor(form.scenarios * form.periods)))
         weight = torch.ones_like(s)
         weight[system.local :] = math.sqrt(periods)
-        count = self._total(weight).clamp(min=1)
-        self._share, terms = weight / count, self._terms(v, c)
+        count = total(system, weight).clamp(min=1)
+        share, terms = weight / count, self._terms(v, c)
         self._first_terms = terms.where(terms > 0, count)
-        z = _FIRST_GAP * self._first_terms * self._share / s
-        self.point = Iterate(v, c, s, torch.zeros_like(system.b), z)
+        z = _FIRST_GAP * self._first_terms * share / s
+        super().__init__(system, Iterate(v, c, s, torch.zeros_like(system.b), z), share, correctors)
         self._of_c = slice(system.local, len(s))
-        # New vectors of this size cost more than the arithmetic on them.
-        self._scratch = torch.empty_like(s), torch.empty_like(s)
 
-    def _total(self, values: Tensor) -> Tensor:
-        """A sum over the bounds of all processes."""
-        system = self.system
-        return system.team.total(values[: None if system.team.leads else system.local].sum(0))
+    def release(self) -> None:
+        """Give up all but the iterate."""
+        del self.system, self._system
 
     def _terms(self, v: Tensor, c: Tensor) -> Tensor:
         system = self.system
@@ -125,39 +78,12 @@ class InteriorPoint:
         """Move to the next iterate, and say whether there is one."""
         if (residuals := self._linearise()) is None:
             return False
-        (rv, rc, rp), products = residuals, self._products
-        total = self._total(products)
-
-        affine = self._direction(None, (rv, rc, rp))
-        ratio = self._total(self._products_at(affine, self._lengths(affine.s, affine.z))) / total
-        target = self._share * (ratio.square().clamp(max=_MOST_CENTRING) * total)
-        wanted = target.div_(products).addcmul_(affine.s, affine.z, value=-1)
-        direction = self._direction(wanted, (rv, rc, rp))
+        affine, gap = self._predict(residuals)
+        wanted = (self._share * gap).div_(self._products).addcmul_(affine.s, affine.z, value=-1)
+        direction = self._direction(wanted, residuals)
         self._correct(direction)
-        self._refine(direction, rc, rp)
+        self._refine(direction, *residuals[1:])
         return self._move(direction)
-
-    def _linearise(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Factorise at the iterate, and return its residuals; None if that fails."""
-        system, (v, c, s, y, z) = self.system, self.point
-        if not system.factor(torch.div(z, s, out=self._scratch[0])):
-            return None
-        self._products, rp = s * z, system.b - system.A @ v - system.B @ c
-        return system.A.T @ y - system.q - system.P * v, system.B.T @ y - system.cost, rp
-
-    def _move(self, direction: _Direction) -> bool:
-        v, c, s, y, z = self.point
-        primal, dual = self._lengths(direction.s, direction.z, _TO_BOUNDARY)
-        if not (primal + dual).isfinite():
-            return False
-        self.point = Iterate(
-            v.addcmul(direction.v, primal),
-            c.addcmul(direction.c, primal),
-            direction.s.mul_(primal).add_(1).mul_(s),
-            y.addcmul(direction.y, dual),
-            direction.z.mul_(dual).add_(1).mul_(z),
-        )
-        return True
 
     @property
     def complementarity(self) -> float:
@@ -200,91 +126,13 @@ class InteriorPoint:
         dv, dc, ds, dy = system.solve(-q - on_v, -cost - on_c, b)
         return Iterate(dv, dc, ds.add_(wider), dy, -weight * ds)
 
-    def _direction(
-        self, wanted: Tensor | None, residuals: tuple[Tensor, Tensor, Tensor] | None = None
-    ) -> _Direction:
-        """The Newton step that multiplies each ``s z`` by ``wanted``, and ends the residuals.
-
-        Without residuals it is a correction, which adds ``wanted`` to that factor.
-        """
-        system, point, push = self.system, self.point, self._scratch[0]
-        if wanted is not None:
-            torch.mul(wanted, point.z, out=push)
-        if wanted is None:
-            assert residuals is not None
-            dv, dc, ds, dy = system.solve(*residuals)
-        elif residuals is None:
-            dv, dc, ds, dy = system.solve(*system.pull(push), None)
-        else:
-            (on_v, on_c), (rv, rc, rp) = system.pull(push), residuals
-            dv, dc, ds, dy = system.solve(on_v.add_(rv), on_c.add_(rc), rp)
-        ds /= point.s
-        dz = ds.neg() if wanted is None else wanted.sub_(ds)
-        return _Direction(dv, dc, ds, dy, dz if residuals is None else dz.sub_(1))
-
-    def _lengths(self, ds: Tensor, dz: Tensor, share: float = 1.0) -> Tensor:
-        """The primal and dual steps of at most one that go a ``share`` of the way to a boundary."""
-        return self._reach(_least(ds, dz), share)
-
-    def _reach(self, least: Tensor, share: float = 1.0) -> Tensor:
-        return share / self.system.team.gather(least).amin(0).neg().clamp(min=share)
-
-    def _products_at(self, direction: _Direction, lengths: Tensor) -> Tensor:
-        """``s z`` after such steps, in the scratch space."""
-        primal, dual = self._scratch
-        torch.mul(direction.s, lengths[0], out=primal).add_(1).mul_(self._products)
-        return primal.addcmul_(primal, torch.mul(direction.z, lengths[1], out=dual))
-
-    def _correct(self, direction: _Direction) -> None:
-        """Add directions that even out the products at longer steps.
-
-        As Colombo and Gondzio have it, the primal and the dual part each get the best weight.
-        """
-        lengths = self._lengths(direction.s, direction.z)
-        weights, (primal, dual) = lengths.new_tensor([*_WEIGHTS, 0.0]), self._scratch
-        for _ in range(self._correctors):
-            if lengths.min() >= _LONG:
-                break
-            products = self._products_at(direction, (lengths + _REACH).clamp(max=1))
-            mean = torch.mul(self._share, self._total(products), out=dual)
-            products /= mean
-            change = products.clamp(1 / _SPREAD, _SPREAD).sub_(products).clamp_(min=-_SPREAD)
-            extra = self._direction(change.mul_(mean).div_(self._products))
-            trials = [
-                _least(
-                    torch.add(direction.s, extra.s, alpha=w, out=primal),
-                    torch.add(direction.z, extra.z, alpha=w, out=dual),
-                )
-                for w in _WEIGHTS
-            ]
-            best, choice = (
-                torch.cat([self._reach(torch.stack(trials)), lengths[None]]).nan_to_num(0.0).max(0)
-            )
-            direction.add(extra, weights[choice])
-            if not best.prod() > _GAIN * lengths.prod():
-                break
-            lengths = best
-
-    def _refine(self, direction: _Direction, rc: Tensor, rp: Tensor) -> None:
-        """Iterative refinement, while the direction's error is not small beside the residuals."""
-        system, z = self.system, self.point.z
-        for _ in range(_REFINEMENTS):
-            error = rp - system.A @ direction.v - system.B @ direction.c
-            left, given = system.team.total(torch.stack([error @ error, rp @ rp])).sqrt()
-            if left <= (_INACCURATE * given).clamp(min=_ROUNDING):
-                break
-            on_c = system.pull(z.addcmul(z, direction.z))[1] + rc + system.B.T @ direction.y
-            extra = self._direction(None, (torch.zeros_like(direction.v), on_c, error))
-            extra.z.add_(1)
-            direction.add(extra, error.new_ones(2))
-
     def standing(self) -> Standing:
         """Measure the iterate."""
         system, (v, c, _, y, _) = self.system, self.point
         rp, curved = system.b - system.A @ v - system.B @ c, system.P * v
         on_v, on_c = system.A.T @ y, system.B.T @ y
         square, linear = curved @ v / 2, system.q @ v + system.cost @ c
-        sums = torch.stack([linear, square, (1 + y.abs()) @ rp.abs(), v.new_tensor(self._constant)])
+        sums = torch.stack([linear, square, (1 + y.abs()) @ rp.abs(), self._constant])
         linear, square, broken, constant = system.team.total(sums)
         bound, unmet = self._proved(system.q + curved - on_v, system.cost - on_c)
         ray, ray_unmet = self._proved(-on_v, -on_c)
@@ -312,7 +160,3 @@ class InteriorPoint:
         endless = corner.isinf()
         value = value + slope @ corner.where(~endless, c)
         return value, unmet + slope.abs() @ (endless * (1 + c.abs()))
-
-
-def _least(*vectors: Tensor) -> Tensor:
-    return torch.stack([each.amin(0) if len(each) else each.sum(0) for each in vectors])

@@ -27,13 +27,13 @@ from torch import Tensor
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.joint.blocks import BlockCholesky
 from gridlayers.solvers.joint.program import StandardForm
-from gridlayers.solvers.joint.sparse import SparseCholesky
+from gridlayers.solvers.joint.sparse import Sparse, SparseCholesky
 from gridlayers.solvers.joint.structure import Structure, best_structure
 
 # Proximal terms keep the matrices definite where rows repeat or a variable has no effect: on the
 # variables, on the multipliers, and as a share of each diagonal entry. The last is raised a
 # hundredfold while a pivot fails. None of them moves the solution.
-PRIMAL_SHIFT, DUAL_SHIFT, _SHARE, _MOST_SHARE = 1e-12, 1e-12, 1e-15, 1e-5
+PRIMAL_SHIFT, DUAL_SHIFT, SHARE, MOST_SHARE = 1e-12, 1e-12, 1e-15, 1e-5
 
 
 class Team(NamedTuple):
@@ -50,24 +50,6 @@ class Team(NamedTuple):
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over the processes."""
         return self.gather(tensor).sum(dim=0)
-
-
-class Sparse(NamedTuple):
-    """A matrix as a list of entries. Gathers beat PyTorch's sparse products on rows this short."""
-
-    row: Tensor
-    column: Tensor
-    value: Tensor
-    shape: tuple[int, int]
-
-    def __matmul__(self, vector: Tensor) -> Tensor:
-        terms = vector.index_select(0, self.column).mul_(self.value)
-        return vector.new_zeros(self.shape[0]).scatter_add_(0, self.row, terms)
-
-    @property
-    def T(self) -> "Sparse":
-        """The transpose."""
-        return Sparse(self.column, self.row, self.value, self.shape[::-1])
 
 
 def _border(form: StandardForm) -> sp.coo_array:
@@ -92,6 +74,9 @@ class NewtonSystem:
     Attributes:
         local: How many of the bounds are on ``v``.
         work: The structure's.
+        share: By which the diagonal is raised.
+        peeks: Whether numbers may be read to skip needless work. On another device than the CPU,
+            each reading makes the host wait.
     """
 
     def __init__(
@@ -123,6 +108,7 @@ class NewtonSystem:
         placed = sp.csc_array((A.data, (structure.place[A.row], A.col)), shape=self.A.shape)
         border = structure.place[K.row], rows + K.col
         self._sparse = SparseCholesky(upper, structure.ends, placed, border, device)
+        self._sparse.load(tensor(placed.data), once=True)
         self._blocks, self._dense_rows = (
             BlockCholesky(structure, device),
             slice(structure.sparse, rows),
@@ -131,7 +117,8 @@ class NewtonSystem:
         left = sp.coo_array(left[self._dense_rows, rows:])
         self._border = Sparse(tensor(left.row), tensor(left.col), tensor(left.data), left.shape)
         self._border_entries = self._border.value
-        self.share, self.work = _SHARE, structure.work
+        self.share, self.work = self.q.new_tensor(SHARE), structure.work
+        self.peeks = device.type == "cpu"
 
     def slacks(self, v: Tensor, c: Tensor) -> Tensor:
         """``G [v, c] + h``."""
@@ -154,7 +141,10 @@ class NewtonSystem:
         return values.new_zeros(len(self.cost)).scatter_add_(0, self.owner, values)
 
     def factor(self, w: Tensor) -> bool:
-        """Factorise the system for these weights, and say whether that succeeded."""
+        """Factorise the system for these weights, and say whether that was seen to succeed.
+
+        If it fails unseen, the solutions are NaN.
+        """
         upper = w[self.signed : self.local]
         lower = self.P + PRIMAL_SHIFT
         lower[: self.signed] += w[: self.signed]
@@ -168,7 +158,7 @@ class NewtonSystem:
             curvature.add_(PRIMAL_SHIFT).index_add_(0, self._limited, w[self.local :])
         moved = self.A.value[: self._moved] * m.index_select(0, self.A.column[: self._moved])
         K = torch.cat([self.B.value, moved])
-        while self.share <= _MOST_SHARE:
+        while not self.peeks or self.share <= MOST_SHARE:
             entries = self._sparse.factor(D, K, self.share, DUAL_SHIFT)
             self._border = self._border._replace(
                 value=entries.index_select(0, self._border_entries)
@@ -177,9 +167,12 @@ class NewtonSystem:
             schur.diagonal().add_(curvature).mul_(1 + self.share)
             self._dense, info = torch.linalg.cholesky_ex(self.team.total(schur))
             failed = self._blocks.failed | (info != 0) | ~entries.sum().isfinite()
-            if not self.team.gather(failed).any():
+            failed = self.team.gather(failed).any()
+            if not self.peeks:
+                self._D = self._D.where(~failed, torch.nan)
+            if not self.peeks or not failed:
                 return True
-            self.share *= 100
+            self.share = self.share * 100
         return False
 
     def solve(self, rv: Tensor, rc: Tensor, rp: Tensor | None) -> tuple[Tensor, ...]:

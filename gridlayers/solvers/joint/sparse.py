@@ -5,6 +5,7 @@ within a dense block. A round eliminates many at once: those whose degree is low
 neighbour, as in multiple minimum degree. No two of them meet, so a round is a gather and a scatter.
 
 The matrix is kept as the entries of its upper triangle, fill included, in the order of elimination.
+Entries and vectors may have a second axis, for several matrices of one pattern.
 """
 
 from typing import NamedTuple
@@ -22,6 +23,31 @@ _MOST_DEGREE = 16
 _MOST_ROUNDS = 12
 # Pairs of entries are listed for so many entries at a time, which bounds the memory.
 _ENTRIES_AT_ONCE = 200_000
+
+
+def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """Add rows of ``values`` to the rows ``index`` of ``target``, in place."""
+    if values.ndim == 1:
+        return target.scatter_add_(0, index, values)
+    return target.index_add_(0, index, values)
+
+
+class Sparse(NamedTuple):
+    """A matrix as a list of entries. Gathers beat PyTorch's sparse products on rows this short."""
+
+    row: Tensor
+    column: Tensor
+    value: Tensor
+    shape: tuple[int, int]
+
+    def __matmul__(self, vector: Tensor) -> Tensor:
+        terms = vector.index_select(0, self.column).mul_(self.value)
+        return add_at(vector.new_zeros(self.shape[0], *vector.shape[1:]), self.row, terms)
+
+    @property
+    def T(self) -> "Sparse":
+        """The transpose."""
+        return Sparse(self.column, self.row, self.value, self.shape[::-1])
 
 
 def sparse_rounds(graph: sp.csr_array, allowed: Array) -> tuple[list[Array], sp.csr_array]:
@@ -77,7 +103,7 @@ class SparseCholesky:
     Args:
         upper: The pattern of its upper triangle, with sorted indices.
         ends: The number of rows that have gone after each round.
-        A: With its rows in the matrix's order, and sorted indices.
+        A: Its pattern, with the rows in the matrix's order, and sorted indices.
         border: The rows and columns in the matrix of ``K``'s entries, among which some may repeat.
     """
 
@@ -96,11 +122,10 @@ class SparseCholesky:
         numbered = sp.csr_array((np.arange(upper.nnz), upper.indices, starts), shape=upper.shape)
         target, left, right = _pairs(numbered, A.indices, A.indptr[:-1], A.indptr[1:])
         variable = np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))[left]
-        coefficient = tensor(A.data[left] * A.data[right], np.float64)
-        self._terms = tensor(target, np.int64), tensor(variable), coefficient
+        self._terms = tensor(target, np.int64), tensor(variable)
+        self._factors, self._count = (tensor(left), tensor(right)), upper.nnz
         self._border = tensor(_entries(numbered, *border), np.int64)
         self._diagonal = tensor(starts[: A.shape[0]][np.diff(starts)[: A.shape[0]] > 0], np.int64)
-        self._entries = torch.zeros(upper.nnz, dtype=torch.float64, device=device)
         self._rounds, self._pivots = list[_Round](), list[Tensor]()
         for first, end in zip([0, *ends], ends, strict=False):
             at, begins = slice(int(starts[first]), int(starts[end])), starts[first:end]
@@ -118,37 +143,45 @@ class SparseCholesky:
             )
             self._rounds.append(each)
 
-    def factor(self, D: Tensor, K: Tensor, relative: float, absolute: float) -> Tensor:
+    def load(self, values: Tensor, once: bool = False) -> None:
+        """Take the entries of ``A``; if only ``once``, free what others would need."""
+        left, right = self._factors
+        self._products = values.index_select(0, left).mul_(values.index_select(0, right))
+        self._entries = values.new_zeros(self._count, *values.shape[1:])
+        if once:
+            del self._factors
+
+    def factor(self, D: Tensor, K: Tensor, relative: Tensor, absolute: Tensor | float) -> Tensor:
         """The entries of what is left to factorise, after those of the rows that have gone.
 
         Args:
             relative, absolute: The diagonal of ``A D A'`` is raised by that share and that amount.
         """
-        (target, variable, coefficient), entries = self._terms, self._entries.zero_()
-        entries.scatter_add_(0, target, D.index_select(0, variable).mul_(coefficient))
-        entries.scatter_add_(0, self._border, K)
+        (target, variable), entries = self._terms, self._entries.zero_()
+        add_at(entries, target, D.index_select(0, variable).mul_(self._products))
+        add_at(entries, self._border, K)
         raised = entries.index_select(0, self._diagonal).mul_(relative).add_(absolute)
-        entries.scatter_add_(0, self._diagonal, raised)
+        add_at(entries, self._diagonal, raised)
         self._pivots = []
         for each in self._rounds:
             part = entries[each.entries]
             self._pivots.append(part.index_select(0, each.diagonal).rsqrt_())
             part.mul_(self._pivots[-1].index_select(0, each.row)).index_fill_(0, each.diagonal, 0.0)
             products = part.index_select(0, each.left).mul_(part.index_select(0, each.right))
-            entries.scatter_add_(0, each.target, products.neg_())
+            add_at(entries, each.target, products.neg_())
         return entries
 
     def forward(self, x: Tensor) -> None:
         """Forward substitution through the rows that have gone, in place."""
         for each, pivots in zip(self._rounds, self._pivots, strict=True):
             known = x[each.rows].mul_(pivots).neg().index_select(0, each.row)
-            x.scatter_add_(0, each.column, known.mul_(self._entries[each.entries]))
+            add_at(x, each.column, known.mul_(self._entries[each.entries]))
 
     def backward(self, x: Tensor) -> None:
         """Back substitution, in place."""
         for each, pivots in zip(self._rounds[::-1], self._pivots[::-1], strict=True):
             terms = x.index_select(0, each.column).mul_(self._entries[each.entries])
-            x[each.rows].neg_().scatter_add_(0, each.row, terms).mul_(pivots).neg_()
+            add_at(x[each.rows].neg_(), each.row, terms).mul_(pivots).neg_()
 
 
 def _entries(numbered: sp.csr_array, row: Array, column: Array) -> Array:

@@ -14,6 +14,7 @@ found on the first periods. Every block of a kind gets as many rows as the fulle
 ones are rows of the identity.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -215,6 +216,31 @@ class Structure:
             Round(int(position[taken[0]]), position[before], position[after])
             for taken, before, after in rounds
         ]
+
+    def repeated(self, copies: int) -> tuple["Structure", Array, Array]:
+        """The dense part for several matrices like this one, which is one scenario with no border.
+
+        Returns:
+            That, with each matrix as a scenario. Where the dense rows ``[rows, copies]`` lie in it.
+            Where its entries lie among this one's ``[entries, copies]``.
+        """
+        many, each, first, places = copy.copy(self), np.arange(copies), 0, []
+        many.shape = self.shape._replace(scenarios=copies, stages=self.shape.stages * copies)
+        many._order_ties(copies, self.shape.stages)
+        for kind, (count, size) in enumerate(self.shape.rows):
+            order = np.argsort(self.position) if kind == _TIE else np.arange(count)
+            block = order[:, None] + each * count
+            block = many.position[block] if kind == _TIE else block
+            places.append(first + block[:, None] * size + np.arange(size)[:, None])
+            first += count * size * copies
+        place = np.concatenate([part.reshape(-1, copies) for part in places])
+        dense = sp.coo_array(self.upper[self.sparse :, self.sparse :])
+        entry = np.arange(self.upper.indptr[self.sparse] * copies, self.upper.nnz * copies)
+        at = place[dense.row].ravel(), place[dense.col].ravel()
+        many.upper = sp.csr_array((entry, at), shape=(first, first))
+        many.sparse, many.rows = 0, first
+        many.place = place[self.place[self.place >= self.sparse] - self.sparse].ravel()
+        return many, place, many.upper.data
 
     def targets(self) -> tuple[tuple[Array, Array], ...]:
         """The entries of ``upper`` that are left for the dense blocks, and where each goes.
