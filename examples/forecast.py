@@ -6,6 +6,7 @@ amount that depends on the network, and only training through the dispatch can s
 The grid and the data are synthetic: one evening peak a day, driven by temperature.
 """
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -28,7 +29,7 @@ GRID = gl.Grid(
         capacity=[170, 200, 200],
     ),
 )
-SLOW = torch.tensor([True, True, False, False])
+SLOW = np.array([True, True, False, False])
 TYPICAL = torch.tensor(GRID.loads.demand)
 
 
@@ -53,20 +54,14 @@ def squared_error(forecast, demand):
     return (forecast - demand).square().mean()
 
 
-class RealisedCost(nn.Module):
-    """$/h of scheduling for a forecast and then meeting the true demand."""
-
-    def __init__(self):
-        super().__init__()
-        self.layer = gl.DispatchLayer(GRID)
-
-    def forward(self, forecast, demand):
-        price = torch.tensor(GRID.generators.marginal_cost)
-        scheduled = self.layer({"demand": forecast}).generation[:, 0].relu()
-        available = torch.where(SLOW, scheduled, torch.tensor(GRID.generators.capacity))
-        batch = {"demand": demand, "marginal_cost": (price * ~SLOW)[None]}
-        on_the_day = self.layer(batch, {"generators": available})
-        return (scheduled @ (price * SLOW) + on_the_day.cost).mean()
+def realised_cost():
+    """The $/h of scheduling for a forecast and then meeting the true demand."""
+    two_stage = gl.TwoStageLoss(
+        gl.DispatchLayer(GRID),
+        up_cost=np.where(SLOW, np.inf, 0),  # Slow plants cannot go above their schedule,
+        down_cost=GRID.generators.marginal_cost * SLOW,  # and going below it saves nothing.
+    )
+    return lambda forecast, demand: two_stage({"demand": forecast}, {"demand": demand})
 
 
 def train(loss, features, demand, steps):
@@ -85,7 +80,7 @@ def train(loss, features, demand, steps):
 def main(days=365, steps=200):
     torch.manual_seed(0)
     training, (features, demand) = make_days(days), make_days(days)
-    cost, results = RealisedCost(), {}
+    cost, results = realised_cost(), {}
     print(f"On {days} held-out days:")
     for name, loss in (("squared error", squared_error), ("dispatch cost", cost)):
         model = train(loss, *training, steps)

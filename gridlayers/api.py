@@ -25,6 +25,11 @@ from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.layer.marginal import marginal_emissions
 from gridlayers.layer.security.tables import binding_outages, check_outages
+from gridlayers.learning.costs import FenchelYoungLoss, RegretLoss, SPOPlusLoss
+from gridlayers.learning.graph import GridGraph
+from gridlayers.learning.projection import project_dispatch
+from gridlayers.learning.proposals import evaluate_dispatch
+from gridlayers.learning.two_stage import TwoStageLoss
 from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
 from gridlayers.losses.algebra import FunctionLoss as FunctionLoss
 from gridlayers.losses.algebra import ScaledLoss as ScaledLoss
@@ -57,10 +62,12 @@ __all__ = [
     "EnergyLimit",
     "Expansion",
     "ExpansionLayer",
+    "FenchelYoungLoss",
     "Frontier",
     "Generators",
     "Grid",
     "GridError",
+    "GridGraph",
     "GridWarning",
     "InequityLoss",
     "Lines",
@@ -71,14 +78,18 @@ __all__ = [
     "Plan",
     "Ports",
     "ProfitLoss",
+    "RegretLoss",
+    "SPOPlusLoss",
     "ScenarioDataset",
     "ShedLoss",
     "Snapshots",
     "Status",
     "StorageUnits",
     "Stores",
+    "TwoStageLoss",
     "binding_outages",
     "check_outages",
+    "evaluate_dispatch",
     "frontier",
     "load_plan",
     "lower_bound",
@@ -86,6 +97,7 @@ __all__ = [
     "plan",
     "plan_integer",
     "plan_ipopt",
+    "project_dispatch",
     "read",
     "to_pypsa",
 ]

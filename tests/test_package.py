@@ -15,8 +15,8 @@ import gridlayers as gl
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *("names", "errors", "grid", "cases", "io", "solvers", "layer", "losses", "problem"),
-    *("expansion", "bounds", "planners", "plot", "api", "cli", "__main__"),
+    *("names", "errors", "grid", "cases", "io", "solvers", "layer", "losses", "learning"),
+    *("problem", "expansion", "bounds", "planners", "plot", "api", "cli", "__main__"),
 ]
 
 
@@ -148,3 +148,9 @@ def test_a_tutorial_prints_what_it_shows_and_draws_its_picture(page, tmp_path, m
         assert found == pytest.approx(expected, rel=5e-3, abs=1)
     pictures = set(re.findall(r"\(figures/(.*?)\)", text))
     assert pictures == {path.name for path in tmp_path.glob("*.png")} != set()
+
+
+def test_the_learning_pages_examples():
+    names = run_examples("docs/learning.md")
+    assert all(names[key].grad.abs().sum() > 0 for key in ("costs", "demand", "share"))
+    assert (names["feasible"].cost > names["layer"](names["batch"]).cost).all()

@@ -86,7 +86,7 @@ def add_stores(model: Builder) -> None:
 def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expression) -> None:
     """Tie each period's level to the one before, and add the emissions of running it down."""
     name, prefix = level.name(), table.prefix
-    begins = _beginnings(model, table)
+    begins = beginnings(model, table)
     first, initial = torch.tensor(begins), _initial(model, table)
 
     def kept(inputs: Inputs) -> Tensor:
@@ -110,7 +110,7 @@ def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expr
         model.emission_outputs[table.kind] = lambda values, i: constant(i) + slope(i) * values[name]
 
 
-def _beginnings(model: Builder, table: Storage) -> Array:
+def beginnings(model: Builder, table: Storage) -> Array:
     """``[T, n]``: where a level does not follow on from the period before."""
     begins = np.zeros((model.periods, len(table)), dtype=bool)
     if model.spanning:
@@ -131,7 +131,7 @@ def _previous(level: cp.Variable, begins: Array) -> cp.Expression:
 
 def _initial(model: Builder, table: Storage) -> Formula:
     """The energy that storage which is not cyclic is given at each of its beginnings."""
-    first = torch.tensor(_beginnings(model, table))
+    first = torch.tensor(beginnings(model, table))
     state = _state(model, table, f"{table.prefix}initial_state")
     return lambda inputs: state(inputs) * (1 - inputs[f"{table.prefix}cyclic"]) * first
 
@@ -141,7 +141,7 @@ def _run_down(model: Builder, table: Storage, rate: Formula) -> tuple[Formula, F
 
     The rate is steady within an investment period, so only the ends of those have a slope.
     """
-    follows, initial = torch.tensor(~_beginnings(model, table)), _initial(model, table)
+    follows, initial = torch.tensor(~beginnings(model, table)), _initial(model, table)
 
     def counted(inputs: Inputs) -> Tensor:
         return (

@@ -158,6 +158,10 @@ class Network:
         angles[couplers, lines[couplers]] += 1 / self._stiffness[lines[couplers]]
         return angles
 
+    def transfer_factors(self) -> Array:
+        """``[lines, unknowns]``: the flows when a MW goes from a bus to its island's first one."""
+        return self.susceptance[:, None] * self._solve(np.arange(len(self.susceptance))).T
+
     def transfers(self, outages: Array, angles: Array, share: Array) -> Array:
         """``t`` of survivable outages, given their :meth:`angles`."""
         own, lost = angles[np.arange(len(outages)), outages], share[outages]

@@ -1,5 +1,6 @@
 """The limits of the watched pairs in the dispatch model, and the search for missing ones."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -21,7 +22,7 @@ from gridlayers.layer.security.screening import (
     lost_share,
     worst_outages,
 )
-from gridlayers.layer.security.watchlist import Watchlist
+from gridlayers.layer.security.watchlist import NO_PAIRS, Watchlist
 from gridlayers.solvers.autograd.transforms import outside, tracing
 
 _LISTED = ("line_contingency", "line_active", "line_outage_size")
@@ -44,9 +45,8 @@ class Security:
         self, model: Builder, susceptance: Formula, drive: cp.Expression, pairs: Array
     ) -> None:
         lines = model.grid.lines
-        self._model, self._wiring, self._pairs = model, Wiring(model.grid), pairs
-        self._outage, self._line = np.divmod(pairs, len(lines))
-        self._of_outage = picker(self._outage, len(lines))
+        self._model, self._wiring = model, Wiring(model.grid)
+        self._watch(pairs)
         self._least = np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)
 
         def coupled(weight: Array) -> Formula:
@@ -61,6 +61,11 @@ class Security:
         self._rating = model.folded(once(lambda inputs: emergency_rating(inputs, endless)))
         if len(pairs):
             self._constrain(drive, coupled(np.ones(len(lines))), susceptance)
+
+    def _watch(self, pairs: Array) -> None:
+        count = len(self._model.grid.lines)
+        self._pairs, (self._outage, self._line) = pairs, np.divmod(pairs, count)
+        self._of_outage = picker(self._outage, count)
 
     def _constrain(self, drive: cp.Expression, gain: Formula, susceptance: Formula) -> None:
         model, of_outage = self._model, self._of_outage
@@ -130,6 +135,36 @@ class Security:
                 by_susceptance[at], by_share[at] = slopes
         parts = factor, survivable, by_susceptance, by_share if by_share.any() else None
         return [None if part is None else part.reshape(*shape, *part.shape[1:]) for part in parts]
+
+    def overloads(self, values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
+        """The MW by which each line passes its limit after its worst outage, ``[B, T, lines]``.
+
+        All outages count, watched or not.
+        """
+        worst = [NO_PAIRS]
+
+        def look(flow: Array, rating: Array, susceptance: Array, *listed: Array) -> list[Array]:
+            limit = emergency_limit(rating, np.maximum(listed[-1], self._least)) + TOLERANCE
+            arrays = np.broadcast_arrays(susceptance, _share(*listed), flow, limit)
+            for row in zip(
+                *(each.reshape(-1, 1, 1, flow.shape[2]) for each in arrays), strict=True
+            ):
+                worst.append(_pairs(worst_outages(self._wiring, *row, least=1.0).outage))  # type: ignore[misc]
+            return [flow.copy()]
+
+        flow = self._model.outputs["flow"](values, inputs).expand(inputs.size, -1, -1)
+        network = self._susceptance(inputs), *(inputs[key] for key in _LISTED)
+        outside(look, flow, self._rating(inputs), *network, inputs.capacities["lines"])
+        found = copy.copy(self)
+        found._watch(np.unique(np.concatenate(worst)))
+        line = torch.tensor(found._line, device=flow.device)
+        rating = self._rating(inputs)[..., line]
+        factor, holds = found._factors(inputs, rating.isfinite())
+        capacity = self._model.capacity(self._model.grid.lines, seeded=False)(inputs)[..., line]
+        least = flow.new_tensor(self._least[found._line])
+        limit = rating.nan_to_num(posinf=0.0) * capacity.clamp(min=least)
+        over = ((flow[..., line] + factor * found._of_outage(flow)).abs() - limit).relu() * holds
+        return torch.zeros_like(flow).scatter_reduce(2, line.expand_as(over), over, "amax")
 
     def check(
         self, values: Mapping[str, Tensor], solved: Tensor, inputs: Inputs, watchlist: Watchlist

@@ -1,0 +1,1 @@
+"""Tools for training networks: losses for forecasts, and stand-ins for the solver."""
