@@ -16,6 +16,7 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.table import Array, Table
 from gridlayers.layer.attributes import key_of
 from gridlayers.layer.inputs import InputReader, Inputs
+from gridlayers.solvers.autograd.constants import Constant
 from gridlayers.solvers.autograd.frontend import Square
 
 # Ties between equally cheap plants are broken by a quadratic cost that, at full output, raises a
@@ -69,7 +70,6 @@ class Builder:
     Attributes:
         grid: The grid with all components active that a batch can switch on.
         claimed: By kind, the assets whose capacity belongs to a custom device.
-        idle: By kind, the assets that stay at exactly zero: those, and any that need no seed.
         unbounded: By kind, the assets that zero capacity would not stop.
         spanning: Whether a scenario holds several investment periods.
         starts: The periods of a scenario at which it, or an investment period, begins.
@@ -85,8 +85,8 @@ class Builder:
         self.grid, self.periods, self.pure = grid, periods, pure
         self.spanning = grid._horizon.spans(periods)
         self.starts = grid._horizon.starts if self.spanning else np.zeros(1, dtype=np.int64)
-        self.claimed: dict[str, Tensor] = {}
-        self.idle: dict[str, Tensor] = {}
+        self.claimed: dict[str, Array] = {}
+        self._idle: dict[str, Constant] = {}
         self.unbounded = {kind: np.zeros(len(table), bool) for kind, table in grid.assets.items()}
         self._sizes: dict[str, cp.Parameter | Array] = {}
         self._capacities: dict[tuple[str, bool], Formula] = {}
@@ -136,7 +136,7 @@ class Builder:
     def folded(self, formula: Formula) -> Formula:
         """The formula, worked out here and now unless a call can change it."""
         probe, varies = self._probe(formula)
-        return formula if varies else lambda _: probe
+        return formula if varies else constant(probe.numpy())
 
     def _probe(self, formula: Formula) -> tuple[Tensor, bool]:
         """The value in the grid's first scenario, and whether it read what a call can set."""
@@ -183,7 +183,7 @@ class Builder:
         """The table's capacities, with zero for inactive assets and one for unlimited ones."""
         kind, seeded = table.kind, seeded and not self.pure
         ordinary = table.active & np.isfinite(table.start)
-        usual, stand_in = torch.tensor(ordinary), torch.tensor(table.active, dtype=torch.float64)
+        usual, stand_in = constant(ordinary), constant(table.active.astype(np.float64))
         plain, switch = ordinary.all(), key_of(table, "active") * self.switchable(table)
         # A seed gives the gradient of a switch that is off, which the calendar has no use for.
         dated = bool(switch) and switch not in self.reader.asked
@@ -191,12 +191,12 @@ class Builder:
         def capacity(inputs: Inputs) -> Tensor:
             value = inputs.capacities[kind]
             if switch:
-                value = value.where(usual, 0.0) * (1.0 if dated else inputs[switch])
+                value = value.where(usual(inputs), 0.0) * (1.0 if dated else inputs[switch])
             if seeded and (switch or kind in inputs.tiny):
                 value = value + (SEED_CAPACITY - value.detach()).clamp(min=0.0)
             if dated:
                 value = value * inputs[switch]
-            return value if plain else value.where(usual, stand_in)
+            return value if plain else value.where(usual(inputs), stand_in(inputs))
 
         return self._capacities.setdefault((kind, seeded), once(capacity))
 
@@ -249,11 +249,11 @@ class Builder:
         fixed, pick = self.reader.constant.get(share), picker(columns, len(table))
         bound: Any = np.zeros((self.periods, len(columns)))
         if fixed is None:
-            active, every = torch.tensor(table.active), table.active.all()
+            active, every = constant(table.active), table.active.all()
             capacity, unseeded = self._unclaimed(table), self._unclaimed(table, seeded=False)
 
             def most(inputs: Inputs) -> Tensor:
-                part = inputs[share] if every else inputs[share].where(active, 0.0)
+                part = inputs[share] if every else inputs[share].where(active(inputs), 0.0)
                 size = capacity(inputs)
                 if table.kind in inputs.tiny or self.switchable(table):
                     size = unseeded(inputs).where(part < 0 if upper else part > 0, size)
@@ -281,7 +281,12 @@ class Builder:
     def _unclaimed(self, table: Assets, seeded: bool = True) -> Formula:
         """The capacities that the built-in model may use."""
         capacity, kind = self.capacity(table, seeded), table.kind
-        return lambda i: capacity(i) * ~self.idle[kind] if kind in self.idle else capacity(i)
+        idle = self._idle
+        return lambda i: capacity(i) * ~idle[kind].on(i.place) if kind in idle else capacity(i)
+
+    def idle(self, kind: str, assets: Array) -> None:
+        """Keep some assets at exactly zero: claimed ones, and any that need no seed."""
+        self._idle[kind] = Constant(assets | (kind in self._idle and self._idle[kind].values))
 
     def _stop(self, name: str, expression: cp.Expression, table: Assets, columns: Array) -> None:
         """Give assets without a limit one of next to nothing while they are switched off."""
@@ -338,6 +343,12 @@ class Builder:
         return lambda inputs: rate(inputs) * inputs["emissions_cap"].isfinite()
 
 
+def constant(values: Any) -> Formula:
+    """Fixed numbers as a formula, which gives them on the device that a call works on."""
+    held = Constant(values)
+    return lambda inputs: held.on(inputs.place)
+
+
 def once(formula: Callable[[Inputs], T]) -> Callable[[Inputs], T]:
     """The formula, worked out only once for each call of the layer."""
 
@@ -353,12 +364,12 @@ def picker(columns: Array, count: int) -> Callable[[Any], Any]:
     """A function that takes ``columns`` from the last axis of a tensor or an expression."""
     if len(columns) == count and (columns == np.arange(count)).all():
         return lambda values: values
-    index = torch.tensor(columns)
+    index = Constant(columns, torch.int64)
     selection = sp.eye_array(count, format="csc")[:, columns]
 
     def pick(values: Any) -> Any:
         if isinstance(values, Tensor):
-            return values.index_select(-1, index)
+            return values.index_select(-1, index.beside(values))
         return (selection.T @ values.T).T  # From the left, as in Builder.inject.
 
     return pick

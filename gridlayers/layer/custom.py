@@ -5,7 +5,6 @@ from types import MappingProxyType
 
 import cvxpy as cp
 import numpy as np
-import torch
 from cvxpy.atoms.affine.binary_operators import BinaryOperator
 
 from gridlayers.errors import GridError
@@ -89,11 +88,11 @@ class DispatchModel:
         if kind == "lines":
             raise GridError("a device cannot claim a line; make the asset a link")
         chosen = np.isin(np.arange(len(table)), rows)
-        claimed = builder.claimed.get(kind, torch.zeros(len(table), dtype=torch.bool)).numpy()
+        claimed = builder.claimed.get(kind, np.zeros(len(table), dtype=bool))
         table.refuse(chosen & claimed, "a device has already claimed it")
         table.refuse(chosen & builder.unbounded[kind], "a device cannot claim an unlimited asset")
-        builder.claimed[kind] = torch.tensor(chosen | claimed)
-        builder.idle[kind] = builder.claimed[kind] | builder.idle.get(kind, False)
+        builder.claimed[kind] = chosen | claimed
+        builder.idle(kind, chosen)
         builder.reader.note(f"{table.prefix}claimed", chosen | claimed)
         return self.capacity(kind, names)
 
@@ -167,7 +166,7 @@ def without_needless_seeds(model: DispatchModel) -> None:
     builder = model._builder
     for kind, table in builder.grid.assets.items():
         if kind != "lines" and (never := table.active & (table.upper == 0)).any():
-            builder.idle[kind] = torch.tensor(never) | builder.idle.get(kind, False)
+            builder.idle(kind, never)
 
 
 def _has_capacity(expression: cp.Expression) -> bool:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 
 import cvxpy as cp
 import numpy as np
-import torch
 from torch import Tensor
 
 from gridlayers.grid.components import Storage
@@ -15,7 +14,7 @@ from gridlayers.grid.energy_limits import EMISSIONS, EnergyLimit
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.table import Array
-from gridlayers.layer.builder import Builder, Formula, picker
+from gridlayers.layer.builder import Builder, Formula, constant, picker
 from gridlayers.layer.devices.storage import run_down
 from gridlayers.layer.inputs import Inputs
 
@@ -68,14 +67,14 @@ def _share(model: Builder, counts: Formula, in_grid: Array) -> Formula:
     weights = model.grid.snapshots.weight[: len(in_grid)]
     # As for the emissions cap, its weights then stand for all, whatever a batch makes them.
     alike = model.periods == len(weights) or not np.ptp(weights)
-    total = torch.tensor(in_grid.sum(axis=0) if alike else weights @ in_grid)
+    total = constant(in_grid.sum(axis=0) if alike else weights @ in_grid)
 
     def share(inputs: Inputs) -> Tensor:
         hours = counts(inputs).expand(-1, model.periods, -1)
         if not alike:
             weight = model.pathway("period_investment_weight", inputs)
             hours = hours * inputs["period_weight"] / weight
-        return hours.sum(dim=1, keepdim=True) / total
+        return hours.sum(dim=1, keepdim=True) / total(inputs)
 
     return share
 
@@ -115,11 +114,11 @@ def _add_budgets(model: Builder) -> None:
 def _add_limit(model: Builder, number: int, limit: EnergyLimit, first: int) -> None:
     """Add a limit. Its weights that vary are the columns of ``limit_weights`` from ``first``."""
     grid, own, name = model.grid, slice(number, number + 1), f"limit_{limit.name}"
+    always = constant(np.ones((1, 1, 1)))
 
     def counts(inputs: Inputs) -> Tensor:
         everywhere = "limit_holds" not in inputs
-        holds = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
-        holds = holds if everywhere else inputs["limit_holds"][..., own].detach()
+        holds = always(inputs) if everywhere else inputs["limit_holds"][..., own].detach()
         return holds * model.pathway("period_years", inputs)
 
     parts = []
@@ -162,10 +161,8 @@ def _weights(
             own = slice(first, first := first + int(varies.sum()))
             yield kind, rows[varies], _columns("limit_weights", lambda v, own=own: v[..., own])
         if not varies.all():
-            steady = torch.tensor(
-                [[[w for w in named.values() if not np.ndim(w)]]], dtype=torch.float64
-            )
-            yield kind, rows[~varies], lambda _, steady=steady: steady  # type: ignore[misc]
+            steady = [[[w for w in named.values() if not np.ndim(w)]]]
+            yield kind, rows[~varies], constant(np.array(steady, dtype=np.float64))
 
 
 def _columns(key: str, pick: Callable[..., Tensor]) -> Formula:
@@ -187,8 +184,8 @@ def _stored(
 ) -> cp.Expression:
     table = model.grid.assets[kind]
     assert isinstance(table, Storage)
-    spread = torch.tensor(np.eye(len(table))[columns])
-    carried = torch.tensor(~table.per_investment_period)
+    spread = constant(np.eye(len(table))[columns])
+    carried = constant(~table.per_investment_period)
 
     def rate(inputs: Inputs) -> Tensor:
         times = counts(inputs)
@@ -196,7 +193,7 @@ def _stored(
             # As in PyPSA, energy that passes between investment periods counts from the start.
             serving = times * inputs[f"{table.prefix}active"].detach()
             later = serving.expand(-1, model.periods, -1).flip(1).cummax(dim=1).values.flip(1)
-            times = later.where(carried & (times == 0), times)
-        return _scaled(model, weights(inputs) @ spread * times, inputs)
+            times = later.where(carried(inputs) & (times == 0), times)
+        return _scaled(model, weights(inputs) @ spread(inputs) * times, inputs)
 
     return run_down(model, table, name, rate)

@@ -1,8 +1,9 @@
-"""A batch and a set of capacities, checked against the grid and made float64 CPU tensors."""
+"""A batch and a set of capacities, checked against the grid and made float64 tensors."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ from gridlayers.grid.kinds import ASSET_KINDS
 from gridlayers.grid.profiles import anywhere
 from gridlayers.grid.table import Array, Column
 from gridlayers.layer.attributes import advice, attributes, checked_inputs, switched_on
-from gridlayers.layer.checks import NOISE, RANGES, Rule, place, warn_of_surprises
+from gridlayers.layer.checks import RANGES, Rule, Screen, Surprises
 from gridlayers.layer.reading import Reading
+from gridlayers.solvers.autograd.constants import Constant
 from gridlayers.solvers.autograd.transforms import outside
+from gridlayers.solvers.precision import has_float64
 
 # Limits that the model can drop for single periods or scenarios.
 _LAPSING = (
@@ -27,6 +30,7 @@ _LAPSING = (
 )
 # The names that errors give the capacities.
 _CAPACITIES = {kind: f"capacities[{kind!r}]" for kind in ASSET_KINDS}
+_CPU, _ONE = torch.device("cpu"), Constant(np.ones(1))
 
 
 class Extra(NamedTuple):
@@ -68,6 +72,11 @@ class Inputs(Mapping[str, Tensor]):
     tiny: Set[str] = frozenset(ASSET_KINDS)
     memo: dict[object, Any] = field(default_factory=dict)
 
+    @cached_property
+    def place(self) -> torch.device:
+        """The device that these tensors are on, and that the call works on."""
+        return self.weight.device
+
     def __getitem__(self, key: str) -> Tensor:
         return self.attributes[key]
 
@@ -108,8 +117,13 @@ class InputReader:
         for key, values in self.carried.items():
             if len(values) <= periods or _steady(values):
                 self._defaults[key] = values[None, : periods if len(values) <= periods else 1]
-        self._tensors = {key: _plain(values) for key, values in self._defaults.items()}
-        self._start = {kind: _plain(t.start[None, None]) for kind, t in self.wired.assets.items()}
+        self._start = {kind: Constant(t.start[None, None]) for kind, t in self.wired.assets.items()}
+        self._series = {
+            key: Constant(values, torch.float64) for key, values in self.carried.items()
+        }
+        self._placed: dict[torch.device, tuple[dict[str, Tensor], dict[str, Tensor]]] = {}
+        tables: Any = {pair: known[pair[0]].table for pair in RANGES}
+        self._screen = Screen(self.wired, {k: self.wired.assets[t.kind] for k, t in tables.items()})
         self._tiny = {kind for kind, t in self.wired.assets.items() if _has_tiny(t.start)}
         self.rules = {key: self._rule(key, wired[key].values) for key in self.carried}
         self.rules["weight"] = Rule(Column(low=0), 1.0)
@@ -136,18 +150,27 @@ class InputReader:
 
     def note(self, key: str, values: Array) -> None:
         """Add a constant of the model's, ``[n]``, to all inputs."""
-        self._tensors[key] = _plain(values[None, None])
+        self._defaults[key] = values[None, None]
+        self._placed.clear()
+
+    def _on(self, place: torch.device) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The attributes that need no batch, and the starting capacities."""
+        if place not in self._placed:
+            defaults = {k: Constant(v, torch.float64).on(place) for k, v in self._defaults.items()}
+            self._placed[place] = defaults, {k: v.on(place) for k, v in self._start.items()}
+        return self._placed[place]
 
     def first_window(self) -> Inputs:
         """The grid's own first scenario at its starting capacities."""
         window = {key: _plain(values[None, : self.periods]) for key, values in self.carried.items()}
-        form = _plain(np.ones(1)), None, None, 1, False, torch.float64, torch.device("cpu")
-        return Inputs(self._tensors | window, self._start, {}, *form)
+        defaults, start = self._on(_CPU)
+        form = _ONE.on(_CPU), None, None, 1, False, torch.float64, _CPU
+        return Inputs(defaults | window, start, {}, *form)
 
     def warn_of_surprises(self) -> None:
         """Warn of the grid's own values that may not do what they seem to."""
-        values = {key: np.atleast_2d(a.values)[None] for key, a in self.attributes.items()}
-        warn_of_surprises(self.wired, values, values)
+        values = {k: _plain(np.atleast_2d(self.attributes[k].values)[None]) for k in Surprises.KEYS}
+        self._screen.surprises.warn(values, values)
 
     def read(
         self,
@@ -155,8 +178,12 @@ class InputReader:
         capacities: Mapping[str, Any] | None = None,
         extras: Mapping[str, Extra] | None = None,
         mask: bool = False,
+        runs_on: Callable[[torch.device], bool] | None = None,
     ) -> Inputs:
-        """Check a batch. With ``mask``, an invalid sample is marked instead of refused."""
+        """Check a batch. With ``mask``, an invalid sample is marked instead of refused.
+
+        The tensors stay on the caller's device if the solver ``runs_on`` it, or else go to the CPU.
+        """
         if not isinstance(batch, Mapping):
             raise GridError(
                 f"the batch must be a dict like a dataset's items, not {type(batch).__name__}"
@@ -168,40 +195,29 @@ class InputReader:
         extras, capacities = extras or {}, capacities or {}
         if not self._read.issuperset(batch):
             self._warn_of_unread(batch, extras)
-        reading = Reading()
-        given = {}
+        reading = Reading(_place([*batch.values(), *capacities.values()], runs_on))
+        given, scenario = self.shaped(reading, batch, capacities, extras)
+        single = scenario is not None or "weight" in given
+        reading.warn_of_other_readings(single)
+        keys = [key for key in given if key in self.carried]
         for key in self.carried:
-            if key in batch or key not in self._defaults:
-                value = batch[key] if key in batch else self._windows(key, batch)
-                given[key] = self._attribute(reading, key, value)
-        keys = list(given)
-        scenario = reading.numbers(batch["scenario"]) if "scenario" in batch else None
-        for kind, value in capacities.items():
-            if kind not in self._start:
-                raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(self._start)}")
-            name = _CAPACITIES[kind]
-            given[name] = reading.static(name, value, self._start[kind].shape[2:], counts=False)
-        for key, extra in extras.items():
-            if key not in batch and extra.default is None:
-                raise GridError(f"the batch has no {key!r}, and that parameter has no value")
-            given[f"the parameter {key}"] = reading.take(
-                key, batch.get(key, extra.default), extra.shape
-            )
-        if "weight" in batch:
-            given["weight"] = reading.take("weight", batch["weight"], (), counts=False)
+            if key not in batch and key not in self._defaults:
+                given[key] = self._windows(key, scenario)
+                keys.append(key)
 
         rules = self.rules | {f"the parameter {key}": extra.rule for key, extra in extras.items()}
-        tiny = self._tiny.difference(capacities)
-        invalid = self._repair(given, rules, reading.per_scenario() if mask else None, tiny)
-        values = self._tensors | {key: given[key] for key in keys}
+        tiny, (defaults, start) = self._tiny.difference(capacities), self._on(reading.place)
+        maskable = reading.per_scenario() if mask else None
+        invalid = self._repair(given, defaults, rules, maskable, tiny)
+        values = defaults | {key: given[key] for key in keys}
         if self._same_weights and "period_emissions_weight" not in batch:
             values["period_emissions_weight"] = values["period_weight"]
         size = reading.size or 1
         return Inputs(
             values,
-            self._start | {kind: given[_CAPACITIES[kind]] for kind in capacities},
+            start | {kind: given[_CAPACITIES[kind]] for kind in capacities},
             {key: given[f"the parameter {key}"] for key in extras},
-            _each(given["weight"] if "weight" in given else _plain(np.ones(1)), size),
+            _each(given["weight"] if "weight" in given else _ONE.on(reading.place).clone(), size),
             None if scenario is None else _each(scenario, size),
             None if invalid is None else _each(invalid, size),
             size,
@@ -210,6 +226,33 @@ class InputReader:
             reading.device,
             tiny,
         )
+
+    def shaped(
+        self,
+        reading: Reading,
+        batch: Mapping[str, Any],
+        capacities: Mapping[str, Any],
+        extras: Mapping[str, Extra],
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        """A call's tensors by the names of their rules, and its scenarios. No value is read."""
+        given = {k: self._attribute(reading, k, batch[k]) for k in self.carried if k in batch}
+        scenario = reading.numbers(batch["scenario"]) if "scenario" in batch else None
+        for kind, value in capacities.items():
+            if kind not in self._start:
+                raise GridError(f"capacities has {kind!r}; the kinds are {', '.join(self._start)}")
+            name = _CAPACITIES[kind]
+            given[name] = reading.static(name, value, self._start[kind].values.shape[2:], False)
+        for key, extra in extras.items():
+            if key not in batch and extra.default is None:
+                raise GridError(f"the batch has no {key!r}, and that parameter has no value")
+            given[f"the parameter {key}"] = reading.take(
+                key, batch.get(key, extra.default), extra.shape
+            )
+            if key in batch and extra.shape[:1] == (self.periods,) and self.periods > 1:
+                reading.by_period(key, batch[key], extra.shape)
+        if "weight" in batch:
+            given["weight"] = reading.take("weight", batch["weight"], (), counts=False)
+        return given, scenario
 
     def _warn_of_unread(self, batch: Mapping[str, Any], extras: Mapping[str, Extra]) -> None:
         keys = tuple(batch)
@@ -221,23 +264,30 @@ class InputReader:
                 if isinstance(key, str) and key not in read
                 if (words := advice(key, self.attributes, sorted(read), keys))
             ]
+            windows = "scenario" in batch and not self._defaults.keys() >= self.carried.keys()
+            if not (self._advice[keys] or windows or (read - {"weight", "scenario"}) & {*keys}):
+                self._advice[keys] = [
+                    f"the layer reads nothing of a batch with the keys {list(keys)}; it would "
+                    f"read {', '.join([*self.carried, *extras])}"
+                ]
         for message in self._advice[keys]:
             warnings.warn(message, GridWarning, stacklevel=2)
 
-    def _windows(self, key: str, batch: Mapping[str, Any]) -> Tensor:
+    def _windows(self, key: str, scenario: Tensor | None) -> Tensor:
         """The grid's own series in the numbered scenarios."""
-        if key not in self.asked or "scenario" not in batch:
+        if key not in self.asked or scenario is None:
             remedy = "; give it, or the 'scenario' numbers" * (key in self.asked)
             raise GridError(f"the batch has no {key!r}, which varies in time on this grid{remedy}")
-        values, periods = self.carried[key], self.periods
+        periods, values = self.periods, self._series[key].beside(scenario)
 
-        def windows(numbers: Array) -> list[Array]:
+        def windows(numbers: Tensor) -> list[Tensor]:
             if ((numbers < 0) | (numbers >= len(values) // periods)).any():
                 raise GridError(f"the batch has no {key!r}, and a scenario that the grid has not")
-            return [values[numbers[:, None] * periods + np.arange(periods)]]
+            return [
+                values[numbers[:, None] * periods + torch.arange(periods, device=values.device)]
+            ]
 
-        (found,) = outside(windows, Reading().numbers(batch["scenario"]))
-        return found if len(found) > 1 else found[0]  # One number may have had no batch axis.
+        return outside(windows, scenario)[0]
 
     def _attribute(self, reading: Reading, key: str, value: Any) -> Tensor:
         _, _, values, shape = self.attributes[key]
@@ -248,6 +298,7 @@ class InputReader:
     def _repair(
         self,
         given: dict[str, Tensor],
+        defaults: dict[str, Tensor],
         rules: Mapping[str, Rule],
         maskable: set[str] | None,
         tiny: set[str],
@@ -259,13 +310,15 @@ class InputReader:
         if not given:
             return None
 
-        def screen(*values: Array) -> list[Array | None]:
-            arrays = dict(zip(given, values, strict=True))
-            invalid = self._screen(arrays, rules, maskable)
+        def screen(*values: Tensor) -> list[Tensor | None]:
+            tensors = dict(zip(given, values, strict=True))
+            invalid = self._screen(tensors, defaults, rules, maskable)
             for kind, name in _CAPACITIES.items():
-                if name in arrays and _has_tiny(arrays[name]):
+                if name in tensors and (
+                    not tensors[name].is_cpu or _has_tiny(tensors[name].numpy())
+                ):
                     tiny.add(kind)
-            pairs = zip(arrays.values(), values, strict=True)
+            pairs = zip(tensors.values(), values, strict=True)
             return [invalid, *[None if new is old else new for new, old in pairs]]
 
         invalid, *repairs = outside(screen, *given.values())
@@ -274,49 +327,14 @@ class InputReader:
                 given[name] = repaired + (tensor - tensor.detach()).where(tensor.isfinite(), 0.0)
         return invalid
 
-    def _screen(
-        self, given: dict[str, Array], rules: Mapping[str, Rule], maskable: set[str] | None
-    ) -> Array | None:
-        """Put repaired arrays in ``given``, and return the invalid samples, if there are any."""
-        faults = []
-        for name, values in given.items():
-            rule = rules[name]
-            if values.size and not rule.plainly_met(values):
-                values = given[name] = rule.denoised(values)
-                for bad, words in rule.faults(values):
-                    if bad.any():
-                        message = f"{name} is {values[bad][0]} {place(bad, rule.table)}; {words}"
-                        faults.append(([name], bad, message))
-        faults += self._uncross(given)
-        invalid = np.zeros(max(map(len, given.values())), dtype=bool) if faults else None
-        for sources, bad, message in faults:
-            if maskable is None or (len(bad) == 1 and maskable.isdisjoint(sources)):
-                raise GridError(message)
-            assert invalid is not None
-            invalid |= bad.reshape(len(bad), -1).any(axis=1)
-            warnings.warn(f"{message}. Such samples are masked", GridWarning, stacklevel=2)
-            for name in given.keys() & sources:
-                rows = invalid.reshape(-1, *[1] * (given[name].ndim - 1))
-                given[name] = np.where(rows, rules[name].stand_in, given[name])
-        warn_of_surprises(self.wired, self._defaults | given, given)
-        return invalid
 
-    def _uncross(self, given: dict[str, Array]) -> list[tuple[list[str], Array, str]]:
-        """Close ranges that only noise has crossed, and return the faults of the others."""
-        faults = []
-        for low, high in RANGES:
-            if low in given or high in given:
-                lower, upper = (given[k] if k in given else self._defaults[k] for k in (low, high))
-                if (crossed := lower > upper).any():
-                    table = self.wired.assets[self.attributes[low].table.kind]  # type: ignore[union-attr]
-                    slight = crossed & (lower <= upper + NOISE)
-                    if slight.any():
-                        moved, to = (high, lower) if high in given else (low, upper)
-                        given[moved] = np.where(slight, to, given[moved])
-                    if (bad := crossed & ~slight & (table.upper > 0)).any():
-                        message = f"{high!r} is below {low!r} {place(bad, table)}"
-                        faults.append(([low, high], bad, message))
-        return faults
+def _place(values: list[Any], runs_on: Callable[[torch.device], bool] | None) -> torch.device:
+    """Where to work on a call with these values."""
+    for value in reversed(values):
+        if isinstance(value, Tensor) and not value.is_cpu:
+            able = runs_on is not None and has_float64(value.device) and runs_on(value.device)
+            return value.device if able else _CPU
+    return _CPU
 
 
 def _has_tiny(capacity: Array) -> bool:

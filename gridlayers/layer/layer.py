@@ -4,19 +4,19 @@ import math
 import threading
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from gridlayers.errors import DispatchError, GridError, GridWarning
 from gridlayers.grid.components import Assets
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import check_periods
-from gridlayers.grid.table import Array
 from gridlayers.layer.compiled import compile_model
 from gridlayers.layer.custom import Device
 from gridlayers.layer.diagnosis import diagnose
@@ -27,8 +27,9 @@ from gridlayers.layer.results import ResultReader
 from gridlayers.layer.security.watchlist import NO_PAIRS, Watchlist
 from gridlayers.names import stable_name
 from gridlayers.solvers.autograd.frontend import ConeLayer
-from gridlayers.solvers.autograd.run import Solve
-from gridlayers.solvers.autograd.transforms import outside, tracing
+from gridlayers.solvers.autograd.functions import solve
+from gridlayers.solvers.autograd.run import Run
+from gridlayers.solvers.autograd.transforms import outside, tracing, transforming, untransformed
 from gridlayers.solvers.interface import NARROW, AccuracyError, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
 
@@ -94,7 +95,7 @@ class DispatchLayer(nn.Module):
         self.grid, self.periods = grid, check_periods(grid, periods)
         self.solver, self.warm_start, self.on_failure = solver, warm_start, on_failure
         self.devices, self._watchlist = tuple(devices), Watchlist()
-        self._compiled = self._build(inputs)
+        self._compiled = untransformed(partial(self._build, inputs))
         self.inputs = self._compiled.model.reader.asked
         self.smoothing = smoothing
         self._compiled.model.reader.warn_of_surprises()
@@ -115,16 +116,15 @@ class DispatchLayer(nn.Module):
     def _current(self) -> _Compiled:
         """The model with the limits of all watched pairs."""
 
-        def rebuild(unused: Array) -> list[Array]:
+        def rebuild() -> None:
             with _REBUILDING:
                 if self._compiled.model.pairs is not self._watchlist.pairs:
                     compiled = self._build(self.inputs)
                     compiled.cone_layer.solver.statistics = self.statistics
                     self._compiled = compiled
-            return [unused.copy()]
 
         if self._compiled.model.pairs is not self._watchlist.pairs:
-            outside(rebuild, torch.zeros(1, device="cpu"))  # A model keeps ordinary tensors.
+            untransformed(rebuild)
         return self._compiled
 
     @property
@@ -149,8 +149,7 @@ class DispatchLayer(nn.Module):
     def smoothing(self, value: float) -> None:
         if not (math.isfinite(value) and value >= 0):
             raise GridError(f"smoothing is {value!r}; it must be zero or a positive number")
-        solver = self._compiled.cone_layer.solver
-        if value > 0 and not (isinstance(solver, QuadraticSolver) and solver.kernel):
+        if value > 0 and not self._compiled.cone_layer.solver.smooths:
             raise GridError(
                 "smoothing needs solver='auto' or 'piqp', linear constraints, "
                 "and costs that are sums of linear and squared terms"
@@ -189,30 +188,43 @@ class DispatchLayer(nn.Module):
     def _dispatch(
         self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None, lazy: bool
     ) -> Dispatch:
-        while True:
-            model, cone_layer, results = compiled = self._current()
-            inputs = model.reader.read(batch, capacities, model.extras, self.on_failure == "mask")
-            if not isinstance(cone_layer.solver, QuadraticSolver):
-                self._warn_if_unbuilt(inputs)
-            barrier = self._smoothing * model.typical_price
-            run = Solve(cone_layer, barrier, inputs.device, self._gradient_error)
-            values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
-            x, y, objective, status = run(values, inputs.weight, inputs.scenario, inputs.invalid)
-            if model.security is None or model.security.check(
-                results.variables(x), status <= Status.FALLBACK, inputs, self._watchlist
-            ):
-                break
+        mask = self.on_failure == "mask"
+        with self._saving():
+            while True:
+                model, cone_layer, results = compiled = self._current()
+                solver = cone_layer.solver
+                inputs = model.reader.read(batch, capacities, model.extras, mask, solver.runs_on)
+                if not solver.one_sided:
+                    self._warn_if_unbuilt(inputs)
+                run = Run(cone_layer, self._smoothing * model.typical_price, self._gradient_error)
+                values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
+                solution = solve(run, values, inputs.weight, inputs.scenario, inputs.invalid)
+                x, y, objective, status, _ = solution
+                if model.security is None or model.security.check(
+                    results.variables(x), status <= Status.FALLBACK, inputs, self._watchlist
+                ):
+                    break
         masked = not run.all_solved
-        if masked and self.on_failure == "raise":
+        if masked and not mask:
             raise self._failure(run, compiled)
-        return results.read(x, y, objective, status, inputs, masked, lazy)
+        centre = partial(solution.centre, run) if run.barrier else None
+        return results.read(x, y, objective, status, inputs, masked, lazy, centre)
+
+    def _saving(self) -> AbstractContextManager[Any]:
+        """Keep from activation checkpointing what a secure grid's solves save for autograd.
+
+        It needs a second call to save the same, but that call has other limits and fewer solves.
+        """
+        if self._compiled.model.security is None or transforming():
+            return nullcontext()
+        return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
     def _warn_if_unbuilt(self, inputs: Inputs) -> None:
         for kind, capacity in inputs.capacities.items():
             if capacity.requires_grad and torch.is_grad_enabled():
                 outside(partial(_warn_if_unbuilt, self.grid.assets[kind]), capacity)
 
-    def _name(self, keys: Array | None, row: int) -> str:
+    def _name(self, keys: Tensor | None, row: int) -> str:
         if keys is None:
             return f"scenario {row} of the batch"
         number, names = int(keys[row]), self.grid.snapshots.name
@@ -220,10 +232,10 @@ class DispatchLayer(nn.Module):
         start = f"from snapshot {names[number * self.periods]!r}, " if known else ""
         return f"scenario {number} ({start}item {row} of the batch)"
 
-    def _failure(self, run: Solve, compiled: _Compiled) -> DispatchError:
+    def _failure(self, run: Run, compiled: _Compiled) -> DispatchError:
         model, cone_layer, _ = compiled
         rows = np.flatnonzero(run.status > Status.FALLBACK).tolist()
-        data = cone_layer.vectors(run.data)[2][:, rows[0]]
+        data = cone_layer.vectors(run.data)[2][:, rows[0]].numpy(force=True)
         cause = diagnose(model, cone_layer.positions, cone_layer.solver.pattern, data)
         if cause is not None:
             problem = f"is infeasible: {cause}"
@@ -237,7 +249,7 @@ class DispatchLayer(nn.Module):
         others = f". The batch has {len(rows) - 1} more unsolved" if len(rows) > 1 else ""
         return DispatchError(f"{self._name(run.keys, rows[0])} {problem}{others}")
 
-    def _gradient_error(self, keys: Array | None, error: AccuracyError) -> DispatchError:
+    def _gradient_error(self, keys: Tensor | None, error: AccuracyError) -> DispatchError:
         return DispatchError(f"{self._name(keys, error.index)} has no accurate gradient: {error}")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -263,13 +275,13 @@ def check_arguments(grid: Grid, on_failure: str) -> None:
         raise GridError(f"on_failure is {on_failure!r}; it must be 'raise' or 'mask'")
 
 
-def _warn_if_unbuilt(table: Assets, capacity: Array) -> list[Array]:
-    unbuilt = (capacity < NARROW) & table.active
-    if unbuilt.any():
+def _warn_if_unbuilt(table: Assets, capacity: Tensor) -> list[Tensor]:
+    small = capacity < NARROW
+    if small.any() and (unbuilt := small.numpy(force=True) & table.active).any():
         warnings.warn(
             f"{table.describe(int(unbuilt.any(axis=(0, 1)).argmax()))} is unbuilt, and there a "
             "conic solver's gradient may not be the one-sided derivative; start it at 0.01 MW",
             GridWarning,
             stacklevel=2,
         )
-    return [unbuilt]
+    return [small]

@@ -1,6 +1,7 @@
 """The shapes in which a batch's tensors may be given."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,22 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.errors import GridError
+from gridlayers.errors import GridError, GridWarning
+from gridlayers.solvers.autograd.constants import Constant
 from gridlayers.solvers.precision import has_float64
 
 _CPU = torch.device("cpu")
-with torch.inference_mode(False):
-    _ZERO = torch.zeros((1, 1, 1), dtype=torch.float64, device=_CPU)
+_ZERO = Constant(np.zeros((1, 1, 1)))
 
 
 class Reading:
-    """Makes float64 CPU copies of one call's tensors, each with a batch axis first.
+    """Makes float64 copies of one call's tensors in one ``place``, each with a batch axis first.
 
     Attributes:
         size, device, dtype: What the tensors agree on; the size is None without a batch axis.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, place: torch.device = _CPU) -> None:
+        self.place, self._zero = place, _ZERO.on(place)
+        self._by_period: dict[str, tuple[int, ...]] = {}
         self.size: int | None = None
         self.device = _CPU
         self._dtype: torch.dtype | None = None
@@ -38,6 +41,33 @@ class Reading:
     def per_scenario(self) -> set[str]:
         """The names of the tensors that have a value for each scenario."""
         return {name for name, size in self._sizes.items() if size == self.size}
+
+    def by_period(self, name: str, value: Any, shape: tuple[int, ...]) -> None:
+        """Note a value whose ``shape`` begins with the periods, if it has no batch axis."""
+        if (value.ndim if isinstance(value, Tensor) else np.ndim(value)) == len(shape):
+            self._by_period[name] = shape
+
+    def warn_of_other_readings(self, single: bool) -> None:
+        """Warn where an axis of periods could as well be the batch's.
+
+        The batch may be known to be a ``single`` scenario.
+        """
+        for name, shape in self._by_period.items():
+            if shape[0] == 1 and self.size is None and not single:
+                words = (
+                    "so it is read as one period, and the results have no batch axis. For a batch "
+                    f"of one give {[1, *shape]}, and for a single scenario {list(shape[1:])} or a "
+                    "scalar 'scenario' number"
+                )
+            elif 1 < shape[0] == self.size:
+                words = (
+                    "and the batch has as many scenarios as periods. It is read as one series for "
+                    f"all scenarios: to say so give {[1, *shape]}, and for values by scenario "
+                    f"{[self.size, *shape]}"
+                )
+            else:
+                continue
+            warnings.warn(f"{name!r} has shape {list(shape)}, {words}", GridWarning, stacklevel=2)
 
     def note(self, values: Iterable[Any]) -> None:
         """Let the tensors among some values have their say in the dtype and the device."""
@@ -66,23 +96,25 @@ class Reading:
             tensor = tensor.reshape(len(tensor), 1, count)
         elif len(shape) > 1:
             tensor = tensor.flatten()
-        return tensor + _ZERO  # Copies, converts and adds the axes in one step of autograd's.
+        return tensor + self._zero  # Copies, converts and adds the axes in one step of autograd's.
 
     def series(self, name: str, value: Any, periods: int, count: int, steady: bool) -> Tensor:
         """A value for each period. What is ``steady`` in the grid may be given once for all."""
         tensor, shape = self._tensor(name, value, True), (periods, count)
         once = steady or periods == 1
-        if tensor.shape != shape and not (once and tensor.shape == (count,)):
+        if tensor.shape == shape:
+            self._by_period[name] = shape
+        elif not (once and tensor.shape == (count,)):
             if periods == 1 and tensor.shape[1:] == (count,):
                 tensor = tensor[:, None]
             whole = once and tensor.shape[1:] == (1, count)
             tensor = self._batched(name, tensor, (1, count) if whole else shape)
-        return tensor + _ZERO
+        return tensor + self._zero
 
     def _tensor(self, name: str, value: Any, counts: bool) -> Tensor:
         if not isinstance(value, Tensor):
             try:
-                return torch.from_numpy(np.array(value, dtype=np.float64))
+                return torch.from_numpy(np.array(value, dtype=np.float64)).to(self.place)
             except (TypeError, ValueError, RuntimeError) as error:
                 raise GridError(f"{name} is not an array of numbers: {error}") from None
         dtype = value.dtype
@@ -90,10 +122,9 @@ class Reading:
             raise GridError(f"{name} is complex")
         if counts and dtype.is_floating_point and self._dtype != torch.float64:
             self._dtype = dtype
-        if value.is_cpu:
-            return value
-        self.device = value.device
-        return value.cpu()
+        if not value.is_cpu:
+            self.device = value.device
+        return value if value.device == self.place else value.to(self.place)
 
     def _batched(self, name: str, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
         found = tensor.shape

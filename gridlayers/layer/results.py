@@ -1,6 +1,6 @@
 """Reads a :class:`Dispatch` out of the solver's flat vectors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from gridlayers.layer.builder import Named
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
+from gridlayers.solvers.autograd.constants import Constant
+from gridlayers.solvers.autograd.transforms import tracing
 from gridlayers.solvers.interface import Status
 from gridlayers.solvers.precision import moved
 
@@ -23,17 +25,17 @@ class _Field:
 
     def __init__(self, named: Named, positions: Mapping[int, Array]) -> None:
         at = positions[named.item.id]
-        self.shape, self.index = at.shape, torch.tensor(at.ravel())
+        self.shape, self.index = at.shape, Constant(at.ravel(), torch.int64)
         self.width = len(named.table or ())
         whole = named.columns is None or named.columns.tolist() == list(range(self.width))
-        self.columns = None if whole else torch.tensor(named.columns)
+        self.columns = None if whole else Constant(named.columns, torch.int64)
 
     def read(self, flat: Tensor) -> Tensor:
-        values = flat.index_select(1, self.index).reshape(len(flat), *self.shape)
+        values = flat.index_select(1, self.index.beside(flat)).reshape(len(flat), *self.shape)
         if self.columns is None:
             return values
         zeros = values.new_zeros(*values.shape[:-1], self.width)
-        return zeros.index_add(-1, self.columns, values)
+        return zeros.index_add(-1, self.columns.beside(flat), values)
 
 
 class ResultReader:
@@ -43,7 +45,7 @@ class ResultReader:
         self._model = model
         self._primal = {name: _Field(named, positions) for name, named in model.variables.items()}
         self._dual = {name: _Field(named, positions) for name, named in model.constraints.items()}
-        self._pairs = torch.tensor(np.stack(np.divmod(model.pairs, len(model.grid.lines)), axis=1))
+        self._pairs = Constant(np.stack(np.divmod(model.pairs, len(model.grid.lines)), axis=1))
 
     def variables(self, x: Tensor) -> Mapping[str, Tensor]:
         """The model's variables by name, as the solver left them."""
@@ -62,10 +64,12 @@ class ResultReader:
         inputs: Inputs,
         masked: bool,
         lazy: bool,
+        centre: Callable[[], Sequence[Tensor]] | None = None,
     ) -> Dispatch:
         """Name the parts of a solution, in the caller's dtype, device and batch shape.
 
         Every result is a tensor of its own. If ``masked``, some scenario is unsolved.
+        Under smoothing, ``centre`` gives the ``x`` and ``y`` at which derivatives are taken.
         """
         model, size, periods = self._model, inputs.size, self._model.periods
         primal, duals = self._primal, self._dual
@@ -84,7 +88,7 @@ class ResultReader:
                 tensor = tensor.masked_fill(blank, 0.0)
             return returned(tensor)
 
-        def quantity(name: str) -> Tensor:
+        def at(name: str, x: Tensor, y: Tensor) -> Tensor:
             values = self.variables(x)
             if name == "emissions":
                 return model.emitted(values, inputs)
@@ -96,6 +100,18 @@ class ResultReader:
                 return primal[name].read(x)
             return x.new_zeros(size, periods, len(getattr(model.grid, RESULTS[name])))
 
+        def quantity(name: str) -> Tensor:
+            value = at(name, x, y)
+            if centre is None or name in primal:
+                return value
+            # A flow is a susceptance times an angle. The two parts of its derivative can cancel,
+            # which they do only if both are taken at the same point.
+            direct = at(name, x.detach(), y.detach())
+            if not (direct.requires_grad or tracing()):
+                return value
+            shift = at(name, *centre()) - direct
+            return value + (shift - shift.detach())
+
         def attribute(key: str) -> Tensor:
             return returned(inputs[key].expand(size, periods, -1), copy=True)
 
@@ -105,7 +121,7 @@ class ResultReader:
 
         cost, payments = objective, None
         if model.priced:
-            # The cost is then no optimal value, and the payments' gradient takes the adjoint.
+            # Only the sum is then an optimal value. The payments' gradient takes the adjoint.
             paid = model.payments(self.variables(x), inputs)
             cost = objective - sum(each.sum(1) for each in paid.values())
             payments = {kind: result(each) for kind, each in paid.items()}
@@ -121,8 +137,6 @@ class ResultReader:
             inputs=LazyTensors(inputs.attributes, attribute),
             capacities=LazyTensors(inputs.capacities, capacity),
             grid=model.reader.grid,
-            outage_pairs=None
-            if model.security is None
-            else self._pairs.to(inputs.device, copy=True),
+            outage_pairs=None if model.security is None else self._pairs.on(inputs.device).clone(),
             asset_payments=payments,
         )

@@ -5,12 +5,13 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 
 from gridlayers.errors import GridWarning
 from gridlayers.grid.arguments import DEFAULT_SHED_COST
 from gridlayers.grid.graph import bridges
 from gridlayers.grid.sectors import ELECTRICITY, loads_by_sector
-from gridlayers.layer.security.screening import lost_share
+from gridlayers.layer.security.tensors import lost_share
 from gridlayers.layer.security.watchlist import left_out
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
@@ -40,7 +41,8 @@ def _unsurvived(problem: Problem, plan: Plan) -> list[str]:
     radial, ends = np.zeros_like(conducts), list(map(grid.buses.index, (lines.bus0, lines.bus1)))
     for built in grid._horizon.standing(lines) & conducts:
         radial[built] |= bridges(len(grid.buses), ends[0][built], ends[1][built])
-    whole = lost_share(lines.contingency, lines.outage_size, capacity) == 1
+    listed = lines.contingency, lines.outage_size, capacity
+    whole = lost_share(*(torch.tensor(each, device="cpu") for each in listed)).numpy() == 1
     return [left_out(lines, rows)] if len(rows := np.flatnonzero(radial & whole)) else []
 
 

@@ -5,7 +5,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
@@ -18,8 +17,15 @@ KKTSolve = Callable[[int, Array], Array]
 
 
 class Solver(SolverInterface):
-    """Solves batches of one cone program. All tensors are float64 with the batch axis first."""
+    """Solves batches of one cone program. All tensors are float64 with the batch axis first.
 
+    Attributes:
+        smooths: Whether it honours :attr:`Call.barrier`.
+        one_sided: Whether it resolves ranges as narrow as a seed capacity's, so that the gradient
+            at an unbuilt asset is the one-sided derivative.
+    """
+
+    smooths = one_sided = False
     canon_solver = "CLARABEL"
     supports_quad_obj = True
 
@@ -43,21 +49,13 @@ class Solver(SolverInterface):
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Any) -> Gradients:
         """Return the gradients with respect to ``P``, ``q`` and ``A``."""
 
-    def linearised(self, saved: Any, solution: Array) -> tuple[Array, KKTSolve]:
-        """The rows ``[x, y]`` at which derivatives are taken, and the KKT solve there."""
+    def linearised(self, saved: Any) -> KKTSolve:
+        """The KKT solve at the point where derivatives are taken."""
         raise NotImplementedError
 
-    def solve_arrays(
-        self, vectors: tuple[Array, ...], call: Call, device: torch.device | None
-    ) -> tuple[Array, Array, Any]:
-        """:meth:`solve` for ``[entries, scenarios]`` arrays, on a device if one is given.
-
-        The solutions are ``[scenarios, n]``, in column-major order.
-        """
-        P, q, A = (torch.from_numpy(vector.T).to(device) for vector in vectors)
-        primal, dual, saved = self.solve(P, q, A, call)
-        x, y = (np.asfortranarray(part.numpy(force=True)) for part in (primal, dual))
-        return x, y, saved
+    def centred(self, saved: Any) -> tuple[Tensor, Tensor]:
+        """That primal and dual point, if the call had a barrier."""
+        raise NotImplementedError
 
     def solve_torch_batch(
         self, P: Tensor, q: Tensor, A: Tensor, dims: Any, args: dict[str, Any], needs_grad: bool

@@ -1,6 +1,6 @@
 """The ``"auto"`` and ``"piqp"`` solvers: a chain of methods forward, and the KKT adjoint back."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,11 +16,15 @@ from gridlayers.solvers.kernel.batch import Kernel
 from gridlayers.solvers.warm import WarmStarts
 
 
-class _Saved(NamedTuple):
+@dataclass
+class Saved:
+    """A call's data as ``[entries, scenarios]``, and its points as rows in column-major order."""
+
     vectors: tuple[Array, ...]
     points: Array
     solved: Array
     barrier: float
+    centre: Array | None = None
 
 
 class QuadraticSolver(Solver):
@@ -28,6 +32,8 @@ class QuadraticSolver(Solver):
 
     The kernel needs a diagonal ``P``; other programs start at PIQP.
     """
+
+    one_sided = True
 
     def __init__(self, batched: bool, warm_start: bool) -> None:
         super().__init__()
@@ -39,16 +45,11 @@ class QuadraticSolver(Solver):
             raise GridError("cvxpy wrote this model with cones; use solver='diffcp'")
         self.form = BoxForm(pattern)
         self.kernel = None if len(self.form.coupling[0]) else Kernel(self.form)
+        self.smooths = self.kernel is not None
         self.warm_starts = WarmStarts(self.form.point_size)
 
-    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, _Saved]:
+    def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Saved]:
         vectors = tuple(np.ascontiguousarray(vector.numpy().T) for vector in (P, q, A))
-        primal, dual, saved = self.solve_arrays(vectors, call, None)
-        return torch.from_numpy(primal), torch.from_numpy(dual), saved
-
-    def solve_arrays(
-        self, vectors: tuple[Array, ...], call: Call, device: torch.device | None
-    ) -> tuple[Array, Array, _Saved]:
         form, size = self.form, vectors[1].shape[1]
         points, warm = np.empty((form.point_size, size)).T, np.zeros(size, dtype=bool)
         kernel = self.kernel if self._batched else None
@@ -71,15 +72,17 @@ class QuadraticSolver(Solver):
             solved = status <= Status.FALLBACK
         if keys is not None:
             self.warm_starts.remember(keys, points, solved)
-        return *form.as_cone(points), _Saved(vectors, points, solved, call.barrier)
+        return *self._as_cone(points), Saved(vectors, points, solved, call.barrier)
 
-    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: _Saved) -> Gradients:
-        form, (vectors, points, solved, barrier) = self.form, saved
+    def _as_cone(self, points: Array) -> tuple[Tensor, Tensor]:
+        primal, dual = self.form.as_cone(points)
+        return torch.from_numpy(primal), torch.from_numpy(dual)
+
+    def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Saved) -> Gradients:
+        form, vectors, points = self.form, saved.vectors, self.smoothed(saved)
         upstream = np.ascontiguousarray(d_primal.numpy()), np.ascontiguousarray(d_dual.numpy())
         gradients = [np.zeros_like(vector) for vector in vectors]
-        rows = np.flatnonzero(solved)
-        if barrier > 0:
-            points = self._smoothed(saved)
+        rows = np.flatnonzero(saved.solved)
         if self.kernel:
             rows = rows[~self.kernel.differentiate(vectors, points, upstream, gradients, rows)]
         for row in rows.tolist():
@@ -91,21 +94,21 @@ class QuadraticSolver(Solver):
             adjoint = self._adjoint(vectors, points, row, given[None])
             form.scatter(data_gradient(form, form.point(points[row]), adjoint), gradients, row)
             self.count(gradient_fallbacks=int(self.kernel is not None))
-        dP, dq, dA = (torch.from_numpy(gradient).T for gradient in gradients)
+        dP, dq, dA = (torch.from_numpy(gradient.T) for gradient in gradients)
         return dP, dq, dA
 
-    def linearised(self, saved: _Saved, solution: Array) -> tuple[Array, KKTSolve]:
-        points = saved.points
-        if saved.barrier > 0:
-            points = self._smoothed(saved)
-            solution = np.hstack(self.form.as_cone(points))
+    def centred(self, saved: Saved) -> tuple[Tensor, Tensor]:
+        return self._as_cone(self.smoothed(saved))
+
+    def linearised(self, saved: Saved) -> KKTSolve:
+        points = self.smoothed(saved)
 
         def solve(row: int, rhs: Array) -> Array:
             alpha, beta, lower, upper = self._adjoint(saved.vectors, points, row, rhs)
             flat = np.vstack([alpha, beta, -lower, upper]).T
             return np.hstack(self.form.as_cone(flat))
 
-        return solution, solve
+        return solve
 
     def _adjoint(
         self, vectors: tuple[Array, ...], points: Array, row: int, rhs: Array
@@ -122,8 +125,12 @@ class QuadraticSolver(Solver):
             raise AccuracyError(row, "its KKT system is singular, so the loss is at a jump")
         return result
 
-    def _smoothed(self, saved: _Saved) -> Array:
-        """The points on the central path at which smoothed gradients are taken."""
+    def smoothed(self, saved: Saved) -> Array:
+        """The points at which derivatives are taken: on the central path, if there is a barrier."""
+        if not saved.barrier:
+            return saved.points
+        if saved.centre is not None:
+            return saved.centre
         if self.kernel is None:
             raise AccuracyError(0, "smoothing needs costs that do not couple variables")
         points = saved.points.copy(order="F")
@@ -131,4 +138,5 @@ class QuadraticSolver(Solver):
         for row in np.flatnonzero(saved.solved & (status != Status.SOLVED)):
             points[row] = saved.points[row]
             self.count(gradient_fallbacks=1)
+        saved.centre = points
         return points

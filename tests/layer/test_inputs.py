@@ -236,7 +236,7 @@ def test_a_key_that_looks_like_an_attribute_warns(key, message):
 def test_other_keys_are_ignored_and_unknown_inputs_refused():
     with warnings.catch_warnings(action="error"):
         keys = ("features", "target", "demand_forecast", "true_demand", "height_m", 3)
-        gl.DispatchLayer(two_buses())(dict.fromkeys(keys, "anything"))
+        gl.DispatchLayer(two_buses())(dict.fromkeys(keys, "anything") | {"demand": [90]})
     with pytest.raises(gl.GridError, match="did you mean 'line_active'"):
         gl.DispatchLayer(two_buses(), inputs=["lines_active"])
 

@@ -150,16 +150,6 @@ def test_under_torch_compile():
     assert model.growth.grad.item() == approx(50 * 20 + 150 * 50 + 260 * 500, rel=1e-6)
 
 
-def test_unsupported_derivatives_raise():
-    layer, capacities = gl.DispatchLayer(GRID), starting(GRID)
-    size = capacities["lines"]
-    (slope,) = torch.autograd.grad(layer(BATCH, capacities).cost.sum(), size, create_graph=True)
-    with pytest.raises(NotImplementedError, match="no second derivative"):
-        torch.autograd.grad(slope.sum(), size)
-    with pytest.raises(NotImplementedError, match="no second derivative"):
-        torch.func.hessian(lambda line: layer(BATCH, {"lines": line}).cost.sum())(size.detach())
-
-
 def test_a_dispatch_pickles_and_writes_tables(tmp_path):
     result = pickle.loads(pickle.dumps(dispatch(GRID)))
     assert values(result.duals["flow_max"]) == approx([0, 30, 480], abs=1e-3)

@@ -2,11 +2,10 @@
 
 import cvxpy as cp
 import numpy as np
-import torch
 from torch import Tensor
 
 from gridlayers.grid.components import Dispatchable
-from gridlayers.layer.builder import Builder, finite, picker
+from gridlayers.layer.builder import Builder, constant, finite, picker
 from gridlayers.layer.inputs import Inputs
 
 
@@ -33,11 +32,11 @@ def _limit_ramp(
     switch = f"{table.prefix}active"
     dated = bool(model.grid.investment_periods) and model.switchable(table)
     change, lapses = pick(change), key in model.reader.carried or dated or model.spanning
-    within = torch.tensor(~np.isin(np.arange(model.periods), model.starts[1:]))[:, None]
+    within = constant(~np.isin(np.arange(model.periods), model.starts[1:])[:, None])
 
     def holds(inputs: Inputs) -> Tensor:
         """There is no limit into a new investment period, nor on an asset out of service."""
-        value = finite(pick(inputs[key])) * within
+        value = finite(pick(inputs[key])) * within(inputs)
         return value * pick(inputs[switch]).detach() if dated else value
 
     if lapses:  # Where there is no limit, the constraint reads 0 <= 1.

@@ -8,12 +8,11 @@ from collections.abc import Mapping
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-import torch
 from torch import Tensor
 
 from gridlayers.grid.components import LEAST_LIMIT
 from gridlayers.grid.table import Array
-from gridlayers.layer.builder import SEED_CAPACITY, Builder, Formula, finite, once, picker
+from gridlayers.layer.builder import SEED_CAPACITY, Builder, Formula, constant, finite, once, picker
 from gridlayers.layer.devices.islands import Islands
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.security.limits import Security, is_secure
@@ -86,11 +85,11 @@ def _relative_size(model: Builder) -> Formula:
         "its capacity is infinite, and so would its susceptance be; leave out its "
         "reference_capacity, or make that infinite too",
     )
-    capacity, always = model.capacity(lines, seeded=False), torch.tensor(rigid)
+    capacity, always = model.capacity(lines, seeded=False), constant(rigid)
 
     def size(inputs: Inputs) -> Tensor:
         value = capacity(inputs) / inputs["line_reference_capacity"]
-        return value + always * inputs["line_active"]
+        return value + always(inputs) * inputs["line_active"]
 
     return once(size)
 
@@ -122,13 +121,13 @@ def _limit_flow(model: Builder, flow: cp.Expression) -> None:
     if not len(columns):
         return
     capacity, pick = model.capacity(lines, seeded=False), picker(columns, len(lines))
-    least = torch.tensor(np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)[columns])
+    least = constant(np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)[columns])
     switchable = model.switchable(lines)
     whole = (model.reader.constant.get("line_availability", np.zeros(len(lines))) == 1).all()
 
     def limit(inputs: Inputs) -> Tensor:
         value = pick(capacity(inputs))
-        value = value.clamp(min=least) if "lines" in inputs.tiny else value
+        value = value.clamp(min=least(inputs)) if "lines" in inputs.tiny else value
         value = value if whole else value * pick(inputs["line_availability"])
         # A line that is switched off has no flow, and its limit must not bind on that zero.
         return value.where(pick(inputs["line_active"]) > 0, 1.0) if switchable else value

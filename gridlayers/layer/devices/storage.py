@@ -11,7 +11,7 @@ from torch import Tensor
 from gridlayers.grid.components import Storage
 from gridlayers.grid.kinds import KINDS
 from gridlayers.grid.table import Array
-from gridlayers.layer.builder import Builder, Formula, finite, picker, positive
+from gridlayers.layer.builder import Builder, Formula, constant, finite, picker, positive
 from gridlayers.layer.checks import NOISE
 from gridlayers.layer.inputs import Inputs
 
@@ -87,12 +87,12 @@ def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expr
     """Tie each period's level to the one before, and add the emissions of running it down."""
     name, prefix = level.name(), table.prefix
     begins = beginnings(model, table)
-    first, initial = torch.tensor(begins), _initial(model, table)
+    first, initial = constant(begins), _initial(model, table)
 
     def kept(inputs: Inputs) -> Tensor:
         share = (1 - inputs[f"{prefix}standing_loss"]) ** inputs["period_duration"]
         share = share * inputs[f"{prefix}active"].detach() if model.spanning else share
-        return share * inputs[f"{prefix}cyclic"].where(first, 1.0)
+        return share * inputs[f"{prefix}cyclic"].where(first(inputs), 1.0)
 
     carried = cp.multiply(model.parameter(f"{name}_kept", kept), _previous(level, begins))
     start = model.parameter(f"{name}_initial", initial)
@@ -106,8 +106,8 @@ def _add_level(model: Builder, table: Storage, level: cp.Variable, gain: cp.Expr
             return model.per_hour(inputs[f"{prefix}emission_rate"] * weight, inputs)
 
         model.emit(name, rate, partial(run_down, model, table))
-        slope, constant = _run_down(model, table, rate)
-        model.emission_outputs[table.kind] = lambda values, i: constant(i) + slope(i) * values[name]
+        slope, held = _run_down(model, table, rate)
+        model.emission_outputs[table.kind] = lambda values, i: held(i) + slope(i) * values[name]
 
 
 def beginnings(model: Builder, table: Storage) -> Array:
@@ -131,17 +131,17 @@ def _previous(level: cp.Variable, begins: Array) -> cp.Expression:
 
 def _initial(model: Builder, table: Storage) -> Formula:
     """The energy that storage which is not cyclic is given at each of its beginnings."""
-    first = torch.tensor(beginnings(model, table))
+    first = constant(beginnings(model, table))
     state = _state(model, table, f"{table.prefix}initial_state")
-    return lambda inputs: state(inputs) * (1 - inputs[f"{table.prefix}cyclic"]) * first
+    return lambda inputs: state(inputs) * (1 - inputs[f"{table.prefix}cyclic"]) * first(inputs)
 
 
 def _run_down(model: Builder, table: Storage, rate: Formula) -> tuple[Formula, Formula]:
-    """``slope * level + constant`` sums to ``rate`` times each period's fall in the level.
+    """``slope * level + held`` sums to ``rate`` times each period's fall in the level.
 
     The rate is steady within an investment period, so only the ends of those have a slope.
     """
-    follows, initial = torch.tensor(~beginnings(model, table)), _initial(model, table)
+    follows, initial = constant(~beginnings(model, table)), _initial(model, table)
 
     def counted(inputs: Inputs) -> Tensor:
         return (
@@ -150,18 +150,18 @@ def _run_down(model: Builder, table: Storage, rate: Formula) -> tuple[Formula, F
 
     def slope(inputs: Inputs) -> Tensor:
         value = counted(inputs)
-        return (value * follows).roll(-1, dims=1) - value
+        return (value * follows(inputs)).roll(-1, dims=1) - value
 
     return slope, lambda inputs: counted(inputs) * initial(inputs)
 
 
 def run_down(model: Builder, table: Storage, name: str, rate: Formula) -> cp.Expression:
     """The sum of ``rate`` times the MWh by which storage that is not cyclic is run down."""
-    slope, constant = _run_down(model, table, rate)
+    slope, held = _run_down(model, table, rate)
     level = model.variables[KINDS[table.kind].results[1]].item
     ends = np.append(model.starts[1:], model.periods) - 1
     left = cp.multiply(model.parameter(f"{name}_rate", slope)[ends], level[ends])
-    return cp.sum(model.parameter(f"{name}_held", constant)[model.starts]) + cp.sum(left)
+    return cp.sum(model.parameter(f"{name}_held", held)[model.starts]) + cp.sum(left)
 
 
 def _state(model: Builder, table: Storage, key: str) -> Formula:

@@ -28,9 +28,9 @@ _DENSE = 150
 # A bus coupler counts as a line this many times stiffer than the stiffest other one.
 _COUPLER_STIFFNESS = 1e12
 # This share of each bus's susceptance leaks away, so that no sliver of a line makes a zero pivot.
-_LEAK = 1e-14
+LEAK = 1e-14
 # Below this, 1 - b X has lost too many digits to be found by subtraction.
-_NEARLY_RADIAL = 1e-3
+NEARLY_RADIAL = 1e-3
 
 
 class _Shape(NamedTuple):
@@ -50,15 +50,17 @@ class Wiring:
     Attributes:
         stiffness: The susceptance of each coupler; zero for other lines.
         across: The sparse map from the unknowns to the angle across each line.
+        entries, places: The map from the susceptances to the matrix's entries, and where those lie.
+        slack: The diagonal entry of a coupler's row.
     """
 
     def __init__(self, grid: Grid) -> None:
-        lines, self._buses = grid.lines, len(grid.buses)
-        self._ends = head, tail = grid.buses.index(lines.bus0), grid.buses.index(lines.bus1)
+        lines, self.buses = grid.lines, len(grid.buses)
+        self.ends = head, tail = grid.buses.index(lines.bus0), grid.buses.index(lines.bus1)
         coupler = np.isinf(lines.susceptance)
         stiff = _COUPLER_STIFFNESS * np.abs(lines.susceptance[~coupler]).max(initial=1.0)
         self.stiffness = stiff * coupler
-        size, own = self._buses + coupler.sum(), self._buses + coupler.cumsum() - 1
+        size, own = self.buses + coupler.sum(), self.buses + coupler.cumsum() - 1
         line = np.arange(len(lines))
         weights = np.r_[np.where(coupler, 1 / stiff, 1.0), np.where(coupler, 0.0, -1.0)]
         at = np.r_[line, line], np.r_[np.where(coupler, own, head), tail]
@@ -72,9 +74,9 @@ class Wiring:
             np.append(column * size + row, np.arange(size) * (size + 1)), return_inverse=True
         )
         at = entry[:-size], np.tile(line, 4)
-        self._entries = sp.csr_array((signs.ravel(), at), shape=(len(places), len(lines)))
-        self._diagonal, self._slack = entry[-size:], -1 / stiff
-        self._places = places
+        self.entries = sp.csr_array((signs.ravel(), at), shape=(len(places), len(lines)))
+        self._diagonal, self.slack = entry[-size:], -1 / stiff
+        self.places = places
         self._pattern = places % size, np.searchsorted(places, size * np.arange(size + 1))
         self._shape: _Shape | None = None
         self._last: Network | None = None
@@ -85,28 +87,28 @@ class Wiring:
         if last is not None and np.array_equal(last.susceptance, susceptance):
             return last
         if shape is None or shape.conducts != conducts.tobytes():
-            (head, tail), radial = (end[conducts] for end in self._ends), conducts.copy()
-            radial[conducts] = bridges(self._buses, head, tail)
-            references = first_of_each_island(self._buses, head, tail)
+            (head, tail), radial = (end[conducts] for end in self.ends), conducts.copy()
+            radial[conducts] = bridges(self.buses, head, tail)
+            references = first_of_each_island(self.buses, head, tail)
             shape = self._shape = _Shape(conducts.tobytes(), references, radial)
-        data, grounded = self._entries @ susceptance, self._diagonal[shape.references]
-        data[self._diagonal] *= 1 + _LEAK
-        data[self._diagonal[self._buses :]] = self._slack
+        data, grounded = self.entries @ susceptance, self._diagonal[shape.references]
+        data[self._diagonal] *= 1 + LEAK
+        data[self._diagonal[self.buses :]] = self.slack
         # What is sent within an island sums to zero, so this only sets one of its angles to zero.
         data[grounded] += np.abs(data[grounded]) + 1
         last = self._last = Network(self, susceptance.copy(), self._factorised(data), shape.bridges)
         return last
 
     def _factorised(self, data: Array) -> Callable[[Array], Array]:
-        """From lines to the unknowns, as columns, when a MW is sent between the ends of each."""
+        """From columns of MW sent between the ends of the lines, to the unknowns."""
         size = len(self._diagonal)
         if size <= _DENSE:
             matrix = np.zeros((size, size))
-            matrix.flat[self._places] = data
+            matrix.flat[self.places] = data
             unknowns = self.across @ np.linalg.inv(matrix)
-            return lambda lines: unknowns[lines].T
+            return lambda sent: unknowns.T @ sent
         factors = splu(sp.csc_array((data, *self._pattern), shape=(size, size)), "MMD_AT_PLUS_A")
-        return lambda lines: factors.solve(self.across[lines].toarray().T)
+        return lambda sent: factors.solve(self.across.T @ sent)
 
     def networks(
         self, susceptance: Array, share: Array, shape: tuple[int, ...]
@@ -132,13 +134,13 @@ class Network:
     def __init__(
         self, wiring: Wiring, susceptance: Array, solve: Callable[[Array], Array], radial: Array
     ) -> None:
-        self._across, self._stiffness, self._radial = wiring.across, wiring.stiffness, radial
+        self._across, self._stiffness, self.radial = wiring.across, wiring.stiffness, radial
         self.susceptance, self._solve = susceptance, solve
         self.block = max(BLOCK // len(susceptance), 1)
 
     def splits(self, share: Array) -> Array:
         """Which outages would split an island."""
-        return self._radial & (share == 1)
+        return self.radial & (share == 1)
 
     def survivable(self, share: Array) -> Array:
         """Which outages take something away, and split nothing."""
@@ -153,20 +155,26 @@ class Network:
         return self._solved(np.arange(len(self.susceptance)))
 
     def _solved(self, lines: Array) -> Array:
-        angles = np.ascontiguousarray((self._across @ self._solve(lines)).T)
-        couplers = np.flatnonzero(self._stiffness[lines])
-        angles[couplers, lines[couplers]] += 1 / self._stiffness[lines[couplers]]
+        sent = np.zeros((len(lines), len(self.susceptance)))
+        sent[np.arange(len(lines)), lines] = 1.0
+        return self.spread(sent)
+
+    def spread(self, sent: Array) -> Array:
+        """``sent @ X``."""
+        angles = np.ascontiguousarray((self._across @ self._solve(sent.T)).T)
+        couplers = np.flatnonzero(self._stiffness)
+        angles[:, couplers] += sent[:, couplers] / self._stiffness[couplers]
         return angles
 
     def transfer_factors(self) -> Array:
         """``[lines, unknowns]``: the flows when a MW goes from a bus to its island's first one."""
-        return self.susceptance[:, None] * self._solve(np.arange(len(self.susceptance))).T
+        return self.susceptance[:, None] * self._solve(np.eye(len(self.susceptance))).T
 
     def transfers(self, outages: Array, angles: Array, share: Array) -> Array:
         """``t`` of survivable outages, given their :meth:`angles`."""
         own, lost = angles[np.arange(len(outages)), outages], share[outages]
         around = 1 - self.susceptance[outages] * own
-        if len(near := np.flatnonzero(np.abs(around) < _NEARLY_RADIAL)):
+        if len(near := np.flatnonzero(np.abs(around) < NEARLY_RADIAL)):
             # By Tellegen's theorem X[k, k] is the sum of b X[:, k]**2, which needs none.
             terms = self.susceptance * angles[near] ** 2
             terms[np.arange(len(near)), outages[near]] = 0.0
@@ -180,22 +188,3 @@ class Network:
         whole = np.flatnonzero(share[outages] == 1)
         factors[whole, outages[whole]] = -1.0
         return factors
-
-    def pairs(self, outages: Array, lines: Array, share: Array, slopes: bool) -> list[Array]:
-        """The factor of each outage on the line beside it.
-
-        With ``slopes``, also its derivatives in every susceptance and in the logarithm of the
-        share. They follow from ``dX[l, k] / db[j] = -X[l, j] X[j, k]`` and ``dt = t**2 d(b X)``.
-        """
-        angles, each, b = self.angles(outages), np.arange(len(lines)), self.susceptance
-        transfer = self.transfers(outages, angles, share)
-        moved = angles[each, lines] * transfer
-        factors = b[lines] * moved
-        if not slopes:
-            return [factors]
-        after = self.angles(lines) + angles * (moved * b[outages])[:, None]
-        by_susceptance = after * angles * -(b[lines] * transfer)[:, None]
-        by_susceptance[each, outages] += factors * transfer * angles[each, outages]
-        by_susceptance[each, lines] += moved
-        lost = share[outages]
-        return [factors, by_susceptance, factors * transfer / lost * (lost < 1)]

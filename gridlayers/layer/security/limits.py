@@ -1,8 +1,7 @@
 """The limits of the watched pairs in the dispatch model, and the search for missing ones."""
 
-import copy
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,21 +10,21 @@ from torch import Tensor
 
 from gridlayers.grid.components import LEAST_LIMIT
 from gridlayers.grid.table import Array
-from gridlayers.layer.builder import Builder, Formula, once, picker
+from gridlayers.layer.builder import Builder, Formula, constant, once, picker
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.security.factors import Wiring
 from gridlayers.layer.security.screening import (
     TOLERANCE,
     Worst,
+    all_loadings,
     emergency_limit,
     emergency_rating,
-    lost_share,
     worst_outages,
 )
+from gridlayers.layer.security.tensors import Angles, DenseWiring, lost_share, transfers
 from gridlayers.layer.security.watchlist import NO_PAIRS, Watchlist
-from gridlayers.solvers.autograd.transforms import outside, tracing
-
-_LISTED = ("line_contingency", "line_active", "line_outage_size")
+from gridlayers.solvers.autograd.constants import Constant
+from gridlayers.solvers.autograd.transforms import outside
 
 
 def is_secure(model: Builder) -> bool:
@@ -45,42 +44,43 @@ class Security:
         self, model: Builder, susceptance: Formula, drive: cp.Expression, pairs: Array
     ) -> None:
         lines = model.grid.lines
-        self._model, self._wiring = model, Wiring(model.grid)
-        self._watch(pairs)
-        self._least = np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT)
+        self._model, self._wiring, self._pairs = model, Wiring(model.grid), pairs
+        self._outage, self._line = np.divmod(pairs, len(lines))
+        self._least = constant(np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT))
+        self._named: Tensor | None = None
 
         def coupled(weight: Array) -> Formula:
             """The susceptances, with ``weight`` for each closed coupler."""
-            closed = torch.tensor(weight * lines.coupler)
-            if not closed.any():
+            closed = constant(weight * lines.coupler)
+            if not lines.coupler.any():
                 return susceptance
-            return lambda inputs: susceptance(inputs) + closed * inputs["line_active"].detach()
+            return lambda i: susceptance(i) + closed(i) * i["line_active"].detach()
 
         self._susceptance = once(coupled(self._wiring.stiffness))
-        endless = torch.tensor(np.isinf(lines.start))
-        self._rating = model.folded(once(lambda inputs: emergency_rating(inputs, endless)))
+        self._whole = once(lambda inputs: self._dense.angles(self._susceptance(inputs)))
+        endless = constant(np.isinf(lines.start))
+        self._rating = model.folded(once(lambda inputs: emergency_rating(inputs, endless(inputs))))
         if len(pairs):
             self._constrain(drive, coupled(np.ones(len(lines))), susceptance)
 
-    def _watch(self, pairs: Array) -> None:
-        count = len(self._model.grid.lines)
-        self._pairs, (self._outage, self._line) = pairs, np.divmod(pairs, count)
-        self._of_outage = picker(self._outage, count)
+    @cached_property
+    def _dense(self) -> DenseWiring:
+        return DenseWiring(self._wiring)
 
     def _constrain(self, drive: cp.Expression, gain: Formula, susceptance: Formula) -> None:
-        model, of_outage = self._model, self._of_outage
-        of_line = picker(self._line, len(model.grid.lines))
-
+        model, count = self._model, len(self._model.grid.lines)
+        of_outage, of_line = picker(self._outage, count), picker(self._line, count)
+        factors = self._factors(self._pairs)
         capacity = model.capacity(model.grid.lines, seeded=False)
-        least = torch.tensor(self._least[self._line])
+        least = model.folded(lambda inputs: of_line(self._least(inputs)))
         limited = model.folded(lambda inputs: of_line(self._rating(inputs)).isfinite())
         rating = model.folded(lambda inputs: of_line(self._rating(inputs)).nan_to_num(posinf=0.0))
 
         @once
         def terms(inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
             """What multiplies the line's flow and the lost line's, and the limit on their sum."""
-            factor, holds = self._factors(inputs, limited(inputs))
-            limit = rating(inputs) * of_line(capacity(inputs)).clamp(min=least)
+            factor, holds = factors(inputs, limited(inputs))
+            limit = rating(inputs) * of_line(capacity(inputs)).clamp(min=least(inputs))
             return holds, factor, limit.where(holds, 1.0)
 
         def weighted(name: str, part: int, pick: Callable[..., Tensor]) -> cp.Expression:
@@ -98,43 +98,32 @@ class Security:
         model.constrain("outage_flow_min", flow >= -most, None)
         model.constrain("outage_flow_max", flow <= most, None)
 
-    def _factors(self, inputs: Inputs, limited: Tensor) -> tuple[Tensor, Tensor]:
-        """Each pair's outage factor, and whether it has a limit at all; the factor is zero if not.
+    def _factors(self, pairs: Array) -> Callable[[Inputs, Tensor], tuple[Tensor, Tensor]]:
+        """Each pair's outage factor, and whether it has a limit; the factor is zero if not."""
+        count = len(self._model.grid.lines)
+        outage, line = np.divmod(pairs, count)
+        distinct, row = np.unique(outage, return_inverse=True)
+        of_outage, of_line = picker(outage, count), picker(line, count)
+        outages = constant(distinct)
+        sent = constant((distinct[:, None] == np.arange(count))[None, None].astype(np.float64))
+        of_distinct, of_row = picker(distinct, count), picker(row, len(distinct))
+        of_pair = picker(row * count + line, len(distinct) * count)
+        other = constant(line != outage)
 
-        The value comes from outside the graph. It gets its gradient from terms that are zero.
-        """
-        susceptance, capacity = self._susceptance(inputs), inputs.capacities["lines"]
-        size = inputs["line_outage_size"]
-        moves = tracing() or any(v.requires_grad for v in (susceptance, capacity, size))
-        arrays = susceptance, *(inputs[key] for key in _LISTED), capacity
-        factor, survivable, by_susceptance, by_share = outside(partial(self._at, moves), *arrays)
-        if by_susceptance is not None:
-            change = susceptance - susceptance.detach()
-            factor = factor + torch.linalg.vecdot(by_susceptance, change.unsqueeze(-2))
-        if by_share is not None:
-            logs = [v.where(v.isfinite() & (v > 0), 1.0).log() for v in (size, capacity)]
-            change = self._of_outage(logs[0] - logs[1])
-            factor = factor + by_share * (change - change.detach())
-        return factor * limited, survivable & limited
-
-    def _at(self, moves: bool, susceptance: Array, *listed: Array) -> list[Array | None]:
-        """The factors, whether their outages are survivable, and the factors' derivatives."""
-        share, count = _share(*listed), len(self._pairs)
-        *shape, lines = np.broadcast_shapes(susceptance.shape, share.shape)
-        factor, by_share = np.zeros((2, size := shape[0] * shape[1], count))
-        survivable = np.zeros((size, count), dtype=bool)
-        by_susceptance = np.zeros((size, count, lines)) if moves else None
-        for network, lost, rows in self._wiring.networks(susceptance, share, tuple(shape)):
+        def factors(inputs: Inputs, limited: Tensor) -> tuple[Tensor, Tensor]:
+            b, share = self._susceptance(inputs), _share(inputs)
+            if b.is_cpu:
+                angles, radial = Angles.apply(self._wiring, b, sent(inputs))
+            else:
+                whole, radial = self._whole(inputs)
+                angles = whole.index_select(2, outages(inputs))
+            survivable = of_distinct(_survivable(b, share, radial))
+            transfer = transfers(b, share, angles, outages(inputs), survivable)
             # A line that is lost whole has no limit of its own.
-            alive = (self._line != self._outage) | (lost[self._outage] < 1)
-            (pairs,) = (network.survivable(lost)[self._outage] & alive).nonzero()
-            at = rows[:, None], pairs
-            factor[at], *slopes = network.pairs(self._outage[pairs], self._line[pairs], lost, moves)
-            survivable[at] = True
-            if by_susceptance is not None:
-                by_susceptance[at], by_share[at] = slopes
-        parts = factor, survivable, by_susceptance, by_share if by_share.any() else None
-        return [None if part is None else part.reshape(*shape, *part.shape[1:]) for part in parts]
+            holds = of_row(survivable) & (other(inputs) | (of_outage(share) < 1)) & limited
+            return of_line(b) * of_pair(angles.flatten(2)) * of_row(transfer) * holds, holds
+
+        return factors
 
     def overloads(self, values: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
         """The MW by which each line passes its limit after its worst outage, ``[B, T, lines]``.
@@ -143,28 +132,28 @@ class Security:
         """
         worst = [NO_PAIRS]
 
-        def look(flow: Array, rating: Array, susceptance: Array, *listed: Array) -> list[Array]:
-            limit = emergency_limit(rating, np.maximum(listed[-1], self._least)) + TOLERANCE
-            arrays = np.broadcast_arrays(susceptance, _share(*listed), flow, limit)
-            for row in zip(
-                *(each.reshape(-1, 1, 1, flow.shape[2]) for each in arrays), strict=True
-            ):
-                worst.append(_pairs(worst_outages(self._wiring, *row, least=1.0).outage))  # type: ignore[misc]
-            return [flow.copy()]
+        def look(*tensors: Tensor) -> list[Tensor]:
+            arrays = np.broadcast_arrays(*(tensor.numpy(force=True) for tensor in tensors))
+            rows = (each.reshape(-1, 1, 1, each.shape[2]) for each in arrays)
+            for b, share, flow, limit in zip(*rows, strict=True):
+                worst.append(_pairs(worst_outages(self._wiring, b, share, flow, limit, 1.0).outage))
+            return [tensors[0].clone()]
 
         flow = self._model.outputs["flow"](values, inputs).expand(inputs.size, -1, -1)
-        network = self._susceptance(inputs), *(inputs[key] for key in _LISTED)
-        outside(look, flow, self._rating(inputs), *network, inputs.capacities["lines"])
-        found = copy.copy(self)
-        found._watch(np.unique(np.concatenate(worst)))
-        line = torch.tensor(found._line, device=flow.device)
+        outside(look, self._susceptance(inputs), _share(inputs), flow, self._limit(inputs))
+        pairs = np.unique(np.concatenate(worst))
+        outage, line = (constant(each)(inputs) for each in np.divmod(pairs, flow.shape[2]))
         rating = self._rating(inputs)[..., line]
-        factor, holds = found._factors(inputs, rating.isfinite())
-        capacity = self._model.capacity(self._model.grid.lines, seeded=False)(inputs)[..., line]
-        least = flow.new_tensor(self._least[found._line])
-        limit = rating.nan_to_num(posinf=0.0) * capacity.clamp(min=least)
-        over = ((flow[..., line] + factor * found._of_outage(flow)).abs() - limit).relu() * holds
+        factor, holds = self._factors(pairs)(inputs, rating.isfinite())
+        capacity = self._model.capacity(self._model.grid.lines, seeded=False)(inputs)
+        limit = rating.nan_to_num(posinf=0.0) * capacity.clamp(min=self._least(inputs))[..., line]
+        over = ((flow[..., line] + factor * flow[..., outage]).abs() - limit).relu() * holds
         return torch.zeros_like(flow).scatter_reduce(2, line.expand_as(over), over, "amax")
+
+    def _limit(self, inputs: Inputs) -> Tensor:
+        """The MW that each line may carry after an outage, without a gradient."""
+        capacity = inputs.capacities["lines"].detach().maximum(self._least(inputs))
+        return emergency_limit(self._rating(inputs).detach(), capacity) + TOLERANCE
 
     def check(
         self, values: Mapping[str, Tensor], solved: Tensor, inputs: Inputs, watchlist: Watchlist
@@ -175,27 +164,52 @@ class Security:
         of the pairs nearest to an overload as it has room to ``spare`` for.
         """
         missing: list[int] = []
-
-        def look(flow: Array, solved: Array, rating: Array, *network: Array) -> list[Array]:
-            susceptance, *listed = network
-            limit = emergency_limit(rating, np.maximum(listed[-1], self._least)) + TOLERANCE
-            flow = flow * solved[:, None, None]
-            screen = partial(worst_outages, self._wiring, susceptance, _share(*listed), flow, limit)
-            worst = screen(1 + TOLERANCE, self._pairs)
-            missing.extend(np.setdiff1d(_pairs(worst.outage), self._pairs).tolist())
-            if missing and (spare := watchlist.spare):
-                missing.extend(_most_loaded(screen, np.union1d(self._pairs, missing), spare))
-            watchlist.warn_of(self._model.grid.lines, worst.splits)
-            return [solved.copy()]
-
-        network = self._susceptance(inputs), *(inputs[key] for key in _LISTED)
-        rating = self._rating(inputs)  # Remembered for the call, so it must keep its graph.
+        # These are remembered for the call, so they must keep their graphs.
+        b, limit = self._susceptance(inputs), self._limit(inputs)
+        network = () if b.is_cpu else self._whole(inputs)
         with torch.no_grad():
-            flow = self._model.outputs["flow"](values, inputs)
-        outside(look, flow, solved, rating, *network, inputs.capacities["lines"])
+            flow = self._model.outputs["flow"](values, inputs) * solved[:, None, None]
+            share = _share(inputs)
+
+        def look(*tensors: Tensor) -> list[Tensor]:
+            search = self._search if b.is_cpu else self._search_on_device
+            missing.extend(search(watchlist, *tensors))
+            return [tensors[0][:, 0, 0].clone()]
+
+        outside(look, flow, limit, b, share, *network)
         if missing:
             watchlist.add(np.array(missing))
         return not missing
+
+    def _search(self, watchlist: Watchlist, *tensors: Tensor) -> list[int]:
+        flow, limit, b, share = (tensor.numpy() for tensor in tensors)
+        screen = partial(worst_outages, self._wiring, b, share, flow, limit)
+        worst = screen(1 + TOLERANCE, self._pairs)
+        missing = np.setdiff1d(_pairs(worst.outage), self._pairs).tolist()
+        if missing and (spare := watchlist.spare):
+            missing += _most_loaded(screen, np.union1d(self._pairs, missing), spare)
+        watchlist.warn_of(self._model.grid.lines, worst.splits)
+        return missing
+
+    def _search_on_device(self, watchlist: Watchlist, *tensors: Tensor) -> list[int]:
+        """The host reads two flags, and the lines' numbers only if it must act on them."""
+        flow, limit, b, share, angles, radial = tensors
+        splits, named = (radial & (share == 1)).flatten(0, 1).any(dim=0), self._named
+        named = torch.zeros_like(splits) if named is None else named.to(splits.device)
+        if (splits & ~named).any():
+            self._named = splits | named
+            watchlist.warn_of(self._model.grid.lines, splits.numpy(force=True))
+        loadings = all_loadings(b, share, angles, _survivable(b, share, radial), flow, limit)
+        watched = self._watched.beside(flow)
+        loading, outage = loadings.where(~watched, loadings + TOLERANCE).max(dim=0)
+        missing = (loading > 1 + TOLERANCE) & ~watched.gather(0, outage[None])[0]
+        return _pairs(outage.where(missing, -1).numpy(force=True)).tolist() if missing.any() else []
+
+    @cached_property
+    def _watched(self) -> Constant:
+        watched = np.zeros((len(self._model.grid.lines),) * 2, dtype=bool)
+        watched[self._outage, self._line] = True
+        return Constant(watched)
 
 
 def _pairs(outage: Array) -> Array:
@@ -219,5 +233,11 @@ def _most_loaded(screen: Callable[..., Worst], known: Array, count: int) -> list
     return found[:count]
 
 
-def _share(contingency: Array, active: Array, size: Array, capacity: Array) -> Array:
-    return lost_share(contingency * active, size, capacity)
+def _share(inputs: Inputs) -> Tensor:
+    listed = (inputs["line_contingency"] * inputs["line_active"]).detach()
+    return lost_share(listed, inputs["line_outage_size"], inputs.capacities["lines"])
+
+
+def _survivable(b: Tensor, share: Tensor, radial: Tensor) -> Tensor:
+    """Which outages take something away, and split nothing."""
+    return (share > 0) & (b != 0) & ~(radial & (share == 1))

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from gridlayers.grid.table import Array
-from gridlayers.layer.checks import NOISE
 from gridlayers.layer.security.factors import BLOCK, Wiring
+from gridlayers.layer.security.tensors import transfers
 from gridlayers.layer.security.watchlist import NO_PAIRS
 
 # A line is overloaded if it passes its limit by this share of it.
 TOLERANCE = 1e-7
+# Another device than the CPU works on about this many numbers at once.
+_DEVICE_BLOCK = 2**24
 
 
 class Worst(NamedTuple):
@@ -31,13 +33,6 @@ class Worst(NamedTuple):
     splits: Array
 
 
-def lost_share(listed: Array, size: Array, capacity: Array) -> Array:
-    """The part of each line that its outage takes away; all of it, up to rounding, or less."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = size / capacity
-    return listed * np.where(share < 1 - NOISE, share, 1.0)
-
-
 def emergency_rating(inputs: Mapping[str, Tensor], endless: Tensor) -> Tensor:
     """The share of its capacity that each line may carry after an outage.
 
@@ -48,9 +43,27 @@ def emergency_rating(inputs: Mapping[str, Tensor], endless: Tensor) -> Tensor:
     return rating.masked_fill((endless & (rating > 0)) | (inputs["line_active"] == 0), torch.inf)
 
 
-def emergency_limit(rating: Array, capacity: Array) -> Array:
+def emergency_limit(rating: Tensor, capacity: Tensor) -> Tensor:
     """The same in MW."""
-    return rating * np.where(np.isinf(rating) | np.isinf(capacity), 1.0, capacity)
+    return rating * capacity.masked_fill(capacity.isinf(), 1.0).where(~rating.isinf(), 1.0)
+
+
+def all_loadings(
+    b: Tensor, share: Tensor, angles: Tensor, survivable: Tensor, flow: Tensor, limit: Tensor
+) -> Tensor:
+    """``[outages, lines]``: the highest flow over its limit, by brute force and with no branch.
+
+    ``angles`` is all of ``X``. The other arguments are those of :func:`worst_outages`.
+    """
+    lines, step = torch.arange(b.shape[-1], device=b.device), max(_DEVICE_BLOCK // flow.numel(), 1)
+    factors = angles * transfers(b, share, angles, lines, survivable)[..., None] * b[:, :, None]
+    factors = factors.where(~(share == 1).diag_embed(), -1.0)
+    parts = []
+    for first in range(0, len(lines), step):
+        lost = slice(first, first + step)
+        after = (flow[:, :, None] + factors[:, :, lost] * flow[:, :, lost, None]).abs()
+        parts.append((after / limit[:, :, None] * survivable[:, :, lost, None]).amax(dim=(0, 1)))
+    return torch.cat(parts)
 
 
 def worst_outages(

@@ -18,9 +18,9 @@ from gridlayers.layer.security.factors import Wiring
 from gridlayers.layer.security.screening import (
     emergency_limit,
     emergency_rating,
-    lost_share,
     worst_outages,
 )
+from gridlayers.layer.security.tensors import lost_share
 
 # What these tables read of a dispatch's inputs.
 INPUTS = (
@@ -69,7 +69,9 @@ def check_outages(dispatch: Dispatch, outages: str | Iterable[Any] | None = None
     size = np.where(np.isinf(reference), 1.0, np.nan_to_num(capacity, posinf=0.0) / reference)
     nominal = np.where(wiring.stiffness > 0, wiring.stiffness, inputs["line_susceptance"].numpy())
     susceptance = nominal * size * active
-    share = lost_share(listed * active, inputs["line_outage_size"].numpy(), capacity)
+    share = lost_share(
+        torch.from_numpy(listed * active), inputs["line_outage_size"], inputs["capacity"]
+    ).numpy()
     limit = np.where(susceptance != 0, _limit(inputs).clip(LEAST_LIMIT), np.inf)
     flow = _batched(dispatch, dispatch.flow).numpy()
     worst = worst_outages(wiring, susceptance, share, flow, limit, least=0.0)
@@ -145,7 +147,7 @@ def binding_outages(dispatch: Dispatch) -> pd.DataFrame:
 
 def _limit(inputs: dict[str, Tensor]) -> Array:
     capacity = inputs["capacity"]
-    return emergency_limit(emergency_rating(inputs, capacity.isinf()).numpy(), capacity.numpy())
+    return emergency_limit(emergency_rating(inputs, capacity.isinf()), capacity).numpy()
 
 
 def _rows(dispatch: Dispatch, outages: Any) -> Array | slice:

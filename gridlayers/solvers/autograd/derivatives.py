@@ -11,22 +11,33 @@ for each entry of the data. Three things follow.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+import torch
+from torch import Tensor
 
-from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import SparseRows, indices, products
+from gridlayers.solvers.autograd.constants import Constant, Rows, SparseMap
+from gridlayers.solvers.autograd.transforms import plain
+from gridlayers.solvers.interface import Pattern
+from gridlayers.solvers.loops import indices, products
+
+
+def joined(x: Tensor, y: Tensor, last: float = 1.0) -> Tensor:
+    """``[x, y, last]`` as columns, from a row of each for each scenario."""
+    return torch.cat([x.T, y.T, x.new_full((1, x.shape[0]), last)])
 
 
 class Terms:
     """The terms of the Lagrangian that some of the parameters reach.
 
-    Arrays have a row for each scenario, or for each derivative asked of one.
+    Tensors have a column for each scenario, or for each derivative asked of one.
 
     Attributes:
         entries: The terms' places among the three data vectors, laid end to end.
-        in_constraints: Which of the terms belong to ``A`` and ``b``.
+        in_constraints: A column that says which of the terms belong to ``A`` and ``b``.
+        to_parameters: The map from the gradient of the terms' data to that of the parameters.
     """
 
     def __init__(self, pattern: Pattern, matrix: sp.csr_array) -> None:
@@ -40,47 +51,43 @@ class Terms:
                 (n + pattern.b_row, one, -1.0),
             )
         ]
-        self.entries = np.flatnonzero(np.diff(matrix.indptr))
-        left, right, self._sign = (
-            np.concatenate(column)[self.entries] for column in zip(*parts, strict=True)
-        )
-        self._left, self._right = indices(left), indices(right)
-        self._forward = matrix[self.entries]
-        self._back = SparseRows.of(self._forward.T.tocsr())
+        entries = np.flatnonzero(np.diff(matrix.indptr))
+        left, right, sign = (np.concatenate(column)[entries] for column in zip(*parts, strict=True))
+        self._left, self._right = Rows(indices(left)), Rows(indices(right))
+        self.entries, self._sign = Rows(entries), Constant(sign[:, None])
+        self._matrix = matrix[entries]
+        self.to_parameters = SparseMap(self._matrix.T.tocsr())
         starts = np.cumsum([0, len(pattern.p_row), n + 1])
-        split = np.split(self.entries, np.searchsorted(self.entries, starts[1:]))
-        self._by_vector = [part - start for part, start in zip(split, starts, strict=True)]
-        self.in_constraints = self.entries >= starts[2]
+        split = np.split(entries, np.searchsorted(entries, starts[1:]))
+        self._by_vector = [Rows(part - start) for part, start in zip(split, starts, strict=True)]
+        self.in_constraints = Constant(entries[:, None] >= starts[2])
 
-    def of_value(self, x: Array, y: Array, rows: Array | None, scale: Array) -> Array:
-        """The gradient of the optimal value at ``rows``, or in all scenarios, times ``scale``."""
-        u = np.concatenate([x.T, y.T, np.ones((1, len(x)))])
-        terms = np.empty((len(self._sign), len(scale)))
-        u = np.ascontiguousarray(u if rows is None else u[:, rows])
-        products(self._left, self._right, self._sign, u, scale, terms)
-        return terms.T
+    @cached_property
+    def from_parameters(self) -> SparseMap:
+        """The map from a change of the parameters to that of the terms' data."""
+        return SparseMap(self._matrix)
 
-    def of_loss(self, u: Array, v: Array) -> Array:
+    def of_value(self, u: Tensor, scale: Tensor) -> Tensor:
+        """The gradient of the optimal value, times ``scale``."""
+        left, right, sign = self._left, self._right, self._sign
+        if not (plain(u) and plain(scale)):
+            return sign.beside(u) * left.of(u) * right.of(u) * scale
+        terms = np.empty((len(sign.values), u.shape[1]))
+        given = np.ascontiguousarray(u.numpy()), np.ascontiguousarray(scale.numpy())
+        products(left.values, right.values, sign.values[:, 0], *given, terms)
+        return torch.from_numpy(terms)
+
+    def of_loss(self, u: Tensor, v: Tensor) -> Tensor:
         """The gradient of a loss."""
         left, right = self._left, self._right
-        return -self._sign * (v[:, left] * u[:, right] + u[:, left] * v[:, right])
+        return -self._sign.beside(u) * (left.of(v) * right.of(u) + left.of(u) * right.of(v))
 
-    def gathered(self, gradients: Sequence[Array]) -> Array:
-        """The terms' entries in the gradients of the three data vectors."""
+    def gathered(self, gradients: Sequence[Tensor]) -> Tensor:
+        """The terms' entries in the ``[scenarios, entries]`` gradients of the data vectors."""
         pairs = zip(gradients, self._by_vector, strict=True)
-        return np.concatenate([gradient.T[at] for gradient, at in pairs]).T
+        return torch.cat([at.of(gradient.T) for gradient, at in pairs])
 
-    def pushed(self, u: Array, change: Array) -> Array:
-        """The right-hand side ``[gx, gy]`` for a change of the terms' data."""
-        terms, rhs = -self._sign * change, np.zeros(u.shape[::-1])
-        np.add.at(rhs, self._left, (terms * u[:, self._right]).T)
-        np.add.at(rhs, self._right, (terms * u[:, self._left]).T)
-        return rhs[:-1].T
-
-    def from_parameters(self, change: Array) -> Array:
-        """The change of the terms' data, from the parameters' as ``[entries, rows]``."""
-        return (self._forward @ change).T
-
-    def to_parameters(self, gradient: Array) -> Array:
-        """The parameters' gradient, from that of the terms' data."""
-        return self._back.times(gradient.T).T
+    def pushed(self, u: Tensor, change: Tensor) -> Tensor:
+        """The right-hand side ``[gx, gy, ignored]`` for a change of the terms' data."""
+        left, right, terms = self._left, self._right, -self._sign.beside(u) * change
+        return left.summed(terms * right.of(u), len(u)) + right.summed(terms * left.of(u), len(u))

@@ -18,12 +18,13 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from gridlayers.solvers import cutoff
+from gridlayers.solvers.autograd.constants import Constant, Rows, SparseMap
 from gridlayers.solvers.autograd.derivatives import Terms
 from gridlayers.solvers.autograd.patches import lean_canonicalisation
 from gridlayers.solvers.autograd.ties import TieBreaker
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import SparseRows, indices, narrow, quadratic
+from gridlayers.solvers.loops import narrow
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class ConeLayer(CvxpyLayer):
         a_map = self._reordered(self._A_scipy)
         p_map = _csr(p_map.data, p_map.indices, p_map.indptr, p_map.shape)
         self.matrix = sp.vstack([p_map, self._reordered(self._q_scipy), a_map], format="csr")
-        self._rows, self._ends = SparseRows.of(self.matrix), (len(p_row), len(p_row) + count + 1)
+        self._rows, self._ends = SparseMap(self.matrix), (len(p_row), len(p_row) + count + 1)
 
         row, pointers, (rows, _) = self.ctx.reduced_A.problem_data_index
         in_a = pointers[count]  # The last column is b.
@@ -145,8 +146,8 @@ class ConeLayer(CvxpyLayer):
         self.ties = TieBreaker(pattern, variable, entry, curvature, size, price)
         share = np.bincount(entry, curvature, len(places))
         costly = np.flatnonzero(abs(p_map).sum(axis=1) != share)
-        self._costly = costly, share[costly, None]
-        self._curved = indices(pattern.p_row[costly]), indices(pattern.p_column[costly])
+        self._costly = Rows(costly), Constant(share[costly, None])
+        self._curved = Rows(pattern.p_row[costly]), Rows(pattern.p_column[costly])
 
     def _squared(self, square: Square) -> Array:
         at = self.positions[square.variable.id]
@@ -205,27 +206,35 @@ class ConeLayer(CvxpyLayer):
         stacked[-1] = 1.0
         return stacked
 
-    def unstacked(self, stacked: Array, needed: Sequence[bool]) -> list[Array | None]:
+    def unstacked(self, stacked: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
         """The ``needed`` parameters, each ``[scenarios, ...]``, from rows of those alone."""
-        parts: list[Array | None] = [None] * len(needed)
-        start = 0
-        for i, count in enumerate(self._sizes):
-            if needed[i]:
-                parts[i] = stacked[:, start : start + count].reshape(-1, *self._shapes[i])
-                start += count
+        wanted, size = [i for i, need in enumerate(needed) if need], stacked.shape[1]
+        pieces = stacked.T.split_with_sizes([self._sizes[i] for i in wanted], 1)
+        parts: list[Tensor | None] = [None] * len(needed)
+        for i, piece in zip(wanted, pieces, strict=True):
+            parts[i] = piece.reshape(size, *self._shapes[i])
         return parts
 
-    def stack(self, values: Sequence[Tensor], size: int) -> Tensor:
+    def stack(self, values: Sequence[Tensor | None], size: int) -> Tensor:
         """:meth:`stacked` for tensors, with their gradients."""
         flat = [
-            value.expand(size, *parameter.shape).reshape(size, -1).T
-            for value, parameter in zip(values, self.inputs, strict=True)
+            value.expand(size, *shape).reshape(size, -1).T
+            for value, shape in zip(values, self._shapes, strict=True)
+            if value is not None
         ]
-        return torch.cat([*flat, torch.ones(1, size, dtype=torch.float64, device="cpu")])
+        device = flat[0].device if flat else "cpu"
+        return torch.cat([*flat, torch.ones(1, size, dtype=torch.float64, device=device)])
 
     def mapped(self, stacked: Array) -> Array:
         """``matrix @ stacked``."""
         return self._rows.times(stacked)
+
+    def data_of(self, values: Sequence[Tensor], size: int) -> Tensor:
+        """The same from the parameters' values, on their device and without a gradient."""
+        if values[0].is_cpu:
+            arrays = [value.numpy(force=True) for value in values]
+            return torch.from_numpy(self.mapped(self.stacked(arrays, size)))
+        return self._rows @ self.stack(values, size)
 
     def vectors(self, data: Any) -> tuple[Any, Any, Any]:
         """The three vectors that :class:`Pattern` describes, from ``matrix @ stacked``."""
@@ -244,21 +253,20 @@ class ConeLayer(CvxpyLayer):
             self._terms[needed] = Terms(self.solver.pattern, self.matrix[:, columns])
         return self._terms[needed]
 
-    def cost_curvature(self, P: Array) -> Array:
-        """What ``P`` holds besides the tie-breakers, for :meth:`objective` and :meth:`slope`."""
-        return P.take(self._costly[0], axis=0) - self._costly[1]
+    def cost_curvature(self, P: Tensor) -> Tensor | None:
+        """What ``P`` holds besides the tie-breakers, if anything, for :meth:`objective`."""
+        entries, share = self._costly
+        return entries.of(P) - share.beside(P) if len(entries.values) else None
 
-    def objective(self, curvature: Array, q: Array, x: Array) -> Array:
-        """The objective without the tie-breakers, at ``x`` as ``[scenarios, n]``."""
-        objective = q[-1].copy()
-        quadratic(*self._curved, curvature, q, x.T, objective)
-        return objective
-
-    def slope(self, curvature: Array, q: Array, x: Array) -> Array:
-        """That objective's gradient in ``x``."""
-        (row, column), slope = self._curved, q[:-1].copy()
-        np.add.at(slope, row, curvature * x[:, column].T)
-        return slope.T
+    def objective(self, curvature: Tensor | None, q: Tensor, x: Tensor) -> Tensor:
+        """The objective without the tie-breakers, at the columns ``x``."""
+        objective = q[-1] + torch.linalg.vecdot(q[:-1], x, dim=0)
+        if curvature is None:
+            return objective
+        row, column = self._curved
+        return objective.add(
+            torch.linalg.vecdot(curvature * row.of(x), column.of(x), dim=0), alpha=0.5
+        )
 
 
 def _csr(value: Array, column: Array, start: Array, shape: tuple[int, int]) -> sp.csr_array:

@@ -3,10 +3,15 @@
 A variable's penalty is meant for the grid's typical price and for the variable's usual size. It is
 lowered where the variable is cheaper or can be larger than that. Lowering it by powers of four
 keeps it constant around almost every input, so that it has no part in the gradients.
+
+Each step is in tensors, and as a compiled loop for the CPU, where that is many times quicker.
 """
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from gridlayers.solvers.autograd.constants import Constant, Rows
 from gridlayers.solvers.interface import Array, Pattern
 from gridlayers.solvers.kernel.lanes import cached, inlined
 from gridlayers.solvers.loops import indices
@@ -20,7 +25,7 @@ _MOST_EXCESS = 32.0
 
 
 class TieBreaker:
-    """The constant penalties of a program. All arrays are ``[entries, scenarios]``.
+    """The constant penalties of a program. All tensors are ``[entries, scenarios]``.
 
     Args:
         variable, entry: Where each penalised variable lies in ``x``, and its diagonal in ``P``.
@@ -49,24 +54,69 @@ class TieBreaker:
         bounded = number[pattern.a_column[bound]]
         usual = np.abs(pattern.sample[bound]) * size[bounded]
         self._bounds = indices(bounded), indices(limit[row[bound]]), usual
+        self._variable, self._entry, self._bounded, self._limit = map(
+            Rows, (*self._terms[:2], *self._bounds[:2])
+        )
+        self._columns = [Constant(each[:, None]) for each in (curvature, size, usual)]
 
-    def plan(self, P: Array, q: Array, A: Array) -> Array:
+    def plan(self, P: Tensor, q: Tensor, A: Tensor) -> Tensor:
         """Write the penalties that suit these data into ``P``.
 
         Returns by how much each is lowered for its cost, and for its size.
         """
-        lowered = np.empty((2, len(self._size), P.shape[1]))
-        _plan(*self._terms, self._size, *self._bounds, self._price, P, q, A, lowered)
-        return lowered
+        if not P.is_cpu:
+            return self._plan(P, q, A)
+        lowered, data = (
+            np.empty((2, len(self._size), P.shape[1])),
+            (P.numpy(), q.numpy(), A.numpy()),
+        )
+        _plan(*self._terms, self._size, *self._bounds, self._price, *data, lowered)
+        return torch.from_numpy(lowered)
 
-    def outgrown(self, x: Array, P: Array, lowered: Array) -> Array | None:
+    def outgrown(self, x: Tensor, P: Tensor, lowered: Tensor) -> Array | None:
         """The scenarios of the solution ``[scenarios, n]`` that feel the penalties, if any.
 
         Their penalties are lowered to suit it.
         """
-        scenarios = np.zeros(len(x), dtype=bool)
-        found = _outgrown(*self._terms, self._size, x.T, P, lowered, scenarios)
+        if not P.is_cpu:
+            return self._outgrown(x.T, P, lowered)
+        scenarios, columns = np.zeros(len(x), dtype=bool), np.ascontiguousarray(x.numpy().T)
+        found = _outgrown(*self._terms, self._size, columns, P.numpy(), lowered.numpy(), scenarios)
         return scenarios if found else None
+
+    def _plan(self, P: Tensor, q: Tensor, A: Tensor) -> Tensor:
+        curvature, size, usual = (column.beside(P) for column in self._columns)
+        cost = self._variable.of(q).abs() + (self._entry.of(P) - curvature) * size
+        cost = cost.where(cost > _NEGLIGIBLE * self._price, torch.inf)
+        least = torch.cat([cost, torch.full_like(q[:1], torch.inf)]).amin(dim=0)
+        by_cost = _powers(self._price / cost.where(cost < torch.inf, least))
+        wider = _powers(self._limit.of(A).abs() / usual)
+        bounded = self._bounded.beside(P)[:, None].expand_as(wider)
+        by_size = torch.ones_like(cost).scatter_reduce(0, bounded, wider, "amax")
+        self._lower(P, curvature, by_cost * by_size)
+        return torch.stack([by_cost, by_size])
+
+    def _outgrown(self, x: Tensor, P: Tensor, lowered: Tensor) -> Array | None:
+        curvature, size, _ = (column.beside(P) for column in self._columns)
+        excess = self._variable.of(x).abs() / (size * lowered[1])
+        scenarios = (excess > _MOST_EXCESS).any(dim=0)
+        if not scenarios.any():
+            return None
+        factor = _powers(excess).where(scenarios, 1.0)
+        self._lower(P, curvature / (lowered[0] * lowered[1]), factor)
+        lowered[1].mul_(factor)
+        return scenarios.numpy(force=True)
+
+    def _lower(self, P: Tensor, share: Tensor, factor: Tensor) -> None:
+        """Divide the penalties' ``share`` of ``P`` by a factor."""
+        entry, share = self._entry.beside(P), share.where(factor > 1, 0.0)
+        P.index_add_(0, entry, -share).index_add_(0, entry, share / factor)
+
+
+def _powers(ratio: Tensor) -> Tensor:
+    """:func:`_power` of each entry."""
+    exponent = torch.frexp(ratio.where(ratio.isfinite(), 1.0)).exponent
+    return _STEP ** ((exponent - 1) // 2).clamp(min=0).to(ratio.dtype)
 
 
 @inlined

@@ -3,15 +3,15 @@
 Scenarios are independent, so mapping over batches of them is the same as taking one longer batch.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import unwrap_dead_wrappers
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from gridlayers.solvers.interface import Array
-
+T = TypeVar("T")
 transforming = torch._C._are_functorch_transforms_active
 
 
@@ -20,8 +20,23 @@ def tracing() -> bool:
     return transforming() or torch.autograd.forward_ad._current_level >= 0
 
 
+def capturing() -> bool:
+    """Whether operations may be going into a graph, which would keep any number read from them."""
+    return torch.compiler.is_compiling() or is_in_torch_dispatch_mode() or torch.jit.is_tracing()
+
+
+def plain(tensor: Tensor) -> bool:
+    """Whether a compiled loop may stand in for operations on this tensor."""
+    return tensor.is_cpu and not tensor.requires_grad and not tracing()
+
+
 class ByScenario(torch.autograd.Function):
     """A function whose tensors, in and out, have a first axis of scenarios or of length one."""
+
+    def __init_subclass__(cls) -> None:
+        # apply() asks for the signature at every call, which is slow to work out.
+        if "forward" in vars(cls):
+            cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
 
     @classmethod
     def vmap(cls, info: Any, in_dims: Sequence[Any], *args: Any) -> tuple[Any, Any]:
@@ -41,23 +56,12 @@ class ByScenario(torch.autograd.Function):
         return tuple(None if output is None else output.unflatten(0, lead) for output in outputs)
 
     @classmethod
-    def record(cls, *args: Any) -> tuple[Any, ...]:
-        """``apply``, without its inspection of the signature at every call."""
-        if transforming():
-            return cls.apply(*args)
-        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(args))  # type: ignore[misc]
-
-    @classmethod
     def call(cls, *args: Any) -> tuple[Any, ...]:
         """``apply``, also for the older batched tensors of ``jacobian(vectorize=True)``."""
         is_batched = torch._C._functorch.is_legacy_batchedtensor
         batched = [arg for arg in args if isinstance(arg, Tensor) and is_batched(arg)]
         if not batched:
-            return (
-                cls.record(*args)
-                if torch.is_grad_enabled() or transforming()
-                else cls.forward(*args)
-            )
+            return cls.apply(*args) if torch.is_grad_enabled() or tracing() else cls.forward(*args)
         torch._C._vmapmode_increment_nesting()
         level = torch._C._vmapmode_decrement_nesting()
         count = len(torch._remove_batch_dim(batched[0], level, 1, 0))
@@ -72,20 +76,31 @@ class ByScenario(torch.autograd.Function):
 
 class _Outside(ByScenario):
     @staticmethod
-    def forward(function: Callable[..., Sequence[Array | None]], *tensors: Tensor) -> Any:
-        arrays = function(*[tensor.numpy(force=True) for tensor in tensors])
-        return tuple([None if array is None else torch.from_numpy(array) for array in arrays])
+    def forward(*args: Any) -> Any:
+        return tuple(args[0](*args[1:]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.mark_non_differentiable(*(tensor for tensor in output if tensor is not None))
 
 
-def outside(function: Callable[..., Sequence[Array | None]], *tensors: Tensor) -> tuple[Any, ...]:
-    """Call a NumPy function of arrays by scenario. Its results are CPU tensors with no gradient."""
-    if transforming():
-        return _Outside.apply(function, *(tensor.detach() for tensor in tensors))
-    return _Outside.forward(function, *tensors)
+def outside(function: Callable[..., Sequence[Tensor | None]], *tensors: Tensor) -> Sequence[Any]:
+    """Call a function of tensors by scenario, which may read them. Its results have no gradient."""
+    detached = [tensor.detach() for tensor in tensors]
+    return _Outside.apply(function, *detached) if transforming() else function(*detached)
+
+
+def untransformed(make: Callable[[], T]) -> T:
+    """Call ``make`` so that its tensors are ordinary ones, which may be kept for later calls."""
+    made = []
+
+    def call(unused: Tensor) -> list[Tensor]:
+        with torch.inference_mode(False):
+            made.append(make())
+        return [unused.clone()]
+
+    outside(call, torch.zeros(1, device="cpu"))
+    return made[0]
 
 
 def everywhere(mask: Tensor) -> bool:
@@ -94,9 +109,9 @@ def everywhere(mask: Tensor) -> bool:
         return bool(mask.all())
     found = []
 
-    def look(values: Array) -> list[Array]:
+    def look(values: Tensor) -> list[Tensor]:
         found.append(bool(values.all()))
-        return [values.copy()]
+        return [values.clone()]
 
     outside(look, mask)
     return found[0]

@@ -122,8 +122,8 @@ class ConicSolver(Solver):
         result = torch.from_numpy(self.solve_many((solution,), row, rhs[None])[0])
         return result.to(gx.device).split([gx.shape[1], gy.shape[1]])
 
-    def linearised(self, saved: Any, solution: Array) -> tuple[Array, KKTSolve]:
-        return solution, partial(self.solve_many, saved)
+    def linearised(self, saved: Any) -> KKTSolve:
+        return partial(self.solve_many, saved)
 
     def solve_many(self, saved: tuple[Any, ...], row: int, rhs: Array) -> Array:
         """One scenario's ``[alpha, beta]`` for each row ``[gx, gy]``, from one factorisation."""
