@@ -5,6 +5,7 @@ from examples import (
     bidding,
     custom_device,
     forecast,
+    learned_dispatch,
     recover_costs,
     rolling_horizon,
     secure_plan,
@@ -21,6 +22,12 @@ def test_each_forecaster_wins_on_what_it_was_trained_for():
     results = forecast.main(days=80, steps=40)
     accurate, frugal = results["squared error"], results["dispatch cost"]
     assert frugal["cost"] < accurate["cost"] and accurate["error"] < frugal["error"]
+
+
+def test_a_graph_network_learns_to_dispatch_unseen_hours():
+    results = learned_dispatch.main(gl.cases.synthetic(buses=6, days=10), steps=60)
+    before, after = results["untrained, projected"], results["trained, projected"]
+    assert 0 < after["gap"] < before["gap"] / 2 and after["worst"] < 1e-3
 
 
 def test_costs_are_recovered_from_prices():

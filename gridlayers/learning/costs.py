@@ -43,6 +43,8 @@ def _cost_keys(model: Model) -> set[str]:
     for kind, charges in CHARGES.items():
         prefix = model.grid.assets[kind].prefix
         keys |= {prefix + name for name in ("fixed_cost", *(each.attribute for each in charges))}
+    if not model.extras:
+        return keys
     limits = (c.item for name, c in model.constraints.items() if name not in epigraphs(model))
     return keys | (model.extras.keys() - {p.name() for each in limits for p in each.parameters()})
 
@@ -74,6 +76,8 @@ class _CostLoss(nn.Module):
             )
         truth, guess = read_forecast(equations.model, predicted, batch, capacities, mask)
         true, costs = ({k: _cost(each, k) for k in predicted} for each in (truth, guess))
+        if "shed_cost" in true and not true["shed_cost"].isfinite().all():
+            raise GridError("'shed_cost' is predicted, but the true one forbids shedding")
         return _Case(guess, true, costs, {*batch, *predicted}, capacities)
 
     def _solve(self, case: _Case, what: str, *costs: Values) -> tuple[Values, Tensor]:

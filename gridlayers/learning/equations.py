@@ -80,14 +80,16 @@ class Equations:
 
     def at(self, values: Mapping[str, Tensor], inputs: Inputs) -> Point:
         """The model at some values. Variables that have none are zero."""
-        zero = inputs.weight.new_zeros(1)
 
         def leaf(item: Any) -> Tensor:
             if isinstance(item, cp.Parameter):
-                return self.model.value(item, inputs)
-            return values.get(self._names[item.id], zero.reshape(1, *[1] * item.ndim))
+                if item.id not in inputs.memo:
+                    inputs.memo[item.id] = self.model.value(item, inputs)
+                return inputs.memo[item.id]
+            value = values.get(self._names[item.id])
+            return inputs.weight.new_zeros(1, *item.shape) if value is None else value
 
-        return Point(self._interpreter, leaf, zero.device)
+        return Point(self._interpreter, leaf, inputs.weight.device)
 
     def tightened(self, values: Mapping[str, Tensor], inputs: Inputs) -> Values:
         """The values, with each variable that stands for a cost at that cost."""

@@ -62,14 +62,18 @@ class Point:
 
     def value(self, expression: cp.Expression) -> Tensor:
         """``[B or 1, *expression.shape]``."""
-        if id(expression) not in self._known:
-            if isinstance(expression, cp.Variable | cp.Parameter):
+        value = self._known.get(id(expression))
+        if value is None:
+            if not expression.args and not isinstance(expression, cp.Constant):
                 value = self._leaf(expression)
             else:
                 operation, arguments = self._interpreter.step(expression)
-                value = operation(*map(self.value, arguments)).to(self._device)
-            self._known[id(expression)] = value.expand(len(value), *expression.shape)
-        return self._known[id(expression)]
+                value = operation(*map(self.value, arguments))
+                value = value if arguments else value.to(self._device)
+            if value.shape[1:] != expression.shape:
+                value = value.expand(len(value), *expression.shape)
+            self._known[id(expression)] = value
+        return value
 
     def violation(self, name: str, constraint: cp.Constraint) -> Tensor:
         """By how much each entry of a constraint is broken; zero where it holds."""
@@ -111,6 +115,8 @@ def _translated(atom: cp.Expression) -> tuple[Operation, list[cp.Expression]]:
     if kind in ("Power", "PowerApprox"):
         exponent = float(atom.p.value)
         return lambda base: base**exponent, arguments
+    if kind == "transpose" and atom.ndim == 2 and atom.axes is None:
+        return lambda values: values.mT, arguments
     if kind in _REARRANGING:
         return _rearrangement(atom), arguments
     if kind == "Sum":
@@ -129,7 +135,8 @@ def _flat(values: Tensor) -> Tensor:
 
 def _broadcasting(function: Operation, axes: int) -> Operation:
     def padded(values: Tensor) -> Tensor:
-        return values[(slice(None), *[None] * (axes + 1 - values.ndim))]
+        missing = axes + 1 - values.ndim
+        return values[(slice(None), *[None] * missing)] if missing else values
 
     return lambda *values: function(*map(padded, values))
 

@@ -40,7 +40,10 @@ class SparseSystem:
             start = self.size * np.arange(len(entries))[:, None]
             places = (start + self.row).ravel(), (start + self.column).ravel()
             matrix = sp.csc_array((entries.ravel(), places), shape=(len(entries) * self.size,) * 2)
-            last = self._last = entries.copy(), splu(matrix)
+            try:
+                last = self._last = entries.copy(), splu(matrix)
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from None
         return last[1]
 
     def places(self, transposed: bool, device: torch.device) -> tuple[Tensor, Tensor]:

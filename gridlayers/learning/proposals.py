@@ -28,6 +28,7 @@ from gridlayers.learning.equations import (
     narrowed,
 )
 from gridlayers.learning.states import Stage, stages
+from gridlayers.solvers.autograd.transforms import tracing
 from gridlayers.solvers.interface import Status
 
 _STAGES: weakref.WeakKeyDictionary[DispatchLayer, dict[frozenset[str], list[Stage]]]
@@ -156,7 +157,7 @@ def as_dispatch(
     if inputs.invalid is not None:
         status = status.masked_fill(inputs.invalid, int(Status.FAILED))
     objective = equations.objective(values, inputs)
-    return equations.results.read(x, y, objective, status, inputs, masked, lazy=False)
+    return equations.results.read(x, y, objective, status, inputs, masked, lazy=not tracing())
 
 
 def _violations(equations: Equations, values: Values, inputs: Inputs) -> Values:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gridlayers.errors import GridError
 from gridlayers.grid.components import Storage
 from gridlayers.grid.kinds import KINDS
 from gridlayers.layer.devices.storage import beginnings
@@ -37,6 +38,8 @@ def stages(equations: Equations, given: Collection[str]) -> list[Stage]:
         if isinstance(table, Storage) and len(table) and KINDS[table.kind].results[1] not in given:
             found.append(_Levels(equations, table))
     network = [name for name in _NETWORK if name in model.variables and name not in given]
+    if network == ["angle"] and "coupler_flow" in given:
+        raise GridError("'coupler_flow' follows from the rest, unless 'angle' is proposed too")
     flows = {model.variables[name].item.id for name in network}
     free = [n for n in decided(model) if model.variables[n].table is None and n not in given]
     own = [
@@ -106,7 +109,14 @@ class _Network(_Stage):
         # The unknown of a reference bus is the power that it takes, in place of its angle.
         entries = self._entries(inputs) * (1 - slack)[:, self._column]
         diagonal = slack - self._reactance * (torch.arange(self._width) >= self._angles).to(slack)
-        solution = self._system.solve(_joined([entries, diagonal]), -self._residual(values, inputs))
+        residual = self._residual(values, inputs)
+        try:
+            solution = self._system.solve(_joined([entries, diagonal]), -residual)
+        except np.linalg.LinAlgError:
+            raise GridError(
+                "the flows do not follow from the proposal: between two parts of the grid the "
+                "susceptances cancel, or are lost in rounding"
+            ) from None
         return self._named(solution * (1 - slack))
 
 

@@ -224,7 +224,7 @@ def test_losses_come_back_on_the_predictions_device():
 
 
 def test_bad_input_is_named():
-    layer = simple(inputs=("emissions_price",))
+    layer = simple(inputs=("emissions_price", "shed_cost"))
     spo, two = gl.SPOPlusLoss(layer), torch.ones(2, 1, 2)
     for call, words in (
         (lambda: spo(torch.ones(2), {}), "as a dict"),
@@ -235,6 +235,7 @@ def test_bad_input_is_named():
             lambda: spo({"marginal_cost": two}, {"marginal_cost": torch.ones(3, 1, 2)}),
             "batch has 3",
         ),
+        (lambda: gl.RegretLoss(layer)({"shed_cost": 10}, {}), "forbids shedding"),
         (lambda: gl.RegretLoss(layer.grid), "expected a DispatchLayer"),
         (lambda: gl.RegretLoss(layer, "max"), "reduction"),
         (lambda: gl.FenchelYoungLoss(layer, sigma=-1), "sigma"),

@@ -298,6 +298,37 @@ def test_bad_proposals_are_named(function):
         function(layer.grid, {"generation": [1, 2, 3]}, {})
 
 
+def test_flows_that_cannot_follow_are_refused():
+    pair = gl.Lines(["a", "b"], bus0="west", bus1="east", susceptance=[50, -50], capacity=100)
+    with pytest.raises(gl.GridError, match="susceptances cancel"):
+        gl.evaluate_dispatch(gl.DispatchLayer(two_buses(lines=pair)), {"generation": [1, 2]}, {})
+    layer, batch, best, _ = case("everything")
+    with pytest.raises(gl.GridError, match="unless 'angle'"):
+        gl.evaluate_dispatch(layer, {"coupler_flow": best.values["coupler_flow"]}, batch)
+
+
+def test_a_device_with_a_cone():
+    def circle(model):
+        model.constrain("circle", cp.norm(model.expressions["generation"][0]) <= 100)
+
+    layer = gl.DispatchLayer(two_buses(), devices=[circle])
+    proposal = {"generation": [90, 120], "shed": [-60]}
+    assert gl.evaluate_dispatch(layer, proposal, {})[1]["circle"].item() == pytest.approx(50)
+    nearest = gl.project_dispatch(layer, {"generation": [75, 75], "shed": [0]}, {})
+    assert values(nearest.generation) == pytest.approx([50 * 2**0.5] * 2, abs=1e-2)
+
+
+def test_a_first_call_under_inference_mode_leaves_later_gradients_whole():
+    layer, batch = gl.DispatchLayer(random_grid(0), 3), gl.ScenarioDataset(random_grid(0), 3)[0]
+    power = torch.ones(3, 7, requires_grad=True)
+    for function in (gl.project_dispatch, lambda *given: gl.evaluate_dispatch(*given)[0]):
+        with torch.inference_mode():
+            first = function(layer, {"generation": power}, batch).flow
+        flow = function(layer, {"generation": power}, batch).flow
+        np.testing.assert_allclose(flow.detach(), first, atol=1e-2)
+        assert torch.autograd.grad(flow.sum(), power)[0].isfinite().all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "periods"),
