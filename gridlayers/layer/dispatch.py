@@ -163,7 +163,7 @@ class Dispatch:
     @property
     def solved(self) -> Tensor:
         """Which scenarios have a solution, ``[B]``."""
-        return self.status <= Status.FALLBACK
+        return self.status <= int(Status.FALLBACK)
 
     @property
     def emissions_payment(self) -> Tensor:

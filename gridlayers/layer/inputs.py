@@ -160,6 +160,10 @@ class InputReader:
             self._placed[place] = defaults, {k: v.on(place) for k, v in self._start.items()}
         return self._placed[place]
 
+    def defaults(self) -> Mapping[str, Tensor]:
+        """The attributes that need no batch, on the CPU."""
+        return self._on(_CPU)[0]
+
     def first_window(self) -> Inputs:
         """The grid's own first scenario at its starting capacities."""
         window = {key: _plain(values[None, : self.periods]) for key, values in self.carried.items()}
@@ -184,14 +188,7 @@ class InputReader:
 
         The tensors stay on the caller's device if the solver ``runs_on`` it, or else go to the CPU.
         """
-        if not isinstance(batch, Mapping):
-            raise GridError(
-                f"the batch must be a dict like a dataset's items, not {type(batch).__name__}"
-            )
-        if capacities is not None and not isinstance(capacities, Mapping):
-            raise GridError(
-                "capacities must be a dict of tensors by kind; call a Capacities module to get one"
-            )
+        check_mappings(batch, capacities)
         extras, capacities = extras or {}, capacities or {}
         if not self._read.issuperset(batch):
             self._warn_of_unread(batch, extras)
@@ -326,6 +323,18 @@ class InputReader:
             if repaired is not None:
                 given[name] = repaired + (tensor - tensor.detach()).where(tensor.isfinite(), 0.0)
         return invalid
+
+
+def check_mappings(batch: object, capacities: object) -> None:
+    """Refuse arguments of the layer that are no dicts."""
+    if not isinstance(batch, Mapping):
+        raise GridError(
+            f"the batch must be a dict like a dataset's items, not {type(batch).__name__}"
+        )
+    if capacities is not None and not isinstance(capacities, Mapping):
+        raise GridError(
+            "capacities must be a dict of tensors by kind; call a Capacities module to get one"
+        )
 
 
 def _place(values: list[Any], runs_on: Callable[[torch.device], bool] | None) -> torch.device:

@@ -23,13 +23,20 @@ from gridlayers.layer.diagnosis import diagnose
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.inputs import Inputs
 from gridlayers.layer.model import Model
+from gridlayers.layer.operator import Handle, digest_of
 from gridlayers.layer.results import ResultReader
 from gridlayers.layer.security.watchlist import NO_PAIRS, Watchlist
 from gridlayers.names import stable_name
 from gridlayers.solvers.autograd.frontend import ConeLayer
 from gridlayers.solvers.autograd.functions import solve
 from gridlayers.solvers.autograd.run import Run
-from gridlayers.solvers.autograd.transforms import outside, tracing, transforming, untransformed
+from gridlayers.solvers.autograd.transforms import (
+    capturing,
+    outside,
+    tracing,
+    transforming,
+    untransformed,
+)
 from gridlayers.solvers.interface import NARROW, AccuracyError, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
 
@@ -98,6 +105,7 @@ class DispatchLayer(nn.Module):
         self._compiled = untransformed(partial(self._build, inputs))
         self.inputs = self._compiled.model.reader.asked
         self.smoothing = smoothing
+        self._register(None)
         self._compiled.model.reader.warn_of_surprises()
 
     def _build(self, inputs: Iterable[str]) -> _Compiled:
@@ -112,6 +120,13 @@ class DispatchLayer(nn.Module):
         )
         with torch.inference_mode(False), torch.device("cpu"):
             return _Compiled(model, cone_layer, ResultReader(model, cone_layer.positions))
+
+    def _register(self, digest: str | None) -> None:
+        """Make the layer known to the operator. A copy keeps its original's digest."""
+        model, cone_layer, _ = self._compiled
+        options = self.inputs, str(self.solver), bool(self.warm_start)
+        with torch.device("cpu"):
+            self._handle = Handle(self, model, digest or digest_of(model, cone_layer, options))
 
     def _current(self) -> _Compiled:
         """The model with the limits of all watched pairs."""
@@ -180,15 +195,20 @@ class DispatchLayer(nn.Module):
         Returns:
             A :class:`Dispatch` of the ``B`` scenarios.
         """
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._dispatch)(batch, capacities, False)
+        if capturing():
+            return self._handle.dispatch(self, batch, capacities)
         # A result made later would miss the transform that is active now.
-        return self._dispatch(batch, capacities, lazy=not tracing())
+        lazy = not tracing()
+        return self._dispatch(batch, capacities, lazy, self._smoothing, self.on_failure == "mask")
 
     def _dispatch(
-        self, batch: Mapping[str, Any], capacities: Mapping[str, Any] | None, lazy: bool
+        self,
+        batch: Mapping[str, Any],
+        capacities: Mapping[str, Any] | None,
+        lazy: bool,
+        smoothing: float,
+        mask: bool,
     ) -> Dispatch:
-        mask = self.on_failure == "mask"
         with self._saving():
             while True:
                 model, cone_layer, results = compiled = self._current()
@@ -196,7 +216,7 @@ class DispatchLayer(nn.Module):
                 inputs = model.reader.read(batch, capacities, model.extras, mask, solver.runs_on)
                 if not solver.one_sided:
                     self._warn_if_unbuilt(inputs)
-                run = Run(cone_layer, self._smoothing * model.typical_price, self._gradient_error)
+                run = Run(cone_layer, smoothing * model.typical_price, self._gradient_error)
                 values = [model.value(parameter, inputs) for parameter in cone_layer.inputs]
                 solution = solve(run, values, inputs.weight, inputs.scenario, inputs.invalid)
                 x, y, objective, status, _ = solution
@@ -254,12 +274,16 @@ class DispatchLayer(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
-        return state | {"_watchlist": self._watchlist.pairs.tolist()}
+        return state | {
+            "_watchlist": self._watchlist.pairs.tolist(),
+            "_handle": self._handle.digest,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pairs = np.array(state.get("_watchlist", ()), dtype=np.int64)
         super().__setstate__(state | {"_watchlist": Watchlist(pairs)})
         self._compiled = self._build(self.inputs)
+        self._register(state.get("_handle"))
 
     def extra_repr(self) -> str:
         smoothing = f", smoothing={self.smoothing:g}" if self.smoothing else ""

@@ -34,6 +34,7 @@ class Model(Builder):
     Attributes:
         problem: Its objective is ``periods`` times the cost and payments in $/h, plus penalties.
         without_squares: The same without the terms in ``squares``.
+        customised: Whether it has custom devices.
         extras: Each custom device's parameter, by name.
         pairs: The pairs of an outage and a line whose limits it holds, as a watchlist has them.
         security: What checks a solution against all other pairs; None if there are no outages.
@@ -58,8 +59,10 @@ class Model(Builder):
                 add(self)
             add_costs(self)
             add_energy_limits(self)
+            self.customised = False
             for device in devices:
                 device(DispatchModel(self))
+                self.customised = True
             self._couple()
         objective = cp.Minimize(sum(self.costs, cp.Constant(0.0)))
         self.without_squares = cp.Problem(objective, [c.item for c in self.constraints.values()])

@@ -25,7 +25,7 @@ class Reading:
     """
 
     def __init__(self, place: torch.device = _CPU) -> None:
-        self.place, self._zero = place, _ZERO.on(place)
+        self.place = place
         self._by_period: dict[str, tuple[int, ...]] = {}
         self.size: int | None = None
         self.device = _CPU
@@ -78,7 +78,7 @@ class Reading:
     def take(self, name: str, value: Any, shape: tuple[int, ...], counts: bool = True) -> Tensor:
         """A value of exactly this shape. If it ``counts``, it decides the results' dtype."""
         tensor = self._tensor(name, value, counts)
-        tensor = tensor[None] if tensor.shape == shape else self._batched(name, tensor, shape)
+        tensor = tensor[None] if _is(tensor, shape) else self._batched(name, tensor, shape)
         return tensor.to(torch.float64, copy=True)
 
     def numbers(self, value: Any) -> Tensor:
@@ -90,26 +90,30 @@ class Reading:
     def static(self, name: str, value: Any, shape: tuple[int, ...], counts: bool = True) -> Tensor:
         """A value that holds for a whole scenario, as ``[., 1, n]``."""
         tensor, count = self._tensor(name, value, counts), math.prod(shape)
-        if tensor.shape != shape:
+        if not _is(tensor, shape):
             whole = tensor.ndim == 3 and tensor.shape[1:] == (1, count)
             tensor = self._batched(name, tensor, (1, count) if whole else shape)
-            tensor = tensor.reshape(len(tensor), 1, count)
+            tensor = tensor.reshape(tensor.shape[0], 1, count)
         elif len(shape) > 1:
             tensor = tensor.flatten()
-        return tensor + self._zero  # Copies, converts and adds the axes in one step of autograd's.
+        return self._copy(tensor)
 
     def series(self, name: str, value: Any, periods: int, count: int, steady: bool) -> Tensor:
         """A value for each period. What is ``steady`` in the grid may be given once for all."""
         tensor, shape = self._tensor(name, value, True), (periods, count)
         once = steady or periods == 1
-        if tensor.shape == shape:
+        if _is(tensor, shape):
             self._by_period[name] = shape
-        elif not (once and tensor.shape == (count,)):
+        elif not (once and _is(tensor, (count,))):
             if periods == 1 and tensor.shape[1:] == (count,):
                 tensor = tensor[:, None]
             whole = once and tensor.shape[1:] == (1, count)
             tensor = self._batched(name, tensor, (1, count) if whole else shape)
-        return tensor + self._zero
+        return self._copy(tensor)
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        """Copies, converts and adds the axes in one step of autograd's."""
+        return tensor + _ZERO.on(self.place)
 
     def _tensor(self, name: str, value: Any, counts: bool) -> Tensor:
         if not isinstance(value, Tensor):
@@ -140,3 +144,20 @@ class Reading:
             raise GridError(f"{name} has {found[0]} scenarios, but {other} has {self.size}")
         self._sizes[name] = found[0]
         return tensor
+
+
+class Shapes(Reading):
+    """A reading of tensors that hold no values, and may have a symbolic batch size."""
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def _tensor(self, name: str, value: Any, counts: bool) -> Tensor:
+        if isinstance(value, Tensor):
+            return super()._tensor(name, value, counts)
+        return torch.empty(np.shape(value), device=_CPU)
+
+
+def _is(tensor: Tensor, shape: tuple[int, ...]) -> bool:
+    """The rank comes first, since comparing a symbolic size would put a condition on it."""
+    return tensor.ndim == len(shape) and tensor.shape == shape

@@ -47,6 +47,16 @@ class ResultReader:
         self._dual = {name: _Field(named, positions) for name, named in model.constraints.items()}
         self._pairs = Constant(np.stack(np.divmod(model.pairs, len(model.grid.lines)), axis=1))
 
+    def shapes(self) -> dict[tuple[str, str], tuple[int, ...]]:
+        """Those of one scenario's ``values`` and ``duals``, by that word and their name."""
+        return {
+            (group, name): field.shape
+            if field.columns is None
+            else (*field.shape[:-1], field.width)
+            for group, fields in (("values", self._primal), ("duals", self._dual))
+            for name, field in fields.items()
+        }
+
     def variables(self, x: Tensor) -> Mapping[str, Tensor]:
         """The model's variables by name, as the solver left them."""
         return LazyTensors(self._primal, lambda name: self._primal[name].read(x))

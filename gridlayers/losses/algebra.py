@@ -13,7 +13,7 @@ from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.layer.dispatch import Dispatch, LazyTensors
 from gridlayers.names import stable_name
-from gridlayers.solvers.autograd.transforms import everywhere
+from gridlayers.solvers.autograd.transforms import capturing, everywhere
 from gridlayers.solvers.precision import PortableModule, moved
 
 LossLike = Callable[[Dispatch], Tensor]
@@ -66,11 +66,11 @@ class Loss(PortableModule):
         weight, solved = dispatch.weight, dispatch.solved
         if not solved.ndim:
             values, weight, solved = values[None], weight[None], solved[None]
-        if everywhere(solved):
+        if not capturing() and everywhere(solved):
             return self._reduce(values, weight)
         kept = weight * solved
         total = kept.sum()
-        if not everywhere(total[None] > 0):
+        if not (capturing() or everywhere(total[None] > 0)):
             warnings.warn(
                 "no scenario of the batch was solved, so its loss is zero and means nothing",
                 GridWarning,
