@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import signal
 from functools import cache
@@ -14,6 +15,8 @@ DATA = Path(os.environ.get("GRIDLAYERS_DATA", ROOT.parent / "shared" / "data"))
 
 # The suite runs one worker per core; tests of threading raise this themselves.
 torch.set_num_threads(1)
+# Whichever test came first would find the notice of compiling in its output.
+logging.getLogger("gridlayers").setLevel(logging.ERROR)
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -285,6 +285,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
         for add in (_add_grid, *parts, _add_output):
             add(command)
+    about = "compile the solver now, so that no later run waits for it"
+    command = commands.add_parser("compile", help=about, description=f"{about.capitalize()}.")
+    command.set_defaults(quiet=False, overwrite=False)
     return parser
 
 
@@ -292,7 +295,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, checked as far as they can be without the grid."""
     args, unknown = build_parser().parse_known_args(argv)
     if args.command is None:
-        raise UsageError("choose a command: plan, dispatch or inspect (see gridlayers --help)")
+        raise UsageError("choose a command: plan, dispatch, inspect or compile (see --help)")
     if unknown:
         raise UsageError(
             f"unrecognised arguments: {' '.join(unknown)} (see gridlayers {args.command} --help)"

@@ -1,5 +1,6 @@
 """What the user sees: results on standard output; progress, warnings and errors on the other."""
 
+import logging
 import os
 import shutil
 import sys
@@ -9,7 +10,7 @@ from typing import Any, Self
 from gridlayers.errors import GridWarning
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
-BUILDING = "Building the model (the first run also compiles the solver)"
+BUILDING = "Building the model"
 
 # The library's messages name Python arguments; these have a flag instead.
 _FLAGS = {
@@ -59,11 +60,13 @@ class Console:
 
     Attributes:
         interactive: Whether someone is watching, so that progress is worth showing.
+        shows_log: Whether to print what the library logs, such as that it is compiling.
     """
 
     def __init__(self, quiet: bool = False) -> None:
         self._speaks = is_first_rank()
         self.interactive = self._speaks and not quiet and sys.stderr.isatty()
+        self.shows_log = self._speaks and not quiet
         self._status_width = 0
         self._warned: set[str] = set()
         self._filters = warnings.catch_warnings()
@@ -72,10 +75,12 @@ class Console:
         self._filters.__enter__()
         warnings.simplefilter("always", GridWarning)
         warnings.showwarning = self._show_warning
+        logging.getLogger("gridlayers").addFilter(self._show_log)
         return self
 
     def __exit__(self, *details: Any) -> None:
         self.status("")
+        logging.getLogger("gridlayers").removeFilter(self._show_log)
         self._filters.__exit__(*details)
 
     def status(self, activity: str) -> None:
@@ -102,6 +107,12 @@ class Console:
         if str(message) not in self._warned:
             self._warned.add(str(message))
             self._complain("warning", str(message))
+
+    def _show_log(self, record: logging.LogRecord) -> bool:
+        if self.shows_log:
+            self.status("")
+            print(record.getMessage(), file=sys.stderr, flush=True)
+        return False  # No handler is to print it again.
 
     def _complain(self, level: str, message: str) -> None:
         if self._speaks:

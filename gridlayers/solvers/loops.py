@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.lanes import cached
+from gridlayers.solvers.kernel.jit import cached
 
 
 def indices(values: Array) -> Array:

@@ -80,7 +80,7 @@ class QuadraticSolver(Solver):
 
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Saved) -> Gradients:
         form, vectors, points = self.form, saved.vectors, self.smoothed(saved)
-        upstream = np.ascontiguousarray(d_primal.numpy()), np.ascontiguousarray(d_dual.numpy())
+        upstream = d_primal.numpy(), d_dual.numpy()
         gradients = [np.zeros_like(vector) for vector in vectors]
         rows = np.flatnonzero(saved.solved)
         if self.kernel:

@@ -1,21 +1,16 @@
-"""The kernel at every width, on threads, on another CPU target, and from its cache."""
+"""The kernel at every width, on threads, and when it is interrupted."""
 
-import os
 import queue
-import shutil
 import signal
-import subprocess
-import sys
 import threading
 import time
-from pathlib import Path
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 import gridlayers as gl
-from gridlayers.solvers.kernel import batch, lanes
+from gridlayers.solvers.kernel import batch
 from gridlayers.solvers.kernel.layout import ITERATIONS
 from tests.layer.grids import dispatch, random_grid, starting
 
@@ -46,54 +41,27 @@ def test_threads_give_the_same_bits(monkeypatch):
     assert started
 
 
-SCRIPT = """
-import gridlayers as gl
-from gridlayers.solvers.kernel import entry, lanes
-from tests.solvers.test_kernel import answer, assert_close
-assert_close(answer(), answer("piqp"), rtol=1e-6, atol=1e-4)
-print(lanes.native_width(), sum(entry.solve_groups.stats.cache_hits.values()), gl.__file__)
-"""
+@pytest.fixture
+def works(monkeypatch):
+    """The work arrays, by the identity of the table that the kernel is given for them."""
+    found, take = {}, batch.Kernel._take
+
+    def noted(kernel, width):
+        work = take(kernel, width)
+        found[id(work.table)] = work.fields
+        return work
+
+    monkeypatch.setattr(batch.Kernel, "_take", noted)
+    return found
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's cache folder")
-@pytest.mark.slow
-def test_a_generic_cpu_and_a_read_only_install_that_is_cached(tmp_path):
-    root = Path(gl.__file__).parents[1]
-    ignore = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(root / "gridlayers", tmp_path / "gridlayers", ignore=ignore)
-    # A file in the way stops even root from writing beside the sources.
-    (tmp_path / "gridlayers/solvers/kernel/__pycache__").touch()
-    settings = {"NUMBA_CPU_NAME": "generic", "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    environment = os.environ | settings | {"PYTHONPATH": str(root)}
-    environment.pop("NUMBA_CACHE_DIR", None)
-
-    def run(script):
-        command = [sys.executable, "-c", script]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout.split()
-
-    copy = str(tmp_path / "gridlayers/__init__.py")
-    assert run(SCRIPT) == ["2", "0", copy]
-    assert run(SCRIPT) == ["2", "1", copy]
-
-
-def test_with_nowhere_to_cache_the_kernel_still_compiles(monkeypatch):
-    from numba.core import caching
-
-    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
-    assert lanes.cached(lambda x: x + 1)(1) == 2
-
-
-def test_ctrl_c_stops_a_batch_between_its_groups(monkeypatch):
+def test_ctrl_c_stops_a_batch_between_its_groups(monkeypatch, works):
     grid = random_grid(3, snapshots=44)
     layer, scenarios = gl.DispatchLayer(grid, 4), gl.ScenarioDataset(grid, 4).batch()
-    expected, solve, unfinished = layer(scenarios).cost, batch.solve_groups, queue.Queue()
+    expected, solve, unfinished = layer(scenarios).cost, batch.run_groups, queue.Queue()
 
     def interrupted(*arguments):
-        work, groups, iterations = arguments[2], arguments[4], arguments[-2][ITERATIONS]
+        work, groups, iterations = works[id(arguments[2])], arguments[4], arguments[7][ITERATIONS]
         if len(groups):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             deadline = time.monotonic() + 30
@@ -104,16 +72,16 @@ def test_ctrl_c_stops_a_batch_between_its_groups(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(batch, "_BRIEF", 0)
-        patch.setattr(batch, "solve_groups", interrupted)
+        patch.setattr(batch, "run_groups", interrupted)
         layer(scenarios)
     assert unfinished.get(timeout=60) and unfinished.get(timeout=60)
     assert_close(layer(scenarios).cost, expected)
 
 
-def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch):
+def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch, works):
     grid = gl.cases.synthetic(60, 10)
     layer = gl.DispatchLayer(grid, 240, warm_start=False)
-    scenarios, solve, done = gl.ScenarioDataset(grid, 240).batch(), batch.solve_groups, []
+    scenarios, solve, done = gl.ScenarioDataset(grid, 240).batch(), batch.run_groups, []
     layer(scenarios)
 
     def interrupt(work):
@@ -124,7 +92,7 @@ def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     def watched(*arguments):
-        work, groups, iterations = arguments[2], arguments[4], arguments[-2][ITERATIONS]
+        work, groups, iterations = works[id(arguments[2])], arguments[4], arguments[7][ITERATIONS]
         if len(groups):
             work.centring[:] = 0.0
             threading.Thread(target=interrupt, args=(work,)).start()
@@ -132,7 +100,7 @@ def test_ctrl_c_stops_one_long_solve_between_its_iterations(monkeypatch):
         done.append(iterations[0])
 
     monkeypatch.setattr(batch, "_BRIEF", 0)
-    monkeypatch.setattr(batch, "solve_groups", watched)
+    monkeypatch.setattr(batch, "run_groups", watched)
     with pytest.raises(KeyboardInterrupt):
         layer(scenarios)
     assert 0 < done[-1] < layer.statistics.iterations

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gridlayers.solvers.autograd.constants import Constant, Rows
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.kernel.lanes import cached, inlined
+from gridlayers.solvers.kernel.jit import cached, inlined
 from gridlayers.solvers.loops import indices
 from gridlayers.solvers.rows import bound_entries
 

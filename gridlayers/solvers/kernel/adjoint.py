@@ -4,16 +4,9 @@ The regularised factorisation is only a preconditioner here: the solution is ref
 true system until its residual is small.
 """
 
+from gridlayers.solvers.kernel.jit import compiled
 from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, factor_system, solve_system
-from gridlayers.solvers.kernel.lanes import (
-    Vector,
-    any_lane,
-    compiled,
-    full,
-    maximum,
-    short_range,
-    where,
-)
+from gridlayers.solvers.kernel.lanes import Vector, any_lane, full, maximum, short_range, where
 from gridlayers.solvers.kernel.layout import FAILED, PRICE, SIZE, SOLVED, STATUS, Structure, Work
 from gridlayers.solvers.kernel.scaling import measure
 from gridlayers.solvers.kernel.settings import (

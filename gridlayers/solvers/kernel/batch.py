@@ -12,7 +12,7 @@ from gridlayers.solvers.boxform import BoxForm, Gather
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.kernel.analysis import analyse, in_bundles
 from gridlayers.solvers.kernel.bundles import LARGEST_BUNDLE, bundle_size
-from gridlayers.solvers.kernel.entry import Routes, differentiate_groups, solve_groups
+from gridlayers.solvers.kernel.entry import Routes, run_groups
 from gridlayers.solvers.kernel.lanes import WIDEST, native_width
 from gridlayers.solvers.kernel.layout import (
     FAILED,
@@ -26,6 +26,7 @@ from gridlayers.solvers.kernel.layout import (
 )
 from gridlayers.solvers.kernel.ldl import SCRATCH
 from gridlayers.solvers.kernel.ordering import work
+from gridlayers.solvers.kernel.records import Addressed
 from gridlayers.solvers.loops import indices
 
 # Below this many unknowns per thread, starting a thread costs more than it saves.
@@ -75,22 +76,25 @@ class Kernel:
         given = np.concatenate(
             [*variables("gx", "gu"), rows("gu", row_slot), rows("gzl"), rows("gzu")]
         )
-        P, q, A = (
-            _route(place[g.target], g.source, sign[g.target] * g.scale) for g in form.gathers
-        )
         primal, dual = form.primal_index, form.dual_index
-        self._routes = Routes(
-            data=(P, q, A),
-            point=indices(np.concatenate(point)),
-            upstream=(
-                _route(given[primal], np.arange(len(primal)), np.ones(len(primal))),
-                _route(given[dual], np.arange(len(dual)), form.dual_scale),
-            ),
+        parts = [
+            *(Gather(place[g.target], g.source, sign[g.target] * g.scale) for g in form.gathers),
+            Gather(given[primal], np.arange(len(primal)), np.ones(len(primal))),
+            Gather(given[dual], np.arange(len(dual)), form.dual_scale),
+        ]
+        routes = Routes(
+            start=indices(np.cumsum([0, *(len(part.target) for part in parts)])),
+            target=np.concatenate([indices(part.target) for part in parts]),
+            source=np.concatenate([indices(part.source) for part in parts]),
+            scale=np.concatenate([part.scale for part in parts], dtype=np.float64),
             gradient_offset=int(self._rows["d_a"].start),
+            point=indices(np.concatenate(point)),
+            point_size=form.point_size,
         )
+        self._routes = Addressed(routes)
         self._work = work(np.diff(s.column_start)) + 10 * boxes
-        self._tables: dict[int, Structure] = {}
-        self._idle: dict[int, list[list[Array]]] = {}
+        self._tables: dict[int, Addressed[Structure]] = {}
+        self._idle: dict[int, list[Addressed[Work]]] = {}
 
     def solve(
         self,
@@ -105,13 +109,15 @@ class Kernel:
         iterations they took in all.
         """
         report = np.zeros((ITERATIONS + 1, len(points)))
-        report[WARM], arguments = warm, (vectors, points.T, report, float(barrier))
+        report[WARM] = warm
+        # The last two only have to be of the right types.
+        arguments = vectors, points.T, report, float(barrier), False, vectors[:2], vectors
         # A group runs as long as its slowest lane, so warm and cold scenarios are kept apart.
-        self._run(solve_groups, warm.argsort(kind="stable"), *arguments)
+        self._run(warm.argsort(kind="stable"), *arguments)
         status, total = report[STATUS], sum(report[ITERATIONS].tolist())
         if np.count_nonzero(status) and len(rows := np.flatnonzero(warm & (status == FAILED))):
             report[WARM] = 0.0
-            self._run(solve_groups, rows, *arguments)
+            self._run(rows, *arguments)
             total += report[ITERATIONS, rows].sum()
         return status.astype(np.int64), int(total)
 
@@ -124,13 +130,13 @@ class Kernel:
         rows: Array,
     ) -> Array:
         """Write the given scenarios' gradients, and return which of them are accurate."""
-        report = np.empty((STATUS + 1, len(points)))
+        report = np.zeros((STATUS + 1, len(points)))
         if len(rows):
-            arguments = vectors, points.T, report, upstream, tuple(gradients)
-            self._run(differentiate_groups, rows, *arguments)
+            given = tuple(np.ascontiguousarray(each.T) for each in upstream)
+            self._run(rows, vectors, points.T, report, 0.0, True, given, tuple(gradients))
         return report[STATUS, rows] == SOLVED
 
-    def _run(self, entry: Callable[..., None], rows: Array, *arguments: Any) -> None:
+    def _run(self, rows: Array, *arguments: Any) -> None:
         cutoff.check()
         size, width = len(rows), lane_width(len(rows))
         # A short last group repeats its last scenario.
@@ -138,41 +144,34 @@ class Kernel:
         groups = groups.astype(np.intp, copy=False).reshape(-1, width)
         worthwhile = size * (self.structure.boxes + self.structure.slots) // _LEAST_SHARE
         threads = max(1, min(torch.get_num_threads(), len(groups), worthwhile))
-        structure = self._bundled(width)
-        idle, stop = self._idle.setdefault(width, []), np.zeros(1, dtype=np.int32)
+        tables, idle = self._bundled(width), self._idle.setdefault(width, [])
+        works, lanes = [self._take(width) for _ in range(threads)], (0,) * width
 
-        def run(share: Array) -> None:
-            try:
-                arrays = idle.pop()
-            except IndexError:
-                arrays = self._allocate(width)
-            own = Work._make([*arrays, stop])
-            entry(structure, self._routes, own, (0,) * width, share, *arguments)
-            idle.append(arrays)
+        def run(work: Addressed[Work], share: Array) -> None:
+            run_groups(tables.table, self._routes.table, work.table, lanes, share, *arguments)
 
         if threads == 1 and len(groups) * self._work < _BRIEF:
-            return run(groups)
-        # Compiling here, for no groups, leaves this thread able to answer Ctrl-C during it.
-        run(groups[:0])
-        # Threads are started per call because a pool would not survive a DataLoader's fork.
-        with ThreadPoolExecutor(threads) as executor:
-            try:
-                futures = [executor.submit(run, groups[i::threads].copy()) for i in range(threads)]
-                # A signal that comes just as a wait begins is only seen when that wait ends.
-                while wait(futures, _POLL).not_done:
-                    cutoff.check()
-                for future in futures:
-                    future.result()
-            finally:
-                stop[0] = 1
+            run(works[0], groups)
+        else:
+            # Compiling here, for no groups, leaves this thread able to answer Ctrl-C during it.
+            run(works[0], groups[:0])
+            _on_threads(run, works, groups)
+        idle.extend(works)
 
-    def _bundled(self, width: int) -> Structure:
+    def _bundled(self, width: int) -> Addressed[Structure]:
         """The tables for this many lanes."""
         if width not in self._tables:
-            self._tables[width] = in_bundles(self.structure, bundle_size(width), self._zero)
+            tables = in_bundles(self.structure, bundle_size(width), self._zero)
+            self._tables[width] = Addressed(tables)
         return self._tables[width]
 
-    def _allocate(self, width: int) -> list[Array]:
+    def _take(self, width: int) -> Addressed[Work]:
+        try:
+            return self._idle[width].pop()
+        except IndexError:
+            return Addressed(self._allocate(width))
+
+    def _allocate(self, width: int) -> Work:
         raw = np.zeros(self._height * width + WIDEST)
         skip = -raw.ctypes.data // 8 % WIDEST
         pool = raw[skip : skip + self._height * width].reshape(self._height, width)
@@ -180,13 +179,30 @@ class Kernel:
         for name in ("sl", "su"):  # The last bundle is filled with boxes that never move.
             pool[self._rows[name]][self.structure.boxes :] = 1.0
         views = [pool[rows] for rows in self._rows.values()]
-        return [*views, pool, np.zeros(self.structure.blocks, dtype=np.int32)]
+        position, stop = (np.zeros(size, dtype=np.int32) for size in (self.structure.blocks, 1))
+        return Work._make([*views, pool, position, stop])
+
+
+def _on_threads(
+    run: Callable[[Addressed[Work], Array], None], works: list[Addressed[Work]], groups: Array
+) -> None:
+    """Share out the groups, and stop the work if this thread is interrupted or out of time."""
+    # Threads are started per call because a pool would not survive a DataLoader's fork.
+    with ThreadPoolExecutor(threads := len(works)) as executor:
+        try:
+            shares = (groups[i::threads].copy() for i in range(threads))
+            futures = [executor.submit(run, *each) for each in zip(works, shares, strict=True)]
+            # A signal that comes just as a wait begins is only seen when that wait ends.
+            while wait(futures, _POLL).not_done:
+                cutoff.check()
+            for future in futures:
+                future.result()
+        except BaseException:
+            for each in works:
+                each.fields.stop[0] = 1
+            raise
 
 
 def lane_width(scenarios: int) -> int:
     """The CPU's vector width, narrowed for batches of one and of up to four."""
     return 1 if scenarios == 1 else min(native_width(), 4 if scenarios <= 4 else 8)
-
-
-def _route(target: Array, source: Array, scale: Array) -> Gather:
-    return Gather(indices(target), indices(source), scale)

@@ -7,10 +7,11 @@ With many it gives the CPU two chains of arithmetic to work on while a division 
 from collections.abc import Callable
 from typing import Any
 
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import intrinsic
 
-from gridlayers.solvers.kernel.lanes import WIDEST, Lanes, LanesPointer, native_width, shuffled
+from gridlayers.solvers.kernel.lanes import WIDEST, Lanes, native_width, shuffled
+from gridlayers.solvers.kernel.records import Record
 
 # The most boxes in a bundle.
 LARGEST_BUNDLE = 2 * WIDEST
@@ -28,16 +29,9 @@ def _wide(width: int) -> int:
 
 @intrinsic
 def bundled(typing_context: Any, record: Any) -> Any:
-    """A named tuple of pointers, with its arrays of lanes read by the bundle."""
-    kinds = [LanesPointer(_wide(m.width)) if isinstance(m, LanesPointer) else m for m in record]
-    result = types.BaseTuple.from_types(kinds, record.instance_class)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(cgutils.unpack_tuple(builder, values[0]), kinds, strict=True)
-        members = [builder.bitcast(value, context.get_value_type(kind)) for value, kind in pairs]
-        return context.make_tuple(builder, result, members)
-
-    return result(record), lower
+    """A record with its arrays of lanes read by the bundle."""
+    result = Record(record.kind, _wide(record.width))
+    return result(record), lambda context, builder, signature, values: values[0]
 
 
 def _addresses(builder: Any, width: int, array: Any, table: Any, entry: Any) -> list[Any]:

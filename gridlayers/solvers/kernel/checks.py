@@ -1,8 +1,9 @@
 """The tests that end a solve: optimality, and Farkas's certificate of infeasibility."""
 
 from gridlayers.solvers.boxform import FAR
+from gridlayers.solvers.kernel.jit import compiled
 from gridlayers.solvers.kernel.kkt import add_free_terms, dot
-from gridlayers.solvers.kernel.lanes import Vector, compiled, full, maximum, minimum, where
+from gridlayers.solvers.kernel.lanes import Vector, full, maximum, minimum, where
 from gridlayers.solvers.kernel.layout import PRICE, SIZE, Structure, Work
 from gridlayers.solvers.kernel.scaling import weight
 from gridlayers.solvers.kernel.settings import RADIUS, VIOLATION

@@ -67,12 +67,12 @@ def put(typing_context: Any, array: Any, row: Any, columns: Any, value: Any) -> 
 
 
 @intrinsic
-def as_tuple(typing_context: Any, group: Any, like: Any) -> Any:
+def as_tuple(typing_context: Any, groups: Any, row: Any, like: Any) -> Any:
     """A group's scenarios as a tuple as long as ``like``, which can stay in registers."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(group)(context, builder, values[0]).data
-        items = [builder.load(cgutils.gep(builder, data, lane)) for lane in range(len(like))]
-        return context.make_tuple(builder, like, items)
+        columns = context.make_tuple(builder, like, [cgutils.intp_t(i) for i in range(len(like))])
+        places = _addresses(context, builder, groups, (*values[:2], columns))
+        return context.make_tuple(builder, like, [builder.load(at) for at in places])
 
-    return like(group, like), lower
+    return like(groups, types.intp, like), lower

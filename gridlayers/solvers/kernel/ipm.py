@@ -10,15 +10,9 @@ the smoothed problem, whose barrier stays, weights each by its range.
 """
 
 from gridlayers.solvers.kernel.checks import departures, proves_infeasible
+from gridlayers.solvers.kernel.jit import compiled
 from gridlayers.solvers.kernel.kkt import dot, factor_system, in_no_row, solve_system
-from gridlayers.solvers.kernel.lanes import (
-    any_lane,
-    compiled,
-    full,
-    maximum,
-    minimum,
-    where,
-)
+from gridlayers.solvers.kernel.lanes import any_lane, full, maximum, minimum, where
 from gridlayers.solvers.kernel.layout import (
     COST,
     FAILED,

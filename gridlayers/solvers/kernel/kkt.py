@@ -10,9 +10,11 @@ A leaf's row touches no other row, so it is eliminated by hand, adding ``g g' / 
 diagonal block, where ``g`` is its row of ``F`` and ``-c`` its diagonal.
 """
 
-from gridlayers.solvers.kernel.lanes import Vector, compiled, full, inlined, minimum, short_range
-from gridlayers.solvers.kernel.layout import PRICE, Structure, Table, Work
+from gridlayers.solvers.kernel.jit import compiled, inlined
+from gridlayers.solvers.kernel.lanes import Vector, full, minimum, short_range
+from gridlayers.solvers.kernel.layout import PRICE, Structure, Work
 from gridlayers.solvers.kernel.ldl import factorise, substitute
+from gridlayers.solvers.kernel.records import Table
 from gridlayers.solvers.kernel.settings import LEAF_SHIFT
 
 

@@ -1,6 +1,6 @@
 """Vector types for numba: one float64 per lane, so scalar-looking code runs on several scenarios.
 
-:func:`pointers` turns each ``[n, width]`` array of a named tuple into a pointer whose items are
+In compiled code an ``[n, width]`` array of a record (``records.py``) is a pointer whose items are
 :class:`Lanes`. These support arithmetic and comparisons with each other and with scalars. The code
 is plain LLVM vector IR, which LLVM lowers to whatever registers the target has. A single lane
 combines with wider ones as a scalar does; ``bundles.py`` makes use of that.
@@ -9,7 +9,7 @@ combines with wider ones as a scalar does; ``bundles.py`` makes use of that.
 import operator
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import llvmlite.binding as llvm
 import numba
@@ -19,30 +19,9 @@ from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Vector = Any  # A Lanes or Mask value inside compiled code.
-F = TypeVar("F", bound=Callable[..., Any])
 _I32 = ir.IntType(32)
 # The most lanes on any CPU, which is also the numbers in a cache line.
 WIDEST = 8
-
-
-def compiled(function: F, **extra: bool) -> F:
-    """Compile a function that only other compiled code calls."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return cast(F, numba.njit(**options, **extra)(function))
-
-
-def inlined(function: F) -> F:
-    """Compile a function that is called in an inner loop, into that loop."""
-    return compiled(function, forceinline=True)
-
-
-def cached(function: F) -> F:
-    """Compile a function that Python calls, and keep the result on disk."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return cast(F, numba.njit(**options)(function))
 
 
 @cache
@@ -85,8 +64,24 @@ def _doubles(width: int) -> Any:
 
 
 _register(Lanes, _doubles)
-_register(Mask, lambda width: ir.VectorType(ir.IntType(1), width))
 _register(LanesPointer, lambda width: _doubles(width).as_pointer())
+
+
+@register_model(Mask)
+class _MaskModel(models.PrimitiveModel):
+    """Passed to a function as integers: with AVX-512, LLVM can abort on a single bit's vector."""
+
+    def __init__(self, manager: Any, mask: Mask) -> None:
+        super().__init__(manager, mask, ir.VectorType(ir.IntType(1), mask.width))
+
+    def get_argument_type(self) -> Any:
+        return ir.VectorType(_I32, self.fe_type.width)
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return builder.sext(value, self.get_argument_type())
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        return builder.trunc(value, self.be_type)
 
 
 def _width(*operands: Any) -> int | None:
@@ -98,6 +93,8 @@ def _width(*operands: Any) -> int | None:
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
     """A scalar or fewer lanes, repeated to fill ``width`` lanes."""
+    if isinstance(kind, Lanes) and kind.width == width:
+        return value
     if not isinstance(kind, Lanes):
         scalar = context.cast(builder, value, kind, types.float64)
         value = builder.insert_element(_doubles(1)(ir.Undefined), scalar, _I32(0))
@@ -106,7 +103,12 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> An
 
 def shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     """Some lanes of two LLVM vectors, numbered through both."""
-    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
+    return builder.shuffle_vector(a, b, _constant(*lanes))
+
+
+@cache
+def _constant(*lanes: int) -> Any:
+    return ir.VectorType(_I32, len(lanes))(list(lanes))
 
 
 def _binary(function: Any, emit: Callable[..., Any], result: type[_Wide] = Lanes) -> None:
@@ -265,28 +267,3 @@ def full(typing_context: Any, like: Any, value: Any) -> Any:
 def width(typing_context: Any, like: Any) -> Any:
     """The number of lanes in the items of the pointer ``like``, as a constant."""
     return types.intp(like), lambda context, *_: context.get_constant(types.intp, like.width)
-
-
-@intrinsic
-def pointers(typing_context: Any, record: Any, lanes: Any) -> Any:
-    """A named tuple with its arrays replaced by unchecked pointers; ``len(lanes)`` is the width.
-
-    Pointers carry no reference count, so the arrays must outlive their use.
-    """
-
-    def converted(member: Any) -> Any:
-        if not isinstance(member, types.Array):
-            return member
-        return LanesPointer(len(lanes)) if member.ndim == 2 else types.CPointer(member.dtype)
-
-    result = types.BaseTuple.from_types([converted(m) for m in record], record.instance_class)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        members = cgutils.unpack_tuple(builder, values[0])
-        for index, member in enumerate(record):
-            if isinstance(member, types.Array):
-                data = context.make_array(member)(context, builder, members[index]).data
-                members[index] = builder.bitcast(data, context.get_value_type(result[index]))
-        return context.make_tuple(builder, result, members)
-
-    return result(record, lanes), lower

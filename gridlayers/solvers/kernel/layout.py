@@ -6,10 +6,9 @@ elimination order: slots ``2k`` and ``2k + 1`` form pivot block ``k``, and the *
 inequalities on free variables, which are eliminated too) come after all the blocks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-# A NumPy array outside compiled code, and a pointer inside it.
-Table = Any
+from gridlayers.solvers.kernel.records import Table, Values
 
 
 class Structure(NamedTuple):
@@ -71,49 +70,49 @@ class Work(NamedTuple):
     """``[n, width]`` arrays for one group of scenarios, all views of one pool."""
 
     # Data. A slot's residual is ``offset + diagonal * u`` plus its entries' terms.
-    a: Table
-    lower: Table
-    upper: Table
-    q: Table
-    p: Table
-    offset: Table
-    diagonal: Table
+    a: Values
+    lower: Values
+    upper: Values
+    q: Values
+    p: Values
+    offset: Values
+    diagonal: Values
     # The point: boxes, their distances to the bounds and multipliers, and slots.
-    x: Table
-    sl: Table
-    su: Table
-    zl: Table
-    zu: Table
-    u: Table
+    x: Values
+    sl: Values
+    su: Values
+    zl: Values
+    zu: Values
+    u: Values
     # Scales: each box's range, one over each slot's residual scale, and its regularisation.
-    span: Table
-    norm: Table
-    shift: Table
+    span: Values
+    norm: Values
+    shift: Values
     # The Newton system and step. ``inverse`` covers the boxes, the leaves and a final one.
-    inverse: Table
-    dx: Table
-    residual: Table
-    centring: Table
-    du: Table
-    factor: Table
-    scratch: Table
+    inverse: Values
+    dx: Values
+    residual: Values
+    centring: Values
+    du: Values
+    factor: Values
+    scratch: Values
     # The loss's gradient at the point, and the resulting gradients of the data.
-    gx: Table
-    gzl: Table
-    gzu: Table
-    gu: Table
-    adjoint: Table
-    d_a: Table
-    d_lower: Table
-    d_upper: Table
-    d_q: Table
-    d_p: Table
-    d_offset: Table
-    d_diagonal: Table
+    gx: Values
+    gzl: Values
+    gzu: Values
+    gu: Values
+    adjoint: Values
+    d_a: Values
+    d_lower: Values
+    d_upper: Values
+    d_q: Values
+    d_p: Values
+    d_offset: Values
+    d_diagonal: Values
     # One value per lane, at the positions below.
-    scalar: Table
+    scalar: Values
     # All of the above. This and the next two must stay last.
-    pool: Table
+    pool: Values
     # Plain integers: scratch for the factorisation, and a flag that another thread sets to stop.
     position: Table
     stop: Table

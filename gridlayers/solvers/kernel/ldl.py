@@ -22,15 +22,8 @@ from gridlayers.solvers.kernel.blocks import (
     subtract_tile,
     tile_products,
 )
-from gridlayers.solvers.kernel.lanes import (
-    Vector,
-    compiled,
-    full,
-    inlined,
-    maximum,
-    short_range,
-    width,
-)
+from gridlayers.solvers.kernel.jit import compiled, inlined
+from gridlayers.solvers.kernel.lanes import Vector, full, maximum, short_range, width
 from gridlayers.solvers.kernel.layout import CHAIN, PAIRED, ROW, Structure, Work
 from gridlayers.solvers.kernel.settings import PAIRED_NOISE, PANEL, PIVOT_NOISE
 
@@ -93,7 +86,7 @@ def _update(s: Structure, w: Work, first: int, count: int, height: int, wide: in
         _update_by_tiles(s, w, first, count, height, wide)
         return
     for i in short_range(0, wide):
-        back, j, last = height - i, first + 0, first + count
+        back, j, last = height - i, first, first + count
         column = 4 * ends[s.block_row[ends[first + 1] - back] + 1]
         while width(L) > 1 and j + 4 <= last:
             four = (
@@ -173,7 +166,7 @@ def _invert(s: Structure, w: Work, j: int, floor0: Vector, floor2: Vector) -> No
 def factorise(s: Structure, w: Work, section: int, row_shift: Vector) -> None:
     """Regularise and factorise an assembled section in place, left-looking by panels."""
     for panel in range(s.section_start[section], s.section_start[section + 1]):
-        first, stop = s.panel_start[panel] + 0, s.panel_start[panel + 1]
+        first, stop = s.panel_start[panel], s.panel_start[panel + 1]
         floors, end = _FLOORS - 2 * first, s.column_start[first + 1]
         for j in short_range(first, stop):
             w.scratch[floors + 2 * j] = _floor(s, w, 2 * j, row_shift)
@@ -182,8 +175,8 @@ def factorise(s: Structure, w: Work, section: int, row_shift: Vector) -> None:
         for k in short_range(s.column_start[first], end):
             w.position[s.block_row[k]] = 4 * (k - end)
         for u in short_range(s.update_start[panel], s.update_start[panel + 1]):
-            source, count = s.update_first[u] + 0, s.update_count[u] + 0
-            _update(s, w, source, count, s.update_height[u] + 0, s.update_width[u] + 0)
+            source, count = s.update_first[u], s.update_count[u]
+            _update(s, w, source, count, s.update_height[u], s.update_width[u])
         for j in short_range(first, stop):
             if j > first:
                 _update(s, w, first, j - first, s.column_start[j + 1] - s.column_start[j], 1)
@@ -201,7 +194,7 @@ def substitute(s: Structure, w: Work, v: Vector) -> None:
         scaled = L[head] * v0 + L[head + 2] * v1, L[head + 2] * v0 + L[head + 3] * v1
         subtract_column(L, s.block_row, start[j] + 1, start[j + 1], v, scaled)
     for j in range(s.blocks - 1, -1, -1):
-        head, known = 4 * start[j], column_product(L, s.block_row, start[j] + 1, start[j + 1], v)
-        v0, v1 = v[2 * j] - known[0], v[2 * j + 1] - known[1]
+        known0, known1 = column_product(L, s.block_row, start[j] + 1, start[j + 1], v)
+        head, v0, v1 = 4 * start[j], v[2 * j] - known0, v[2 * j + 1] - known1
         v0, v1 = L[head] * v0 + L[head + 2] * v1, L[head + 2] * v0 + L[head + 3] * v1
         v[2 * j], v[2 * j + 1] = v0 - L[head + 1] * v1, v1

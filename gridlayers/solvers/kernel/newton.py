@@ -12,17 +12,9 @@ them ``b`` is ``w`` read by the bundle.
 """
 
 from gridlayers.solvers.kernel.bundles import bundled, gather, largest_of, scatter, total_of
+from gridlayers.solvers.kernel.jit import compiled, inlined
 from gridlayers.solvers.kernel.kkt import add_free_terms, dot, solve_system
-from gridlayers.solvers.kernel.lanes import (
-    Vector,
-    compiled,
-    full,
-    inlined,
-    maximum,
-    minimum,
-    short_range,
-    where,
-)
+from gridlayers.solvers.kernel.lanes import Vector, full, maximum, minimum, short_range, where
 from gridlayers.solvers.kernel.layout import RANGE, Structure, Work
 from gridlayers.solvers.kernel.settings import LEAST_PRODUCT, MOST_CORRECTION, ROUNDING
 

@@ -5,15 +5,8 @@ left alone. The sizes scale what does depend on units: the barrier, the regulari
 starting point and the norms of the residuals.
 """
 
-from gridlayers.solvers.kernel.lanes import (
-    Vector,
-    compiled,
-    full,
-    inlined,
-    maximum,
-    minimum,
-    where,
-)
+from gridlayers.solvers.kernel.jit import compiled, inlined
+from gridlayers.solvers.kernel.lanes import Vector, full, maximum, minimum, where
 from gridlayers.solvers.kernel.layout import (
     COST,
     GROUND,

@@ -1,15 +1,8 @@
 """Starting points: well inside every box, or an earlier solution pushed back from the bounds."""
 
+from gridlayers.solvers.kernel.jit import compiled
 from gridlayers.solvers.kernel.kkt import add, add_free_terms, dot, in_no_row
-from gridlayers.solvers.kernel.lanes import (
-    Vector,
-    any_lane,
-    compiled,
-    full,
-    maximum,
-    minimum,
-    where,
-)
+from gridlayers.solvers.kernel.lanes import Vector, any_lane, full, maximum, minimum, where
 from gridlayers.solvers.kernel.layout import COST, NARROW, PRICE, SIZE, WARM, Structure, Work
 from gridlayers.solvers.kernel.scaling import weight
 from gridlayers.solvers.kernel.settings import (

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gridlayers.solvers.interface import Array
-from gridlayers.solvers.kernel.lanes import cached
+from gridlayers.solvers.kernel.jit import cached
 from gridlayers.solvers.kernel.settings import PADDING_SHARE, PANEL
 from gridlayers.solvers.loops import narrow
 
