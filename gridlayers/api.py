@@ -39,10 +39,11 @@ from gridlayers.losses.risk import CVaRLoss
 from gridlayers.planners.frontier import Frontier, frontier
 from gridlayers.planners.integer.planner import plan_integer
 from gridlayers.planners.ipopt import plan_ipopt
+from gridlayers.planners.loading import load_plan
 from gridlayers.planners.plan import plan
 from gridlayers.problem.capacities import Box as Box
 from gridlayers.problem.capacities import Capacities
-from gridlayers.problem.result import Plan, load_plan
+from gridlayers.problem.result import Plan
 from gridlayers.solvers.interface import Statistics as Statistics
 from gridlayers.solvers.interface import Status
 

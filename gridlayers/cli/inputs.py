@@ -11,7 +11,8 @@ from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.arguments import DEFAULT_SHED_COST
 from gridlayers.grid.grid import Grid
 from gridlayers.io.read import MATPOWER_SUFFIXES, read
-from gridlayers.problem.result import Plan, load_plan
+from gridlayers.planners.loading import load_plan
+from gridlayers.problem.result import Plan
 
 _SYNTHETIC_OPTIONS = ("buses", "days", "seed")
 

@@ -7,11 +7,14 @@ With multipliers ``y`` on the model's rows and ``u`` on the limits, the Lagrangi
 The objective's gradient in any input is that of ``L`` at the optimum. For a loss of the solution,
 it is the gradient of the derivative of ``L`` along the adjoint, at the central point. The compiled
 model maps its parameters linearly to ``A``, ``b`` and the costs, and autograd does the rest.
+
+The multipliers of a CVaR's rows add to the scenarios' weights in ``L``. The gradient in the weights
+themselves is then incomplete, so only the table of sensitivities, which needs none, takes a CVaR.
 """
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +32,16 @@ from gridlayers.problem.decisions import Decisions
 
 # A function of the batch whose gradient is wanted, and the gradients of the terms.
 _Part = tuple[Tensor, list[Array]]
+
+
+class _Costs(NamedTuple):
+    """Factors of the costs' data. A scenario counts ``mean`` times its chance, plus its tail."""
+
+    P: Array
+    q: Array
+    constant: float
+    mean: float
+    tails: Array
 
 
 class _Batch:
@@ -89,13 +102,13 @@ class Solved:
         self.central = method.centre() if central else None
 
     def outputs(self, terms: Terms, batch: Mapping[str, Any]) -> tuple[Tensor, ...]:
-        """The objective, and then the fields of a :class:`Point`."""
+        """The objective, and then the fields of a :class:`Point` but for its ``tails``."""
         keys = [key for key, v in batch.items() if isinstance(v, Tensor) and v.requires_grad]
         return _Expand.apply(self, keys, *terms, *(batch[key] for key in keys))
 
     def values(self) -> list[Array]:
-        point = self.end.point
-        return [np.array(self.objective), *point._replace(limits=point.limits / self._lengths)]
+        x, sizes, y, limits, _ = self.end.point
+        return [np.array(self.objective), x, sizes, y, limits / self._lengths]
 
     def gradients(
         self, keys: list[str], of_objective: Array | None, of_point: list[Array | None]
@@ -107,7 +120,7 @@ class Solved:
             if of_objective is not None:
                 parts.append(self._of_objective(given, float(of_objective)))
             if any(each is not None for each in of_point):
-                pairs = zip(self.end.point, of_point, strict=True)
+                pairs = zip(self.end.point, [*of_point, None], strict=True)
                 loss = Point(*(0 * value if each is None else each for value, each in pairs))
                 parts.append(
                     self._of_point(given, loss._replace(limits=loss.limits / self._lengths))
@@ -119,8 +132,8 @@ class Solved:
         return [*(torch.from_numpy(np.asarray(each, np.float64)) for each in terms), *of_batch]
 
     def _of_objective(self, given: Mapping[str, Tensor], scale: float) -> _Part:
-        (x, sizes, y, limits), decisions = self.end.point, self._convex.problem.decisions
-        costs = scale * x[:, self.canonical.pattern.p_row] ** 2 / 2, scale * x, scale
+        (x, sizes, y, limits, tails), decisions = self.end.point, self._convex.problem.decisions
+        costs = [_Costs(*self._cost_at(x), scale * self._convex.pricing.mean, scale * tails)]
         value, slope = self._lagrangian(given, sizes, self._rows(scale * y, x, 1.0), costs)
         slope += scale * (decisions.cost + limits @ decisions.limits.normals)
         of_cost, of_normals = scale * (sizes - decisions.start), scale * np.outer(limits, sizes)
@@ -128,9 +141,12 @@ class Solved:
 
     def _of_point(self, given: Mapping[str, Tensor], loss: Point) -> _Part:
         assert self.central is not None
-        (x, sizes, y, limits), decisions = self.central.point, self._convex.problem.decisions
-        dx, dc, dy, du = self._method.adjoint(loss)
-        costs = (x * dx)[:, self.canonical.pattern.p_row], dx, 0.0
+        (x, sizes, y, limits, tails), decisions = self.central.point, self._convex.problem.decisions
+        dx, dc, dy, du, dtails = self._method.adjoint(loss)
+        squares = (x * dx)[:, self.canonical.pattern.p_row]
+        costs = [_Costs(squares, dx, 0.0, self._convex.pricing.mean, tails)]
+        if dtails.any():
+            costs.append(_Costs(*self._cost_at(x), 0.0, dtails))
         rows = self._rows(dy, x, 1.0) + self._rows(y, dx, 0.0)
         value, slope = self._lagrangian(given, sizes, rows, costs)
         if given and dc.any():  # The rows are affine in the sizes, which must not be negative.
@@ -142,6 +158,10 @@ class Solved:
         of_normals = np.outer(du, sizes) + np.outer(limits, dc)
         return value, [dc, *_shared(slope, self.central), of_normals, -du]
 
+    def _cost_at(self, x: Array) -> tuple[Array, Array, float]:
+        """The gradient of each scenario's cost in its ``P``, its ``q`` and its constant."""
+        return x[:, self.canonical.pattern.p_row] ** 2 / 2, x, 1.0
+
     def _rows(self, y: Array, x: Array, one: float) -> Array:
         """The gradient of ``y'(A x - one * b)`` in the entries of ``-A`` and of ``b``."""
         pattern = self.canonical.pattern
@@ -152,13 +172,12 @@ class Solved:
         given: Mapping[str, Tensor],
         sizes: Array,
         rows: Array,
-        costs: tuple[Array, Array, float] | None = None,
+        costs: Iterable[_Costs] = (),
     ) -> tuple[Tensor, Array]:
         """The program's data times some factors, as a function of the batch; and its slope.
 
         Args:
             rows: The factors of the constraints' entries.
-            costs: Those of ``P``, of ``q`` and of the constant, which the weights multiply too.
         """
         model, cone, at = self.canonical.model, self.canonical.cone, torch.tensor(sizes)
         batch, capacities = self._convex.batch | dict(given), self._convex.capacities
@@ -166,9 +185,9 @@ class Solved:
         stacked = cone.stack([model.value(each, inputs) for each in cone.inputs], inputs.size)
         first = cone.matrix.shape[0] - rows.shape[1]
         factors = torch.from_numpy(cone.matrix.T @ np.pad(rows.T, ((first, 0), (0, 0))))
-        if costs is not None:
-            of_data = np.column_stack([*costs[:2], np.full(inputs.size, costs[2]), 0 * rows]).T
-            weight = inputs.weight / (inputs.size * model.periods)
+        for P, q, constant, mean, tails in costs:
+            of_data = np.column_stack([P, q, np.full(inputs.size, constant), 0 * rows]).T
+            weight = (mean * inputs.weight / inputs.size + torch.from_numpy(tails)) / model.periods
             factors = factors + torch.from_numpy(cone.matrix.T @ of_data) * weight
         value = (stacked * factors).sum() + 0 * at.sum()
         return value, torch.autograd.grad(value, at, retain_graph=True)[0].numpy()

@@ -52,12 +52,14 @@ class Point(NamedTuple):
         x, y: ``[scenarios, n]``: the compiled model's variables, and the $/h that a unit of each of
             its rows is worth to the whole objective.
         limits: The same for the limits on capacities.
+        tails: The weight that the CVaRs add to each scenario's cost.
     """
 
     x: Array
     sizes: Array
     y: Array
     limits: Array
+    tails: Array
 
 
 class ExtensiveForm:
@@ -181,16 +183,25 @@ class ExtensiveForm:
         return flat.reshape(-1, len(self._stage)) * self._power
 
     def in_dollars(self, x: Array, c: Array, y: Array) -> Point:
-        """A point of a program without risks, or a change in one, in the user's units."""
-        y, limits = np.split(y / (self._power * self._per_dollar), [self._rows])
-        duals = y.reshape(self.program.scenarios, -1)
-        return Point(self.dispatch(x, c), self.sizes(c), duals, limits * self._per_mw)
+        """A point of the program, or a change in one, in the user's units."""
+        count, unit = self.program.scenarios, self._power * self._per_dollar
+        y, tails, _, limits = self._by_kind(y)
+        duals, limits = y.reshape(count, -1) / unit, limits * self._per_mw / unit
+        tails = tails.reshape(-1, count).sum(axis=0) / self._weight
+        return Point(self.dispatch(x, c), self.sizes(c), duals, limits, tails)
+
+    def _by_kind(self, y: Array) -> list[Array]:
+        """The multipliers of the model's rows, the CVaRs' two kinds of rows, and the limits."""
+        each = self.program.scenarios * len(self._pricing.risks)
+        return np.split(y, self._rows + np.arange(3) * each)
 
     def transposed(self, gradient: Point) -> tuple[Array, Array, Array]:
         """The transpose of :meth:`in_dollars`."""
-        x, own = gradient.x.ravel(), self._dispatched
-        y = np.append(gradient.y, gradient.limits * self._per_mw) / (self._power * self._per_dollar)
-        return x[own] * self._power, np.append(gradient.sizes, x[~own]) * self._power, y
+        x, own, risks = gradient.x.ravel(), self._dispatched, len(self._pricing.risks)
+        tails, unit = np.tile(gradient.tails, risks) / self._weight, self._power * self._per_dollar
+        y = gradient.y.ravel() / unit, tails, 0 * tails, gradient.limits * self._per_mw / unit
+        c = np.concatenate([gradient.sizes, np.zeros(risks), x[~own]])
+        return np.append(x[own], 0 * tails) * self._power, c * self._power, np.concatenate(y)
 
     def magnitude(self, x: Array, c: Array) -> float:
         """The objective's terms without their signs, $/h, which set its accuracy."""
@@ -249,9 +260,7 @@ class ExtensiveForm:
         their sum over the sizes that the bounds and limits allow.
         """
         decisions, count = self._decisions, self.program.scenarios
-        duals, tails, _, limits = np.split(
-            y, self._rows + np.arange(3) * count * len(self._pricing.risks)
-        )
+        duals, tails, _, limits = self._by_kind(y)
         point, duals = self.dispatch(x, c).ravel() / self._power, duals.reshape(count, -1)
         weight = np.zeros(count)
         if not ray:

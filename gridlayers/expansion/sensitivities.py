@@ -1,6 +1,9 @@
 """How a least-cost plan answers to its assumptions, as a table from the expansion layer."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,21 +11,86 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gridlayers.errors import GridError
-from gridlayers.expansion.convex import exactly_convex
+from gridlayers.errors import GridError, GridWarning
+from gridlayers.expansion.convex import Pricing, exactly_convex
 from gridlayers.expansion.layer import ExpansionLayer
+from gridlayers.grid.grid import Grid
+from gridlayers.grid.scenarios import ScenarioDataset
+from gridlayers.losses.algebra import market_loss
+from gridlayers.losses.risk import CVaRLoss
 from gridlayers.problem.problem import Problem
+from gridlayers.problem.result import Plan
+from gridlayers.problem.windows import CutHorizon
 
 # A row's group, the kind of what it belongs to, and its name.
 _Label = tuple[str, str, str]
+_AGAIN = (
+    "Call gl.plan with the plan's own arguments, and with start=plan and steps=0, and take the "
+    "sensitivities of its result"
+)
 
 
-def sensitivities(problem: Problem, smoothing: float | None) -> pd.DataFrame:
+def with_problem(plan: Plan, problem: Problem) -> Plan:
+    """A new plan that can give its sensitivities, now and after it has been saved."""
+    table = partial(_sensitivities, problem.bare)
+    return dataclasses.replace(plan, _posed=_described(problem), _sensitivities=table)
+
+
+def with_grid(plan: Plan, grid: Grid) -> Plan:
+    """A loaded plan that can give its sensitivities."""
+    return dataclasses.replace(plan, _sensitivities=partial(_of_saved, plan._posed, grid))
+
+
+def _described(problem: Problem) -> dict[str, Any]:
+    """What a file must hold, beside the grid, to pose the problem again; or why none can."""
+    scenarios = problem.scenarios
+    if isinstance(convex := exactly_convex(problem), str):
+        return {"refusal": f"sensitivities need a convex problem, but {convex}"}
+    if problem.devices:
+        return {"refusal": f"a file does not hold the plan's custom devices. {_AGAIN}"}
+    if type(scenarios) not in (ScenarioDataset, CutHorizon) or (
+        scenarios.grid.fingerprint != problem.grid.fingerprint
+    ):
+        return {"refusal": f"the plan's scenarios were not its grid's own. {_AGAIN}"}
+    everything = np.arange(len(problem.grid.snapshots) // scenarios.periods)
+    some = not np.array_equal(scenarios.indices, everything)
+    return {
+        "periods": scenarios.periods,
+        "indices": scenarios.indices.tolist() if some else None,
+        "cut": problem.grid is not problem.source,
+        "expand": problem.expand,
+        "mean": convex.pricing.mean,
+        "risks": [[weight, risk.level] for weight, risk in convex.pricing.risks],
+    }
+
+
+def _of_saved(posed: dict[str, Any], grid: Grid, smoothing: float | None) -> pd.DataFrame:
+    if not posed:
+        raise GridError(f"the plan's file does not say what problem it solved. {_AGAIN}")
+    if "refusal" in posed:
+        raise GridError(posed["refusal"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GridWarning)  # They were given when the plan was made.
+        periods = posed["periods"]
+        scenarios = (
+            CutHorizon(grid, periods, "") if posed["cut"] else ScenarioDataset(grid, periods)
+        )
+    if posed["indices"] is not None:
+        scenarios = scenarios.select(posed["indices"])
+    loss = posed["mean"] * market_loss(grid)
+    for weight, level in posed["risks"]:
+        loss = loss + weight * CVaRLoss(market_loss(grid), level)
+    return _sensitivities(Problem(grid, loss, scenarios, posed["expand"]), smoothing)
+
+
+def _sensitivities(problem: Problem, smoothing: float | None) -> pd.DataFrame:
     """See :meth:`Plan.sensitivities`."""
     if isinstance(convex := exactly_convex(problem), str):
         raise GridError(f"sensitivities need a convex problem, but {convex}")
-    if convex.pricing.risks or convex.pricing.mean != 1:
-        raise GridError(f"sensitivities are for the expected cost, and not for {problem.loss!r}")
+    # A CVaR at level zero is the mean. Nothing would hold its threshold on the central path.
+    rates, mean, risks = convex.pricing
+    mean += sum(weight for weight, risk in risks if not risk.level)
+    pricing = Pricing(rates, mean, tuple((weight, risk) for weight, risk in risks if risk.level))
     grid, decisions = problem.grid, problem.decisions
     with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"):
         assumptions = _Assumptions(problem)
@@ -33,6 +101,7 @@ def sensitivities(problem: Problem, smoothing: float | None) -> pd.DataFrame:
             inputs=assumptions.inputs,
             devices=problem.devices,
         )
+        layer._convex.pricing = pricing
         layer.smoothing = layer.smoothing if smoothing is None else smoothing
         built = layer(assumptions.batch, capital_cost=assumptions.costs, limits=assumptions.limits)
         sizes = torch.cat([*built.capacities.values()])[decisions.rows]

@@ -40,7 +40,7 @@ class Solution(NamedTuple):
 
 
 class SmoothedMethod(JointMethod):
-    """Solves one problem without risks, in one process.
+    """Solves one problem in one process.
 
     Args:
         smoothing: The duality gap at the central point, as a share of the objective's terms.

@@ -5,7 +5,6 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -16,7 +15,7 @@ from gridlayers.errors import GridError, GridWarning
 from gridlayers.expansion.convex import ConvexProblem, exactly_convex, growing_lines, pricing
 from gridlayers.expansion.joint import JointMethod
 from gridlayers.expansion.recourse import Recourse
-from gridlayers.expansion.sensitivities import sensitivities
+from gridlayers.expansion.sensitivities import with_problem
 from gridlayers.expansion.solve import solve_convex
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
@@ -199,8 +198,7 @@ def plan(
         found = run.finish(deadline, progress)
     if method == "auto" and options and steps != 0 and found.lower_bound is None:
         found = _without_proof(problem, found, next(iter(options)))
-    found = dataclasses.replace(found, _sensitivities=partial(sensitivities, problem.bare))
-    return advised(problem, with_prices(problem, found))
+    return advised(problem, with_prices(problem, with_problem(found, problem)))
 
 
 def _without_proof(problem: Problem, found: Plan, option: str) -> Plan:

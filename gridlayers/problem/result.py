@@ -97,6 +97,8 @@ class Plan:
     method_reason: str | None = None
     _prices: LongRunPrices = dataclasses.field(default_factory=LongRunPrices)
     emissions_price: float = 0.0
+    # The convex problem as plain data, from which expansion/sensitivities.py poses it again.
+    _posed: dict[str, Any] = dataclasses.field(default_factory=dict)
     # This needs the grid, so it is not saved.
     _sensitivities: Callable[[float | None], pd.DataFrame] | None = None
 
@@ -155,14 +157,15 @@ class Plan:
         The rows are every free asset's capital cost, each generator's marginal cost, each load's
         mean demand in MW, and the limits, all in the grid's units. The column ``"total cost"`` is
         exact, in $/h. The others are in MW, and smoothed as in :class:`ExpansionLayer`. This
-        solves the problem again.
+        solves the problem again. Under a CVaR, the total cost is the objective with that risk.
 
         Raises:
-            GridError: The problem is not convex, or the plan was loaded from a file.
+            GridError: The problem is not convex, or the plan was loaded without its grid.
         """
         if self._sensitivities is None:
             raise GridError(
-                "sensitivities need the grid, which only a plan straight from gl.plan still has"
+                "sensitivities need the grid: take a plan from gl.plan, or from "
+                "gl.load_plan(path, grid)"
             )
         return self._sensitivities(smoothing)
 
@@ -226,30 +229,4 @@ def plan_from(path: files.PathLike, content: Any) -> Plan:
             raise ValueError("its capacities and its table disagree")
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise GridError(f"{path} is corrupt: it holds no whole plan ({error})") from None
-    return plan
-
-
-def load_plan(path: files.PathLike, grid: Grid | None = None) -> Plan:
-    """Read a saved plan, or the best plan in a checkpoint. Nothing in the file is executed.
-
-    Args:
-        path: A file that ``Plan.save``, or ``gl.plan`` with a ``checkpoint``, wrote.
-        grid: If given, a plan made for any other grid is refused.
-
-    Returns:
-        The :class:`Plan`.
-
-    Example:
-        >>> import gridlayers as gl
-        >>> grid = gl.cases.garver()
-        >>> gl.plan(grid, gl.CostLoss(), steps=5).save("plan.json")
-        >>> gl.load_plan("plan.json", grid).stop_reason
-        'step limit'
-    """
-    kind, content = files.read(path, "plan", "checkpoint")
-    if kind == "checkpoint" and content.get("plan", 0) is None:
-        raise GridError(f"{path} holds no plan yet: its run had not found a feasible one")
-    plan = plan_from(path, content if kind == "plan" else content.get("plan"))
-    if grid is not None:
-        check_fingerprint(path, plan.grid_name, plan.fingerprint, grid)
     return plan

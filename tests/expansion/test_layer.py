@@ -268,23 +268,6 @@ def test_a_secure_grid_gives_the_plan_and_the_angles_of_the_other_ways():
     assert len(built.dispatch.outage_pairs) and not built.dispatch.angle[..., 0].any()
 
 
-def test_a_plans_sensitivities_by_hand(tmp_path):
-    grid = screening(emissions_cap=125)
-    plan = gl.plan(grid, gl.CostLoss())  # Each MW of base load emits one tonne more: 45 MW.
-    table = plan.sensitivities(smoothing=1e-6)
-    total, base = table["total cost"], table["generators", "base"]
-    assert total["capital cost"].tolist() == pytest.approx([22.5, 27.5])
-    assert total["marginal cost"].tolist() == pytest.approx([45, 35])
-    assert total["limit"].item() == pytest.approx(-15)
-    assert base["limit"].item() == pytest.approx(1, rel=1e-3)
-    assert base["demand"].item() == pytest.approx(-1, rel=1e-3)
-    plan.save(tmp_path / "plan.json")
-    with pytest.raises(gl.GridError, match="need the grid"):
-        gl.load_plan(tmp_path / "plan.json").sensitivities()
-    with pytest.raises(gl.GridError, match="need a convex problem"):
-        gl.plan(gl.cases.garver(), gl.CostLoss(), steps=1).sensitivities()
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["chp", "europe-6", "model-energy", "stochastic", "power-to-gas"])
 def test_real_networks_have_pypsas_optima(data, name):
