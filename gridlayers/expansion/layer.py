@@ -51,8 +51,8 @@ class ExpansionLayer(nn.Module):
         grid, periods, inputs, devices: As for :class:`DispatchLayer`.
         expand: As for :class:`Capacities`.
         smoothing: A linear program's capacities move in steps. Their derivatives are therefore
-            those of the point of the central path whose duality gap is this share of the costs.
-            Values and the objective's gradient stay exact. It may be changed later.
+            those of the point of the central path whose duality gap is this share of the
+            investment. Values and the objective's gradient stay exact. It may be changed later.
         warm_start: Start from the last call's solution.
         on_failure: ``"raise"`` an error for a problem with no solution, or ``"mask"`` it: its
             results and gradients are zero and its ``status`` says why.
@@ -78,7 +78,7 @@ class ExpansionLayer(nn.Module):
         *,
         expand: Expand = None,
         inputs: Iterable[str] = (),
-        smoothing: float = 0.005,
+        smoothing: float = 0.025,
         warm_start: bool = True,
         devices: Iterable[Device] = (),
         on_failure: Literal["raise", "mask"] = "raise",

@@ -1,4 +1,10 @@
-"""The joint method run to the end of its path, with derivatives from a central point on the way."""
+"""The joint method run to the end of its path, with derivatives from a central point on the way.
+
+The barrier acts as a subsidy: an asset's bounds push its capacity up by their part of the duality
+gap. Equal parts would swell the assets that the plan hardly uses, and leave the large ones stiff.
+Parts in proportion to the money would leave the small ones unable to take over from the large. So
+each asset's bounds weigh as the root of the money that it takes in the plan.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,9 +19,22 @@ from gridlayers.expansion.program import Point
 from gridlayers.grid.table import Array
 from gridlayers.solvers.joint.steps import Iterate
 
-# The duality gap at the central point is rounded to so many values in each factor of two. It then
-# stays the same under a small change of the inputs, as the derivatives take it to.
-_GAPS_PER_OCTAVE = 4
+# The investment counts as at least this share of the objective's terms. Each asset counts with this
+# share of the mean investment beside its own, so that an unbuilt one has a derivative too.
+_LEAST_INVESTMENT, _UNBUILT = 0.01, 0.05
+# The derivatives take the barrier as fixed. So its figures are rounded to this many values in each
+# factor of two, and a warm start keeps them while the objective moves by less than this share of
+# the gap. Rounding alone is not enough where assets tie, since the least change moves the plan.
+_PER_OCTAVE, _HELD = 4, 0.25
+
+
+class Barrier(NamedTuple):
+    """A ``gap`` in $/h and each asset's weight, as chosen for a ``smoothing`` and ``objective``."""
+
+    gap: float
+    weights: Array
+    smoothing: float
+    objective: float
 
 
 class Start(NamedTuple):
@@ -23,6 +42,7 @@ class Start(NamedTuple):
 
     point: Iterate
     place: Array
+    barrier: Barrier | None = None
 
 
 class Solution(NamedTuple):
@@ -43,7 +63,7 @@ class SmoothedMethod(JointMethod):
     """Solves one problem in one process.
 
     Args:
-        smoothing: The duality gap at the central point, as a share of the objective's terms.
+        smoothing: The duality gap at the central point, as a share of the investment.
 
     Attributes:
         iterations: Those of :meth:`solve`.
@@ -59,7 +79,8 @@ class SmoothedMethod(JointMethod):
             if [part.shape for part in start.point] == [part.shape for part in method.point]:
                 method.start_from(start.point)
             self.warm = method.point is not self._cold
-        self.start = Start(method.point, self._solver.place)
+        self._barrier = start.barrier if start else None
+        self.start = Start(method.point, self._solver.place, self._barrier)
 
     def solve(self, gap: float) -> Solution:
         """The solution within a relative ``gap``."""
@@ -68,8 +89,8 @@ class SmoothedMethod(JointMethod):
             self.iterations += 1
             if math.isinf(self.distance):  # It has begun again, with more limits after outages.
                 self.warm = False
-            elif self._gap() >= self._smoothing * self._solver.form.magnitude(*self._point()):
-                self.start = Start(self._solver.method.point, self._solver.place)
+            elif self._gap() >= self._smoothing * self._investment()[1]:
+                self.start = Start(self._solver.method.point, self._solver.place, self._barrier)
         self.prove()
         if not abs(self.objective - self.bound) <= max(gap * self.magnitude, 4 * self.error):
             raise DispatchError(
@@ -95,15 +116,34 @@ class SmoothedMethod(JointMethod):
     def _gap(self) -> float:
         return self._solver.form.dollars(self._solver.method.complementarity, difference=True)
 
+    def _investment(self) -> tuple[Array, float]:
+        """$/h above each asset's lower bound at the iterate, and what they count as in all."""
+        form, decisions, (x, c) = self._solver.form, self._problem.decisions, self._point()
+        money = np.abs(decisions.cost) * (form.sizes(c) - decisions.lower)
+        return money, max(money.sum(), _LEAST_INVESTMENT * form.magnitude(x, c) + form.unit)
+
+    def _chosen_barrier(self) -> Barrier:
+        """For the solution that the iterate is."""
+        if (
+            (last := self._barrier)
+            and last.smoothing == self._smoothing
+            and abs(last.objective - self.objective) <= _HELD * last.gap
+        ):
+            return last
+        money, total = self._investment()
+        gap, weights = self._smoothing * total, np.sqrt(money * len(money) / total + _UNBUILT)
+        return Barrier(float(_rounded(gap)), _rounded(weights), self._smoothing, self.objective)
+
     def centre(self) -> Solution:
         """Go back to the central point, and factorise there."""
         form, presolve, method, place, _ = self._solver
-        octaves = math.log2(self._smoothing * (self.magnitude + form.unit))
-        gap = 2 ** (round(octaves * _GAPS_PER_OCTAVE) / _GAPS_PER_OCTAVE)
+        barrier, weights = self._chosen_barrier(), np.ones(len(presolve.moving))
+        weights[: len(barrier.weights)] = barrier.weights
+        method.reweigh(method.system.q.new_tensor(weights[presolve.moving]))
         method.point = self.start.point
-        if not method.centre(gap / form.dollars(1.0, difference=True)):
+        if not method.centre(barrier.gap / form.dollars(1.0, difference=True)):
             raise DispatchError("the expansion problem has no accurate gradient: raise smoothing")
-        self.start, (x, c) = Start(method.point, place), self._point()
+        self.start, (x, c) = Start(method.point, place, barrier), self._point()
         y, z = (part.numpy(force=True) for part in method.point[3:])
         y, self._at_top = presolve.central(y[place], z[: method.system.local], x)
         point, decisions = form.in_dollars(x, c, y), self._problem.decisions
@@ -133,3 +173,7 @@ class SmoothedMethod(JointMethod):
         # The program's Lagrangian is a multiple of the one in $/h.
         q, cost, y = (part / form.dollars(1.0, True) for part in form.transposed(gradient))
         return form.in_dollars(*presolve.response(q, cost, -y, self._at_top, respond))
+
+
+def _rounded(values: Array | float) -> Array:
+    return np.exp2(np.round(np.log2(values) * _PER_OCTAVE) / _PER_OCTAVE)

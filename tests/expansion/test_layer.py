@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import gridlayers as gl
+from benchmarks.expansion_layer import Study
 from tests.expansion.random_problems import random_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlayers.GridWarning")
@@ -123,6 +124,17 @@ def test_the_capacities_have_the_derivatives_of_the_smoothed_problem(seed, featu
         return sizes @ torch.linspace(1, 2, len(sizes), dtype=torch.float64)
 
     Experiment(seed, *features).compare(measure, 1e-5, 1e-4)
+
+
+def test_a_tie_that_moves_the_plan_leaves_the_smoothed_problem_as_it_is():
+    twins = screening().update("generators", marginal_cost=10, capital_cost=20)
+    layer, batch = gl.ExpansionLayer(twins), gl.ScenarioDataset(twins).batch()
+    costs = [tensor([20 + change, 20.0]) for change in (0, 2e-3, -2e-3)]
+    here, up, down = (layer(batch, capital_cost={"generators": cost}) for cost in costs)
+    assert down.capacities["generators"][0] - up.capacities["generators"][0] > 99
+    here.capacities["generators"][0].backward()
+    change = up.smoothed_capacities["generators"] - down.smoothed_capacities["generators"]
+    assert (change / 4e-3).tolist() == pytest.approx(costs[0].grad.tolist(), rel=1e-3)
 
 
 def test_with_quadratic_costs_and_little_smoothing_all_derivatives_are_the_true_ones():
@@ -268,8 +280,14 @@ def test_a_secure_grid_gives_the_plan_and_the_angles_of_the_other_ways():
     assert len(built.dispatch.outage_pairs) and not built.dispatch.angle[..., 0].any()
 
 
+OPTIMA = [
+    *("carbon-management", "chp", "electric-vehicle", "europe-6", "europe-20", "methanol"),
+    *("model-energy", "power-to-gas", "stochastic", "three-periods"),
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["chp", "europe-6", "model-energy", "stochastic", "power-to-gas"])
+@pytest.mark.parametrize("name", OPTIMA)
 def test_real_networks_have_pypsas_optima(data, name):
     grid = gl.read(data / f"planning/{name}.nc", shed_cost=None)
     scenarios = gl.ScenarioDataset(grid, len(grid.snapshots) // max(len(grid.outcomes), 1))
@@ -277,3 +295,22 @@ def test_real_networks_have_pypsas_optima(data, name):
     built = gl.ExpansionLayer(grid, scenarios.periods, expand=expand)(scenarios.batch())
     optimum = json.loads((data / "planning/optima.json").read_text())[f"{name}.nc"]["optimum"]
     assert built.objective.item() == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["model-energy", "europe-6", "europe-20"])
+def test_the_default_smoothing_gives_slopes_like_secants(data, name):
+    study = Study(gl.read(data / f"planning/{name}.nc", shed_cost=None))
+    slopes = study.slopes()
+    assert sum(not each.stuck for each in slopes) == 5
+    for each in slopes:
+        if each.stuck:
+            assert -0.01 < each.elasticity <= 0
+        else:
+            assert 1 / 3 <= each.ratio <= 3 and each.cosine >= 0.9
+
+    asset = next(iter(study.secants))
+    step = 1e-5 * study.costs * (torch.arange(len(study.costs)) == asset)
+    up, down = (study.build((study.costs + s).requires_grad_(), True) for s in (step, -step))
+    change, exact = ((up - down) / (2 * step[asset]))[study.paid], slopes[0].gradient[study.paid]
+    assert (change - exact).norm() < 1e-3 * exact.norm()

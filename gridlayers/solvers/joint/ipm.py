@@ -17,8 +17,9 @@ _FIRST_GAP = 3.0
 _CORRECTOR_WORK, _LEAST_CORRECTORS, _MOST_CORRECTORS = 6000.0, 3, 6
 # A ray is worth checking once what it proves is this many times what it leaves unproved.
 _CONVINCING = 1e3
-# A point is central once a step would move its slacks by this share. It has so many steps for that.
-_CENTRED, _CENTRING_STEPS = 1e-7, 30
+# A point is central once a step would move most of its slacks by the first share, and those that
+# move by more than the second get no fewer. It has so many steps for that.
+_CENTRED, _UNSETTLED, _CENTRING_STEPS = 1e-7, 1e-5, 30
 
 
 class Standing(NamedTuple):
@@ -90,9 +91,21 @@ class InteriorPoint(Steps):
         """``s'z``, which on the central path is the duality gap."""
         return float(self._total(self.point.s * self.point.z))
 
+    def reweigh(self, weights: Tensor) -> None:
+        """Multiply the weights of each ``c``'s bounds, and of those that move with it.
+
+        The others get the mean of the second kind's factors.
+        """
+        system, share = self.system, self._share.clone()
+        weights = weights / weights[system.owner if system.moving else slice(None)].mean()
+        for first in 0, system.signed:
+            share[first : first + system.moving] *= weights[system.owner]
+        share[self._of_c] *= weights[system.limited]
+        self._share = share / self._total(share)
+
     def centre(self, complementarity: float) -> bool:
         """Move to that point of the central path and factorise there; say whether that worked."""
-        target = self._share * complementarity
+        target, before = self._share * complementarity, math.inf
         for _ in range(_CENTRING_STEPS):
             if (residuals := self._linearise()) is None:
                 return False
@@ -100,7 +113,9 @@ class InteriorPoint(Steps):
             # Where rows leave a variable no room, its multipliers never settle, and need not.
             change = torch.cat([direction.s, direction.z]).abs_().clamp_(max=1).square_()
             if not change.any() or change.median() < _CENTRED**2 > change[self._of_c].sum():
-                return self._move(direction)  # That is too little to need another factorisation.
+                if not 0 < (unsettled := int((change > _UNSETTLED**2).sum())) < before:
+                    return self._move(direction)  # Too little to need another factorisation.
+                before = unsettled
             self._correct(direction)
             if not self._move(direction):
                 return False

@@ -99,7 +99,7 @@ class NewtonSystem:
         self.local = self.signed + self.boxed
         self.lower, self.upper = tensor(form.lower), tensor(form.upper)
         below, above = (np.flatnonzero(np.isfinite(end)) for end in (form.lower, form.upper))
-        self._limited = tensor(np.append(below, above))
+        self.limited = tensor(np.append(below, above))
         self._side = tensor(np.repeat([1.0, -1.0], [len(below), len(above)]))
         self._ends = tensor(np.append(form.lower[below], form.upper[above]))
         # The entries are sorted by column, so those under a moving bound come first.
@@ -124,7 +124,7 @@ class NewtonSystem:
         """``G [v, c] + h``."""
         upper = self.width - v[: self.boxed]
         upper[: self.moving].addcmul_(self.slope, c.index_select(0, self.owner))
-        return torch.cat([v[: self.signed], upper, (c[self._limited] - self._ends) * self._side])
+        return torch.cat([v[: self.signed], upper, (c[self.limited] - self._ends) * self._side])
 
     def pull(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """``G'z``, for ``v`` and for ``c``."""
@@ -133,7 +133,7 @@ class NewtonSystem:
         on_v[: self.boxed] -= upper
         on_c = self.by_owner(upper[: self.moving] * self.slope)
         if self.team.leads:
-            on_c.index_add_(0, self._limited, z[self.local :] * self._side)
+            on_c.index_add_(0, self.limited, z[self.local :] * self._side)
         return on_v, on_c
 
     def by_owner(self, values: Tensor) -> Tensor:
@@ -155,7 +155,7 @@ class NewtonSystem:
         self._opening = (D * lower)[: self.moving].mul_(self.slope)  # slope - m
         curvature = self.by_owner(m * lower[: self.moving] * self.slope)
         if self.team.leads:
-            curvature.add_(PRIMAL_SHIFT).index_add_(0, self._limited, w[self.local :])
+            curvature.add_(PRIMAL_SHIFT).index_add_(0, self.limited, w[self.local :])
         moved = self.A.value[: self._moved] * m.index_select(0, self.A.column[: self._moved])
         K = torch.cat([self.B.value, moved])
         while not self.peeks or self.share <= MOST_SHARE:
@@ -194,5 +194,5 @@ class NewtonSystem:
         upper = torch.neg(dv[: self.boxed], out=ds[self.signed : self.local])
         upper[: self.moving].addcmul_(self._opening, moving)
         dv[: self.moving].addcmul_(m, moving)
-        ds[: self.signed], ds[self.local :] = dv[: self.signed], dc[self._limited] * self._side
+        ds[: self.signed], ds[self.local :] = dv[: self.signed], dc[self.limited] * self._side
         return dv, dc, ds, dy

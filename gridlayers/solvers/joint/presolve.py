@@ -58,14 +58,14 @@ class Presolve:
 
     Attributes:
         form: The standard form.
-        ample: A mask of those linking variables.
+        ample, moving: Masks of those linking variables, and of the ones that the form keeps.
     """
 
     def __init__(self, program: JointProgram, everywhere: Callable[[Array], Array]) -> None:
         self._program, self._everywhere = program, everywhere
         B, b_all = self._fix_linking_variables()
-        lower, upper = program.lower[self._moving], program.upper[self._moving]
-        step = np.minimum(_START * program.size[self._moving], (upper - lower) / 2)
+        lower, upper = program.lower[self.moving], program.upper[self.moving]
+        step = np.minimum(_START * program.size[self.moving], (upper - lower) / 2)
         start = np.where(np.isfinite(lower), lower + step, np.minimum(upper - step, 0.0))
         E, F, e, period = self._equalities(B, b_all, lower)
         count, added = E.shape[1], E.shape[1] - len(program.q)
@@ -87,11 +87,11 @@ class Presolve:
         matrix.eliminate_zeros()
         free = np.pad(~below & ~above & (self._P == 0), (0, len(start) + 1))
         self._first_scale = _normalise(matrix, np.append(~free[:-1], False))
-        fixed = float(program.cost[~self._moving] @ np.nan_to_num(self._c[~self._moving], posinf=0))
+        fixed = float(program.cost[~self.moving] @ np.nan_to_num(self._c[~self.moving], posinf=0))
         cost = np.concatenate(
             [
                 sign * (self._q + self._P * base),
-                program.cost[self._moving] + self._q @ self._shift,
+                program.cost[self.moving] + self._q @ self._shift,
                 [fixed + (self._q + self._P * base / 2) @ base],
             ]
         )
@@ -139,9 +139,9 @@ class Presolve:
         in_equality = np.repeat(program.equality, np.diff(B.indptr))
         tightens = np.bincount(B.indices, in_equality | (B.data > 0), len(program.cost))
         self.ample = self._everywhere(tightens + np.abs(program.cost)) == 0
-        self._moving = (program.lower < program.upper) & ~self.ample
-        self._c = np.where(self._moving, 0.0, program.upper)
-        return B[:, self._moving], program.b - B @ self._c
+        self.moving = (program.lower < program.upper) & ~self.ample
+        self._c = np.where(self.moving, 0.0, program.upper)
+        return B[:, self.moving], program.b - B @ self._c
 
     def _equalities(
         self, B: sp.csr_array, b: Array, lowest: Array
@@ -202,7 +202,7 @@ class Presolve:
         u = self._sign * self._elimination.primal(u)[:count] + self._shift @ c
         x = (u if ray else u + self._base)[: len(program.q)]
         linking = np.zeros(len(program.cost)) if ray else self._c.copy()
-        linking[self._moving] = c
+        linking[self.moving] = c
         if self.ample.any():
             least = np.zeros(len(linking)) if ray else program.lower
             linking[self.ample] = np.where(np.isfinite(least), least, 0.0)[self.ample]
@@ -281,7 +281,7 @@ class Presolve:
         base = np.where(np.where(self._pinned, at_top, sign < 0), high, low)
         offset, of_u = self._E @ base, np.pad(q, (0, count - len(q)))
         offset[: len(self._general)] -= b[self._general]
-        parts = sign * (of_u + self._P * base), cost[self._moving] + of_u @ self._shift, [0.0]
+        parts = sign * (of_u + self._P * base), cost[self.moving] + of_u @ self._shift, [0.0]
         offset, costs, prices = self._elimination.forward(
             self._first_scale * offset, np.concatenate(parts)
         )
@@ -293,7 +293,7 @@ class Presolve:
         x = (sign * self._elimination.primal(u, offset)[:count] + self._shift @ c + base)[: len(q)]
         found, reduced = self._multipliers(y, q + self._program.P * x, prices)
         linking = np.zeros(len(cost))
-        linking[self._moving] = c
+        linking[self.moving] = c
         return x, linking, self._with_bounds(found, reduced, z, at_top)
 
 
