@@ -132,7 +132,7 @@ def main() -> None:
         file, count, periods = WORK[work]
         grid = real_grid(file)
         skipped = options.skip + ["diffcp"] * (periods > 1)  # It would take many minutes.
-        names = [name for name in ("auto", "piqp", *STOCK) if name not in skipped]
+        names = [name for name in ("auto", "torch", "piqp", *STOCK) if name not in skipped]
         results = {
             name: isolated(options.threads, run, name, grid, count, periods) for name in names
         }

@@ -154,7 +154,7 @@ def _add_scenarios(parser: _Parser) -> None:
     add("--scenarios", type=_numbers, metavar="LIST", help="by number from 0: 5,10-19,0:365:7")
     add("--peak-load", type=_COUNT, metavar="K", help="the K with the highest demand")
     add("--peak-renewable", type=_COUNT, metavar="K", help="the K with most renewable energy")
-    add("--solver", choices=("auto", "piqp", "diffcp", "moreau"), help="(default: auto)")
+    add("--solver", choices=("auto", "torch", "piqp", "diffcp", "moreau"), help="(default: auto)")
 
 
 def _add_objective(parser: _Parser) -> None:

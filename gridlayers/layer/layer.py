@@ -37,6 +37,7 @@ from gridlayers.solvers.autograd.transforms import (
     transforming,
     untransformed,
 )
+from gridlayers.solvers.choice import SolverName
 from gridlayers.solvers.interface import NARROW, AccuracyError, Statistics, Status
 from gridlayers.solvers.quadratic import QuadraticSolver
 
@@ -63,8 +64,8 @@ class DispatchLayer(nn.Module):
         inputs: Attributes to read from each batch besides a dataset's series, such as
             ``"line_susceptance"``, ``"storage_initial_state"`` or ``"emissions_price"``.
         solver: ``"auto"`` (the batched interior-point solver, with PIQP and Clarabel behind it),
-            ``"piqp"``, ``"diffcp"`` or ``"moreau"``. A model that is not a quadratic program goes
-            from ``"auto"`` to ``"diffcp"``.
+            ``"torch"`` (on the inputs' device), ``"piqp"``, ``"diffcp"`` or ``"moreau"``. A model
+            that is not a quadratic program goes from ``"auto"`` to ``"diffcp"``.
         smoothing: Take gradients as if each asset answered gradually to prices within this share
             of the grid's typical marginal cost. Values stay exact. It may be changed later.
         warm_start: Start from the last solution for the same ``batch["scenario"]``.
@@ -91,7 +92,7 @@ class DispatchLayer(nn.Module):
         periods: int = 1,
         *,
         inputs: Iterable[str] = (),
-        solver: Literal["auto", "piqp", "diffcp", "moreau"] = "auto",
+        solver: SolverName = "auto",
         smoothing: float = 0.0,
         warm_start: bool = True,
         devices: Iterable[Device] = (),
@@ -166,7 +167,7 @@ class DispatchLayer(nn.Module):
             raise GridError(f"smoothing is {value!r}; it must be zero or a positive number")
         if value > 0 and not self._compiled.cone_layer.solver.smooths:
             raise GridError(
-                "smoothing needs solver='auto' or 'piqp', linear constraints, "
+                "smoothing needs solver='auto', 'torch' or 'piqp', linear constraints, "
                 "and costs that are sums of linear and squared terms"
             )
         self._smoothing = float(value)

@@ -28,7 +28,7 @@ _USUAL: dict[str, tuple[Any, ...]] = {
     "samples": (8,),
     "tolerance": (1e-3,),
     "start": ("current",),
-    "solver": ("auto", "piqp"),
+    "solver": ("auto", "torch", "piqp"),
 }
 
 

@@ -40,6 +40,7 @@ from gridlayers.problem.landscape import Landscape
 from gridlayers.problem.options import check_number, check_whole, positive
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
+from gridlayers.solvers.choice import SolverName
 from gridlayers.solvers.cutoff import time_limited
 
 MethodName = Literal["auto", "joint", "cuts", "gradient"]
@@ -74,7 +75,7 @@ def plan(
     checkpoint: files.PathLike | None = None,
     checkpoint_every: int | None = None,
     progress: bool = False,
-    solver: Literal["auto", "piqp", "diffcp", "moreau"] = "auto",
+    solver: SolverName = "auto",
     devices: Iterable[Device] = (),
     distributed: bool = True,
 ) -> Plan:

@@ -15,10 +15,13 @@ The batched kernel solves it for many scenarios at once. This is its fallback, a
 right-hand sides of one scenario with one factorisation.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
-from gridlayers.solvers.boxform import BoxForm, BoxProgram, Data, Point
+from gridlayers.solvers.boxform import BoxProgram, Data, Point
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.linear import solve_kkt
 
@@ -50,10 +53,14 @@ def solve_adjoint(program: BoxProgram, point: Point, given: Point) -> tuple[Arra
     )
 
 
-def data_gradient(form: BoxForm, point: Point, adjoint: tuple[Array, ...]) -> Data:
-    """The gradient with respect to the program's data, from an adjoint of one column."""
-    alpha, beta, lower, upper = (part[:, 0] for part in adjoint)
-    row, column = form.a_row, form.a_column
+def data_gradient(point: Point, adjoint: Sequence[Any], entries: Any, coupling: Any) -> Data:
+    """The gradient with respect to the program's data.
+
+    Args:
+        entries, coupling: The rows and the columns of ``A``'s entries, and of those off ``P``'s
+            diagonal.
+    """
+    (alpha, beta, lower, upper), (row, column) = adjoint, entries
     return Data(
         a=-(point.y[row] * alpha[column] + beta[row] * point.x[column]),
         b=beta,
@@ -61,5 +68,5 @@ def data_gradient(form: BoxForm, point: Point, adjoint: tuple[Array, ...]) -> Da
         upper=upper,
         q=-alpha,
         p=-alpha * point.x,
-        coupling=-alpha[form.coupling[0]] * point.x[form.coupling[1]],
+        coupling=-alpha[coupling[0]] * point.x[coupling[1]],
     )

@@ -8,7 +8,8 @@ it shares with its mirror image if it has one. Multipliers satisfy ``Px + q + A'
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,26 +31,29 @@ class Gather(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A primal-dual point; ``sl`` and ``su`` are the distances to the bounds."""
+    """A primal-dual point; ``sl`` and ``su`` are the distances to the bounds.
 
-    x: Array
-    y: Array
-    zl: Array
-    zu: Array
-    sl: Array
-    su: Array
+    Its parts, and those of :class:`Data`, are arrays or tensors.
+    """
+
+    x: Any
+    y: Any
+    zl: Any
+    zu: Any
+    sl: Any
+    su: Any
 
 
 class Data(NamedTuple):
     """The numbers of one instance. ``p`` is the diagonal of ``P``, and ``coupling`` the rest."""
 
-    a: Array
-    b: Array
-    lower: Array
-    upper: Array
-    q: Array
-    p: Array
-    coupling: Array
+    a: Any
+    b: Any
+    lower: Any
+    upper: Any
+    q: Any
+    p: Any
+    coupling: Any
 
 
 @dataclass(frozen=True)
@@ -168,13 +172,13 @@ class BoxForm:
             self.dual_index[rows] = np.where(is_upper, place.zu[box], place.zl[box])
         return target, scale
 
-    def data(self, flat: Array) -> Data:
+    def data(self, flat: Any) -> Data:
         """Views of the parts of a flat data vector."""
-        return Data(*np.split(flat, self._data_ends[:-1]))
+        return Data(*_parts(flat, self._data_ends))
 
-    def point(self, flat: Array) -> Point:
+    def point(self, flat: Any) -> Point:
         """Views of the parts of a flat point."""
-        return Point(*np.split(flat, self._point_ends[:-1]))
+        return Point(*_parts(flat, self._point_ends))
 
     def as_cone(self, points: Array) -> tuple[Array, Array]:
         """The cone program's primal and dual solutions, from rows of flat points."""
@@ -210,6 +214,10 @@ def _general_rows(pattern: Pattern, present: Array, bounds: Array) -> tuple[Arra
     stage = np.zeros(pattern.rows, dtype=np.int64)
     np.maximum.at(stage, pattern.a_row, pattern.stage[pattern.a_column] * present)
     return mirrored_rows(pattern, _by_stage(general, stage))
+
+
+def _parts(flat: Any, ends: Array) -> list[Any]:
+    return [flat[first:end] for first, end in pairwise([0, *ends.tolist()])]
 
 
 def _in_order(target: Array) -> Gather:

@@ -1,16 +1,25 @@
 """Picks the solver that a name stands for."""
 
+from typing import Literal, get_args
+
 import cvxpy as cp
 
 from gridlayers.errors import GridError
 from gridlayers.solvers.base import Solver
+from gridlayers.solvers.on_device import TorchSolver
 from gridlayers.solvers.quadratic import QuadraticSolver
+
+SolverName = Literal["auto", "torch", "piqp", "diffcp", "moreau"]
 
 
 def choose_solver(name: str, problem: cp.Problem, warm_start: bool) -> Solver:
     """A new solver for the problem; the conic ones are imported only when chosen."""
-    if name not in ("auto", "piqp", "diffcp", "moreau"):
-        raise GridError(f"solver is {name!r}; it must be 'auto', 'piqp', 'diffcp' or 'moreau'")
+    if name not in get_args(SolverName):
+        raise GridError(
+            f"solver is {name!r}; it must be 'auto', 'torch', 'piqp', 'diffcp' or 'moreau'"
+        )
+    if name == "torch":
+        return TorchSolver()
     if name == "moreau":
         from gridlayers.solvers.external.moreau import MoreauSolver
 

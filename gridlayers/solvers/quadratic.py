@@ -91,8 +91,9 @@ class QuadraticSolver(Solver):
                 for gradient in gradients:
                     gradient[:, row] = np.nan
                 continue
-            adjoint = self._adjoint(vectors, points, row, given[None])
-            form.scatter(data_gradient(form, form.point(points[row]), adjoint), gradients, row)
+            adjoint = [part[:, 0] for part in self._adjoint(vectors, points, row, given[None])]
+            places = (form.a_row, form.a_column), form.coupling
+            form.scatter(data_gradient(form.point(points[row]), adjoint, *places), gradients, row)
             self.count(gradient_fallbacks=int(self.kernel is not None))
         dP, dq, dA = (torch.from_numpy(gradient.T) for gradient in gradients)
         return dP, dq, dA

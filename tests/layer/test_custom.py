@@ -34,7 +34,7 @@ def run(grid, device, periods=1, solver="auto", **parameters):
     return layer(gl.ScenarioDataset(grid, periods).batch() | leaves), leaves
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp", "diffcp", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp", "diffcp", "moreau"])
 def test_a_flexible_load(solver):
     result, leaves = run(two_buses([40.0, 150.0]), flexible_load, 2, solver, rate=45.0)
     assert values(result.values["draw"]) == approx([45, 15], abs=1e-4)

@@ -84,7 +84,7 @@ def test_bad_options(options, message):
         gl.DispatchLayer(two_buses(), **options)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp", "diffcp", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp", "diffcp", "moreau"])
 def test_a_shortage_names_the_scenario_and_the_amount(solver):
     grid = two_buses([100.0, 230.0], shed_cost=None)
     with pytest.raises(gl.DispatchError, match=r"scenario 1 .*infeasible.*'east' is 30 MW short"):
@@ -119,7 +119,7 @@ def test_an_unbounded_market_is_not_called_infeasible():
         dispatch(two_buses().add(money_pump))
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp", "diffcp", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp", "diffcp", "moreau"])
 def test_a_masked_scenario_leaves_the_others_usable(solver):
     grid = two_buses([150.0, 230.0, 50.0], shed_cost=None)
     capacities = starting(grid)

@@ -12,7 +12,7 @@ from gridlayers.grid.kinds import RESULTS
 from tests.layer.grids import dispatch, random_grid, starting, two_buses, values
 
 INF = np.inf
-SOLVERS = ["auto", "piqp", "diffcp", "moreau"]
+SOLVERS = ["auto", "torch", "piqp", "diffcp", "moreau"]
 
 
 def one_bus(demand, **plants):
@@ -101,7 +101,7 @@ def test_a_batch_cannot_open_or_close_an_infinite_capacity(in_grid, in_batch):
         layer({"availability": [[1, in_batch]]})
 
 
-@pytest.mark.parametrize("solver", ["auto", "diffcp", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "diffcp", "moreau"])
 def test_a_stand_in_for_infinity(solver):
     grid = two_buses().update("generators", "gas", capacity=1e12)
     grid = grid.add(gl.Lines("spur", bus0="west", bus1="east", susceptance=100, capacity=1e12))

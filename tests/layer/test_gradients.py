@@ -62,7 +62,7 @@ def check_against_differences(layer, batch, capacities, seed):
         assert ((terms.sum(1) - wide).abs() <= 1e-4 * size).all(), (name, terms.sum(1), wide)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp"])
 @pytest.mark.parametrize("seed", range(4))
 def test_small_grids(seed, solver):
     grid = random_grid(seed)
@@ -82,7 +82,7 @@ def test_scigrid_hours_by_night_and_day(network, hour):
     check_against_differences(gl.DispatchLayer(grid), batch, scattered(grid, hour), hour)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp"])
 def test_unbuilt_assets_get_the_derivative_for_building(solver):
     grid = two_buses([40.0, 150.0]).add(
         gl.Generators(["cheap", "dear"], bus="east", marginal_cost=[30, 80]),
@@ -99,7 +99,7 @@ def test_unbuilt_assets_get_the_derivative_for_building(solver):
     assert values(capacities["links"].grad) == approx([-15, 0], abs=1e-3)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp"])
 @pytest.mark.parametrize(("coal_cost", "slope"), [(20, -480), (600, 0)])
 def test_an_unbuilt_line_to_an_island(solver, coal_cost, slope):
     grid = two_buses().update("generators", ["coal"], marginal_cost=coal_cost)
@@ -112,7 +112,7 @@ def test_an_unbuilt_line_to_an_island(solver, coal_cost, slope):
     assert capacities["lines"].grad.item() == approx(slope, abs=0.05)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp"])
 def test_the_first_plant_of_a_grid_that_sheds_everything(solver):
     grid = two_buses().update("generators", capacity=0)
     capacities = starting(grid)
@@ -120,7 +120,7 @@ def test_the_first_plant_of_a_grid_that_sheds_everything(solver):
     assert values(capacities["generators"].grad) == approx([-480, -450], rel=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp"])
 def test_unbuilt_rts_batteries_match_forward_differences(rts, solver):
     layer = gl.DispatchLayer(rts, 24, solver=solver)
     batch = gl.ScenarioDataset(rts, 24).batch([200])
@@ -137,7 +137,7 @@ def test_unbuilt_rts_batteries_match_forward_differences(rts, solver):
     assert values(gradient) == approx(values((cost[:16] - cost[16]) / 0.02), rel=1e-3, abs=1e-3)
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp", "diffcp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp", "diffcp"])
 def test_availability_at_night_has_the_derivative_for_more(solver):
     grid = two_buses().add(
         gl.Generators(["sun", "oil"], bus="east", capacity=10, marginal_cost=[0, 90])

@@ -8,7 +8,7 @@ from pytest import approx
 import gridlayers as gl
 from tests.layer.grids import dispatch, random_grid, two_buses, values
 
-SOLVERS = ["auto", "piqp", "diffcp", "moreau"]
+SOLVERS = ["auto", "torch", "piqp", "diffcp", "moreau"]
 
 
 def near(expected):

@@ -61,7 +61,7 @@ def test_state_dict_to_and_repr():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-@pytest.mark.parametrize("solver", ["auto", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "moreau"])
 def test_modes_without_gradients_leave_the_layer_trainable(mode, solver):
     with mode():
         layer = gl.DispatchLayer(GRID, solver=solver)
@@ -104,7 +104,7 @@ def test_dataloader_workers():
     assert values(torch.cat([layer(batch).cost for batch in loader])) == COSTS
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp", "diffcp", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp", "diffcp", "moreau"])
 def test_two_forward_passes_then_backward_twice(solver):
     layer = gl.DispatchLayer(GRID, solver=solver)
     scenarios, capacities = gl.ScenarioDataset(GRID), starting(GRID)
@@ -158,7 +158,7 @@ def test_a_dispatch_pickles_and_writes_tables(tmp_path):
 
 
 @cuda
-@pytest.mark.parametrize("solver", ["auto", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "moreau"])
 def test_cuda_tensors_come_back_on_their_device(solver):
     size = torch.tensor([100.0], device="cuda", dtype=torch.float64, requires_grad=True)
     batch = {key: value.cuda() for key, value in BATCH.items()}

@@ -13,7 +13,7 @@ from tests.layer.grids import two_buses
 from tests.saved.models import grid, model
 from tests.stand_in import isolated, stand_in
 
-SOLVERS = ["auto", "piqp", "diffcp", "moreau"]
+SOLVERS = ["auto", "torch", "piqp", "diffcp", "moreau"]
 
 
 def train(device, dtype, solver):

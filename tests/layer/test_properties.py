@@ -54,7 +54,7 @@ def test_balance_bounds_and_complementary_slackness(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_solvers_agree(seed):
     grid, found = random_grid(seed), {}
-    for solver in ("piqp", "auto", "diffcp", "moreau"):
+    for solver in ("piqp", "auto", "torch", "diffcp", "moreau"):
         capacities = starting(grid)
         result = dispatch(grid, 4, capacities, solver=solver)
         assert (result.status == gl.Status.SOLVED).all()

@@ -51,7 +51,9 @@ def check_against_differences(function, point, seed):
         assert (found - expected).norm() < 1e-3 * expected.norm()
 
 
-@pytest.mark.parametrize(("seed", "solver"), [(0, "auto"), (1, "auto"), (2, "piqp"), (1, "diffcp")])
+@pytest.mark.parametrize(
+    ("seed", "solver"), [(0, "auto"), (1, "torch"), (1, "auto"), (2, "piqp"), (1, "diffcp")]
+)
 def test_the_cost(seed, solver):
     function, point = market(curved(random_grid(seed)), lambda out: out.cost, solver=solver)
     check_against_differences(function, point, seed)

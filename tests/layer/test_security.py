@@ -287,7 +287,7 @@ def test_the_tables_refuse_what_they_cannot_answer():
             call()
 
 
-@pytest.mark.parametrize("solver", ["piqp", "diffcp"])
+@pytest.mark.parametrize("solver", ["torch", "piqp", "diffcp"])
 def test_other_solvers(solver):
     sizes = torch.tensor([100.0, 60], requires_grad=True)
     result = gl.DispatchLayer(twin(), solver=solver)({}, {"lines": sizes})

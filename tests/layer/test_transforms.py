@@ -64,7 +64,7 @@ def test_a_jacobian_factorises_once_for_each_scenario(transform, monkeypatch):
     assert transform(function)(*point).shape[0] > 30 and len(calls) == 2
 
 
-@pytest.mark.parametrize("solver", ["auto", "moreau"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "moreau"])
 def test_vmap_and_grad_nest_either_way(solver):
     layer = gl.DispatchLayer(two_buses(), solver=solver, on_failure="mask")
     demand = torch.tensor([[[50.0]], [[150.0]], [[260.0]]], dtype=torch.float64)

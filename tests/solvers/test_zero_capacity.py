@@ -61,7 +61,7 @@ def beside_storage(seed):
     return grid.add(table("new", capacity=0, extendable=True, **columns)), kind
 
 
-@pytest.mark.parametrize("solver", ["auto", "piqp"])
+@pytest.mark.parametrize("solver", ["auto", "torch", "piqp"])
 @pytest.mark.parametrize("seed", sweep(range(150), 10))
 def test_the_slope_at_zero_is_a_forward_difference(seed, solver):
     grid, kind = beside_storage(seed)
