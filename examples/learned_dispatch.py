@@ -2,8 +2,9 @@
 
 python examples/learned_dispatch.py rts-gmlc.nc
 
-It needs no solved examples. Its loss is the cost of its proposal once that is made feasible, plus
-a penalty on the limits that the proposal itself breaks. Without a file the grid is synthetic.
+It needs no solved examples. Its loss is the cost of its generation once that is made feasible. A
+second term, the proposal's own cost with a price on its violations, keeps the proposal itself near
+to feasible. Without a file the grid is synthetic.
 """
 
 import sys
@@ -14,7 +15,8 @@ from torch import nn
 
 import gridlayers as gl
 
-PENALTY = 20.0  # $/h for each MW of violation
+PENALTY = 600.0  # $/h for each MW of violation, which is more than shedding costs
+OWN_WEIGHT = 0.05  # of the second term
 
 
 def mlp(inputs, width, outputs):
@@ -26,7 +28,7 @@ def standardised(features):
 
 
 class Dispatcher(nn.Module):
-    """Passes messages between buses, and gives each generator a share of what it has available."""
+    """Passes messages between buses. Gives the share used of each plant, and shed of each load."""
 
     def __init__(self, graph, width=32, rounds=3):
         super().__init__()
@@ -39,7 +41,7 @@ class Dispatcher(nn.Module):
         self.encode = nn.Linear(2, width)
         self.gates = nn.ModuleList(nn.Linear(self.edges.shape[1], width) for _ in range(rounds))
         self.updates = nn.ModuleList(mlp(3 * width, width, width) for _ in range(rounds))
-        self.decode = mlp(width + plants.shape[1], width, 1)
+        self.decode, self.shed = mlp(width + plants.shape[1], width, 1), mlp(width, width, 1)
 
     def forward(self, batch):
         graph, (source, target) = self.graph, self.graph.edge_index
@@ -54,7 +56,16 @@ class Dispatcher(nn.Module):
             state = state + update(torch.cat([state, received, whole], dim=-1))
         plants = self.plants.expand(len(state), -1, -1)
         share = self.decode(torch.cat([state[:, graph.bus["generators"]], plants], dim=-1))
-        return {"generation": (share[..., 0].sigmoid() * available)[:, None]}
+        shed = (self.shed(state[:, graph.bus["loads"]]) - 4).sigmoid()
+        return {
+            "generation": share.sigmoid().mT * available[:, None],
+            "shed": shed.mT * batch["demand"].relu(),
+        }
+
+
+def repaired(layer, proposal, batch):
+    """The nearest feasible generation. With no shedding proposed, it sheds only where it must."""
+    return gl.project_dispatch(layer, {"generation": proposal["generation"]}, batch)
 
 
 def total(violations):
@@ -67,7 +78,7 @@ def report(label, layer, proposal, batch, optimum):
     gap = 100 * (dispatch.cost.sum() / optimum.sum() - 1).item()
     overload = (violations["flow_min"] + violations["flow_max"]).flatten(1).sum(1).mean()
     imbalance, worst = violations["balance"].flatten(1).sum(1).mean(), total(violations).max()
-    print(f"{label:<22}{gap:>9.2f}%{imbalance:>12.2g}{overload:>12.2g}{worst:>12.2g}")
+    print(f"{label:<22}{gap:>9.2f}%{imbalance:>12.1f}{overload:>12.1f}{worst:>12.1f}")
     return {"gap": gap, "worst": worst.item()}
 
 
@@ -78,15 +89,16 @@ def main(grid, steps=1500, seed=0):
     training, unseen = (~held_out).nonzero()[:, 0], hours.batch(held_out.nonzero()[:, 0])
     network, optimum = Dispatcher(gl.GridGraph(grid)), layer(unseen).cost
     with torch.no_grad():
-        untrained = gl.project_dispatch(layer, network(unseen), unseen)
+        untrained = repaired(layer, network(unseen), unseen)
 
     optimizer = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=steps)
     for _ in range(steps):
         batch = hours.batch(training[torch.randint(len(training), (32,))])
         proposal = network(batch)
-        _, violations = gl.evaluate_dispatch(layer, proposal, batch)
-        loss = gl.project_dispatch(layer, proposal, batch).cost + PENALTY * total(violations)
+        proposed, violations = gl.evaluate_dispatch(layer, proposal, batch)
+        own = proposed.cost + PENALTY * total(violations)
+        loss = repaired(layer, proposal, batch).cost + OWN_WEIGHT * own
         optimizer.zero_grad()
         loss.mean().backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -100,7 +112,7 @@ def main(grid, steps=1500, seed=0):
         proposals = {
             "untrained, projected": untrained.values,
             "trained": proposal,
-            "trained, projected": gl.project_dispatch(layer, proposal, unseen).values,
+            "trained, projected": repaired(layer, proposal, unseen).values,
         }
         return {k: report(k, layer, each, unseen, optimum) for k, each in proposals.items()}
 
