@@ -24,6 +24,7 @@ def test_each_forecaster_wins_on_what_it_was_trained_for():
     assert frugal["cost"] < accurate["cost"] and accurate["error"] < frugal["error"]
 
 
+@pytest.mark.slow
 def test_a_graph_network_learns_to_dispatch_unseen_hours():
     results = learned_dispatch.main(gl.cases.synthetic(buses=6, days=10), steps=60)
     before, after = results["untrained, projected"], results["trained, projected"]

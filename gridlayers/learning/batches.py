@@ -1,16 +1,18 @@
 """Turns checked inputs back into a batch, and values by scenario into a loss."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from types import SimpleNamespace
 from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from gridlayers.errors import GridError
 from gridlayers.layer.dispatch import Dispatch
-from gridlayers.layer.inputs import Inputs
+from gridlayers.layer.inputs import Extra, Inputs
+from gridlayers.layer.layer import DispatchLayer
 from gridlayers.layer.model import Model
 from gridlayers.losses.algebra import Loss
 from gridlayers.solvers.precision import moved
@@ -106,14 +108,20 @@ def check_forecast(model: Model, predicted: Any, batch: Any) -> None:
             raise GridError(f"{key!r} is predicted, but the layer does not read it; {remedy}")
 
 
+def read(
+    layer: DispatchLayer, batch: Batch, capacities: Batch | None, more: Mapping[str, Extra]
+) -> Inputs:
+    """A call's inputs as the layer would read them, with ``more`` parameters of the batch."""
+    (model, cone, _), mask = layer._current(), layer.on_failure == "mask"
+    return model.reader.read(batch, capacities, {**model.extras, **more}, mask, cone.solver.runs_on)
+
+
 def read_forecast(
-    model: Model, predicted: Batch, batch: Batch, capacities: Batch | None, mask: bool
+    layer: DispatchLayer, predicted: Batch, batch: Batch, capacities: Batch | None
 ) -> tuple[Inputs, Inputs]:
     """The true inputs and the predicted ones, with one batch size and one set of masked samples."""
-    truth, guess = (
-        model.reader.read(each, capacities, model.extras, mask)
-        for each in (batch, {**batch, **predicted})
-    )
+    guess = read(layer, {**batch, **predicted}, capacities, {})
+    truth = _moved(read(layer, batch, capacities, {}), guess.place)
     size, batched = max(truth.size, guess.size), truth.batched or guess.batched
     if {truth.size, guess.size} - {1, size}:
         raise GridError(f"{guess.size} scenarios are predicted, but the batch has {truth.size}")
@@ -126,7 +134,15 @@ def read_forecast(
     return truth, guess
 
 
+def _moved(inputs: Inputs, place: torch.device) -> Inputs:
+    """The truth may come from a dataset on the CPU, and the predictions from another device."""
+    if inputs.place == place:
+        return inputs
+    tensors = {f.name: getattr(inputs, f.name) for f in fields(inputs) if f.name != "memo"}
+    return replace(inputs, **tree_map_only(Tensor, lambda each: each.to(place), tensors), memo={})
+
+
 def on_device(inputs: Inputs, tensor: Tensor) -> Tensor:
     """A layer's result where checked inputs are kept."""
     dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
-    return moved(tensor, inputs.weight.device, dtype)
+    return moved(tensor, inputs.place, dtype)

@@ -32,6 +32,7 @@ from gridlayers.learning.batches import (
     tiled,
     valid,
 )
+from gridlayers.learning.eager import eager
 from gridlayers.learning.equations import Values, check_layer, epigraphs, equations_of
 from gridlayers.learning.proposals import completed, read_proposal
 from gridlayers.names import stable_name
@@ -67,14 +68,14 @@ class _CostLoss(nn.Module):
         self.layer, self.reduction = check_layer(layer), check_reduction(reduction)
 
     def _read(self, predicted: Batch, batch: Batch, capacities: Batch | None) -> _Case:
-        equations, mask = equations_of(self.layer), self.layer.on_failure == "mask"
+        equations = equations_of(self.layer)
         check_forecast(equations.model, predicted, batch)
         if others := sorted(predicted.keys() - _cost_keys(equations.model)):
             raise GridError(
                 f"{type(self).__name__} is for predicted costs, but {others[0]!r} changes which "
                 "dispatches are feasible; use gl.TwoStageLoss"
             )
-        truth, guess = read_forecast(equations.model, predicted, batch, capacities, mask)
+        truth, guess = read_forecast(self.layer, predicted, batch, capacities)
         true, costs = ({k: _cost(each, k) for k in predicted} for each in (truth, guess))
         if "shed_cost" in true and not true["shed_cost"].isfinite().all():
             raise GridError("'shed_cost' is predicted, but the true one forbids shedding")
@@ -160,6 +161,7 @@ class RegretLoss(_CostLoss):
         1500
     """
 
+    @eager
     def forward(self, predicted: Batch, batch: Batch, capacities: Batch | None = None) -> Tensor:
         """The loss of ``predicted`` costs, by batch key. The ``batch`` holds the true ones."""
         case = self._read(predicted, batch, capacities)
@@ -192,6 +194,7 @@ class SPOPlusLoss(_CostLoss):
         (2500, [100.0, -100.0])
     """
 
+    @eager
     def forward(self, predicted: Batch, batch: Batch, capacities: Batch | None = None) -> Tensor:
         """The loss of ``predicted`` costs, by batch key. The ``batch`` holds the true ones."""
         case = self._read(predicted, batch, capacities)
@@ -244,6 +247,7 @@ class FenchelYoungLoss(_CostLoss):
         self.sigma: float = float(sigma)
         self.samples: int = int(samples)
 
+    @eager
     def forward(
         self,
         predicted: Batch,

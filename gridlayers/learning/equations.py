@@ -30,8 +30,7 @@ def check_layer(layer: Any) -> DispatchLayer:
 def equations_of(layer: DispatchLayer) -> "Equations":
     """The layer's equations, which are prepared only once."""
     if check_layer(layer) not in _MADE:
-        with torch.inference_mode(False), torch.device("cpu"):
-            _MADE[layer] = Equations(layer)
+        _MADE[layer] = Equations(layer)
     return _MADE[layer]
 
 
@@ -74,10 +73,6 @@ class Equations:
         domains = {name: named.item.domain for name, named in model.variables.items()}
         self.bounds = {name: domain for name, domain in domains.items() if domain}
 
-    def read(self, batch: Mapping[str, Any], capacities: Any, mask: bool, **more: Any) -> Inputs:
-        """A call's checked inputs, with ``more`` parameters of the batch."""
-        return self.model.reader.read(batch, capacities, self.model.extras | more, mask)
-
     def at(self, values: Mapping[str, Tensor], inputs: Inputs) -> Point:
         """The model at some values. Variables that have none are zero."""
 
@@ -89,7 +84,7 @@ class Equations:
             value = values.get(self._names[item.id])
             return inputs.weight.new_zeros(1, *item.shape) if value is None else value
 
-        return Point(self._interpreter, leaf, inputs.weight.device)
+        return Point(self._interpreter, leaf, inputs.place)
 
     def tightened(self, values: Mapping[str, Tensor], inputs: Inputs) -> Values:
         """The values, with each variable that stands for a cost at that cost."""

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gridlayers.errors import GridError
+from gridlayers.solvers.autograd.constants import Constant
 
 Operation = Callable[..., Tensor]
 
@@ -44,10 +45,9 @@ class Interpreter:
         self._steps: dict[int, tuple[cp.Expression, Operation, list[cp.Expression]]] = {}
 
     def step(self, expression: cp.Expression) -> tuple[Operation, list[cp.Expression]]:
-        """The operation that gives an expression, and the expressions that it takes."""
+        """The operation that gives an expression, and what it takes; if nothing, the device."""
         if id(expression) not in self._steps:
-            with torch.inference_mode(False), torch.device("cpu"):
-                self._steps[id(expression)] = expression, *_translated(expression)
+            self._steps[id(expression)] = expression, *_translated(expression)
         return self._steps[id(expression)][1:]
 
 
@@ -68,8 +68,7 @@ class Point:
                 value = self._leaf(expression)
             else:
                 operation, arguments = self._interpreter.step(expression)
-                value = operation(*map(self.value, arguments))
-                value = value if arguments else value.to(self._device)
+                value = operation(*map(self.value, arguments) if arguments else [self._device])
             if value.shape[1:] != expression.shape:
                 value = value.expand(len(value), *expression.shape)
             self._known[id(expression)] = value
@@ -108,8 +107,7 @@ def _translated(atom: cp.Expression) -> tuple[Operation, list[cp.Expression]]:
     kind, arguments = type(atom).__name__, list(atom.args)
     if _is_fixed(atom):
         value = atom.value.toarray() if sp.issparse(atom.value) else atom.value
-        constant = torch.tensor(np.array(value, dtype=np.float64).reshape(1, *atom.shape))
-        return lambda: constant, []
+        return Constant(np.array(value, dtype=np.float64).reshape(1, *atom.shape)).on, []
     if kind in _ELEMENTWISE:
         return _broadcasting(_ELEMENTWISE[kind], atom.ndim), arguments
     if kind in ("Power", "PowerApprox"):
@@ -148,13 +146,13 @@ def _rearrangement(atom: cp.Expression) -> Operation:
         start + np.arange(each.size, dtype=np.float64).reshape(each.shape)
         for start, each in zip(starts, atom.args, strict=False)
     ]
-    index = torch.tensor(np.asarray(atom.numeric(numbers)).astype(np.int64).ravel())
+    index = Constant(np.ravel(atom.numeric(numbers)), torch.int64)
 
     def rearranged(*values: Tensor) -> Tensor:
         size = max(map(len, values))
         parts = [_flat(each).expand(size, -1) for each in values]
         joined = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
-        return joined.index_select(1, index.to(joined.device)).reshape(size, *atom.shape)
+        return joined.index_select(1, index.beside(joined)).reshape(size, *atom.shape)
 
     return rearranged
 
@@ -189,13 +187,12 @@ def _product(atom: cp.Expression) -> tuple[Operation, list[cp.Expression]]:
 def sparse_map(matrix: Any) -> Operation:
     """The function that applies a constant matrix to a tensor's last axis."""
     entries = sp.coo_array(matrix)
-    row, column = (torch.tensor(each, dtype=torch.int64) for each in entries.coords)
-    weight, count = torch.tensor(entries.data, dtype=torch.float64), entries.shape[0]
+    row, column = (Constant(each, torch.int64) for each in entries.coords)
+    weight, count = Constant(entries.data, torch.float64), entries.shape[0]
 
     def times(values: Tensor) -> Tensor:
-        device = values.device
-        terms = values.index_select(-1, column.to(device)) * weight.to(device)
-        return terms.new_zeros(*values.shape[:-1], count).index_add(-1, row.to(device), terms)
+        terms = values.index_select(-1, column.beside(values)) * weight.beside(values)
+        return terms.new_zeros(*values.shape[:-1], count).index_add(-1, row.beside(values), terms)
 
     return times
 

@@ -13,6 +13,7 @@ from gridlayers.layer.custom import DispatchModel
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.learning.batches import Batch, as_call, on_device
+from gridlayers.learning.eager import eager
 from gridlayers.learning.equations import decided, epigraphs, equations_of
 from gridlayers.learning.proposals import as_dispatch, read_proposal
 from gridlayers.solvers.autograd.frontend import Square
@@ -25,6 +26,7 @@ _LAST_RESORT = 10.0
 _NET_STORAGE = -1
 
 
+@eager
 def project_dispatch(
     layer: DispatchLayer, proposal: Batch, batch: Batch, capacities: Batch | None = None
 ) -> Dispatch:

@@ -18,7 +18,8 @@ from gridlayers.layer.energy import BUDGETS, dual_names
 from gridlayers.layer.inputs import Extra, Inputs
 from gridlayers.layer.layer import DispatchLayer
 from gridlayers.layer.model import Model
-from gridlayers.learning.batches import Batch, returned
+from gridlayers.learning.batches import Batch, read, returned
+from gridlayers.learning.eager import eager
 from gridlayers.learning.equations import (
     Equations,
     Values,
@@ -28,7 +29,6 @@ from gridlayers.learning.equations import (
     narrowed,
 )
 from gridlayers.learning.states import Stage, stages
-from gridlayers.solvers.autograd.transforms import tracing
 from gridlayers.solvers.interface import Status
 
 _STAGES: weakref.WeakKeyDictionary[DispatchLayer, dict[frozenset[str], list[Stage]]]
@@ -37,6 +37,7 @@ _STAGES = weakref.WeakKeyDictionary()
 _INTERNAL = ("cost_excess_", "seed_flow_", "outage_flow_")
 
 
+@eager
 def evaluate_dispatch(
     layer: DispatchLayer, proposal: Batch, batch: Batch, capacities: Batch | None = None
 ) -> tuple[Dispatch, dict[str, Tensor]]:
@@ -97,7 +98,7 @@ def read_proposal(
             value = _with_period(value)
         extras[_key(name)], tensors[_key(name)] = Extra(shape, None, Rule(Column(), 0.0)), value
     both = {**batch, **tensors} if isinstance(batch, Mapping) else batch
-    inputs, given = equations.read(both, capacities, layer.on_failure == "mask", **extras), {}
+    inputs, given = read(layer, both, capacities, extras), {}
     for name in proposal:
         if (named := _proposed(model, name)) is not None:
             given[name] = narrowed(named, inputs.extras[_key(name)])
@@ -141,8 +142,7 @@ def completed(layer: DispatchLayer, given: Values, inputs: Inputs) -> Values:
         values |= {"discharge": discharge, "charge": discharge - power}
     known, names = _STAGES.setdefault(layer, {}), frozenset(values)
     if names not in known:
-        with torch.inference_mode(False), torch.device("cpu"):
-            known[names] = stages(equations, names)
+        known[names] = stages(equations, names)
     for stage in known[names]:
         values |= stage(values, inputs)
     point, variables = equations.at(values, inputs), equations.model.variables
@@ -157,7 +157,7 @@ def as_dispatch(
     if inputs.invalid is not None:
         status = status.masked_fill(inputs.invalid, int(Status.FAILED))
     objective = equations.objective(values, inputs)
-    return equations.results.read(x, y, objective, status, inputs, masked, lazy=not tracing())
+    return equations.results.read(x, y, objective, status, inputs, masked, lazy=False)
 
 
 def _violations(equations: Equations, values: Values, inputs: Inputs) -> Values:

@@ -19,6 +19,7 @@ from gridlayers.layer.inputs import Inputs
 from gridlayers.learning.equations import Equations, Values, decided, epigraphs
 from gridlayers.learning.expressions import is_equality
 from gridlayers.learning.linear import SparseSystem
+from gridlayers.solvers.autograd.constants import Constant
 
 Stage = Callable[[Values, Inputs], Values]
 
@@ -128,12 +129,12 @@ class _LeastSquares(_Stage):
         row, every = self._width + self._row, np.arange(self._width + self._height)
         places = np.r_[row, self._column, every], np.r_[self._column, row, every]
         self._system = SparseSystem(*places, len(every))
-        self._diagonal = torch.tensor(np.where(every < self._width, _RIDGE, -_RIDGE))[None]
+        self._diagonal = Constant(np.where(every < self._width, _RIDGE, -_RIDGE)[None])
 
     def __call__(self, values: Values, inputs: Inputs) -> Values:
         entries = self._entries(inputs)
         rhs = torch.nn.functional.pad(-self._residual(values, inputs), (self._width, 0))
-        solution = self._system.solve(_joined([entries, entries, self._diagonal.to(rhs)]), rhs)
+        solution = self._system.solve(_joined([entries, entries, self._diagonal.beside(rhs)]), rhs)
         return self._named(solution[:, : self._width])
 
 
@@ -155,7 +156,7 @@ class _Levels:
         last = np.roll(begins, -1, axis=0)
         self._run = (begins.T.cumsum().reshape(begins.T.shape) - 1).T.copy()
         unit, period = np.nonzero(last.T)
-        self._last, self._ends = torch.tensor(last), (period, unit)
+        self._last, self._ends = Constant(last[None], torch.float64), (period, unit)
         self._inner = inner = np.flatnonzero(~last)
         rows, columns = (equations.places([e]) for e in (self._balance, model.variables[name].item))
         row, column, self._entries = equations.slopes(rows[inner], columns[inner])
@@ -163,7 +164,7 @@ class _Levels:
 
     def _following(self, end: float, values: Values, inputs: Inputs) -> Tensor:
         """The levels at which each run ends with ``end``, and all its other balances hold."""
-        level = end * self._last[None].to(inputs.weight)
+        level = end * self._last.on(inputs.place)
         if not len(self._inner):
             return level
         missed = self._equations.at(values | {self._name: level}, inputs).value(self._balance.expr)

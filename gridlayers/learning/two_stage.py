@@ -28,6 +28,7 @@ from gridlayers.learning.batches import (
     reduced,
     valid,
 )
+from gridlayers.learning.eager import eager
 from gridlayers.learning.equations import check_layer
 from gridlayers.names import stable_name
 
@@ -88,11 +89,12 @@ class TwoStageLoss(nn.Module):
             devices=(*layer.devices, *self._corrections),
         )
 
+    @eager
     def forward(self, predicted: Batch, batch: Batch, capacities: Batch | None = None) -> Tensor:
         """The loss of ``predicted`` inputs, by batch key. The ``batch`` holds the true ones."""
-        model, mask = self.layer._current().model, self.layer.on_failure == "mask"
+        model = self.layer._current().model
         check_forecast(model, predicted, batch)
-        truth, guess = read_forecast(model, predicted, batch, capacities, mask)
+        truth, guess = read_forecast(self.layer, predicted, batch, capacities)
         self._redispatch.on_failure = self.layer.on_failure
         try:
             planned = self.layer(*as_call(model, guess, {*batch, *predicted}, capacities))

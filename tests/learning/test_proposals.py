@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import gridlayers as gl
 from tests.layer import coupled
@@ -268,6 +269,49 @@ def test_single_precision_and_masked_samples():
     assert values(violations["balance"].sum(-1)) == pytest.approx([10, 0, 760])
     gl.CostLoss()(found).backward()
     assert values(proposal.grad) == pytest.approx([-15, 15, 0, 0, 0, 0], abs=1e-2)
+
+
+@pytest.mark.slow
+@isolated
+def test_everything_works_on_a_device_that_the_solver_runs_on():
+    _, batch, _, best = case("everything")
+    layer, proposal = gl.DispatchLayer(with_everything(), 4, solver="torch"), noisy(best)
+
+    def results(device):
+        given = {k: each.clone().to(device).requires_grad_() for k, each in proposal.items()}
+        found, violations = gl.evaluate_dispatch(layer, given, batch)
+        power = given["generation"]
+        parts = [
+            *(found.cost.sum(), violations["state_of_charge_balance"].sum(), found.flow.sum()),
+            gl.project_dispatch(layer, given, batch).cost.sum(),
+            gl.SPOPlusLoss(layer)({"marginal_cost": power}, batch),
+            gl.TwoStageLoss(layer, 9, 3)({"demand": power[..., :4].abs()}, batch),
+        ]
+        assert all(part.device == power.device for part in parts)
+        return torch.stack(parts).detach().cpu(), torch.autograd.grad(sum(parts), power)[0].cpu()
+
+    expected = results("cpu")
+    with stand_in(float64=True) as gpu:
+        found = results(gpu.device)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_it_runs_between_compiled_graphs_and_is_never_frozen_into_one():
+    layer = gl.DispatchLayer(two_buses())
+    spo, two_stage = gl.SPOPlusLoss(layer), gl.TwoStageLoss(layer, 9, 3)
+
+    def loss(power):
+        found, violations = gl.evaluate_dispatch(layer, {"generation": 2 * power}, {})
+        nearest = gl.project_dispatch(layer, {"generation": power}, {})
+        forecasts = spo({"marginal_cost": power}, {}) + two_stage({"demand": 2 * power[:1]}, {})
+        return found.flow.sum() + violations["balance"].sum() + nearest.cost + forecasts
+
+    compiled = torch.compile(loss, backend="aot_eager")
+    for power in tensor([[60, 50], [70, 90]]):
+        assert compiled(power).item() == pytest.approx(loss(power).item())
+    with pytest.raises(NotImplementedError, match="cannot be traced"):
+        make_fx(loss)(power)
 
 
 @isolated
