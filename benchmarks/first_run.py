@@ -24,7 +24,6 @@ SIZES = (32, 1, 2, 3, 4, 5, 8, 100)
 
 def first_steps() -> list[float]:
     """The time to build a layer, and that of its first step at each batch size."""
-
     grid = gl.cases.synthetic(buses=20, days=8)
     hours, capacities, times = gl.ScenarioDataset(grid), midway(grid), [time.process_time()]
     layer = gl.DispatchLayer(grid)

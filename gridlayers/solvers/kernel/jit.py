@@ -45,6 +45,12 @@ class _Unoptimised(codegen.JITCodeLibrary):
 class _Part(_Unoptimised):
     """The IR of one function, without that of the functions that it calls."""
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.blocks and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")  # LLVM's time grows faster than the length.
+        super().add_ir_module(module)
+
     def finalize(self) -> None:
         self._finalized = True
 
@@ -64,7 +70,7 @@ class _Program(_Unoptimised):
 
 
 class _Operator(types.Function):
-    """Remembers its signatures. numba tries dozens of rules, thrice for each use of an operator."""
+    """Remembers its signatures. numba tries dozens of rules anew at each use of an operator."""
 
     def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
         known = self.__dict__.setdefault("_known", {})
@@ -126,10 +132,7 @@ def _part(function: F, inline: bool) -> F:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model, flags.forceinline = "numpy", inline
-        done = _Pipeline(None, None, None, arguments, None, flags, {}).compile_extra(function)
-        if not inline:  # LLVM's time grows faster than a function's length.
-            done.library.get_function(done.fndesc.mangled_name).add_function_attribute("noinline")
-        return done
+        return _Pipeline(None, None, None, arguments, None, flags, {}).compile_extra(function)
 
     class Call(AbstractTemplate):
         key = function

@@ -72,6 +72,12 @@ class _RecordModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Record) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
+    def from_argument(self, builder: Any, table: Any) -> Any:
+        # Any field can be read early, even one that only some branch needs.
+        table.attributes.dereferenceable = 8 * len(self.fe_type.kind._fields)
+        table.attributes.align = 8
+        return table
+
 
 @infer_getattr
 class _Members(AttributeTemplate):

@@ -28,10 +28,10 @@ from numba.misc.appdirs import user_cache_dir
 _KERNEL = Path(__file__).parent
 # No entry point calls into these from another file.
 _UNCOMPILED = ("analysis", "batch", "ordering", "symbolic")
+_COMPILED = [path for path in _KERNEL.glob("*.py") if path.stem not in _UNCOMPILED]
+_COMPILED += _KERNEL.parent.glob("boxform.py")  # For its constants.
 # Read now, since the files may be replaced while this process runs.
-_SOURCES = hashlib.sha256(
-    b"".join(p.read_bytes() for p in sorted(_KERNEL.glob("*.py")) if p.stem not in _UNCOMPILED)
-).hexdigest()
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_COMPILED))).hexdigest()
 
 # For each result that this process has used, its file, or None if it could not be written.
 files: list[Path | None] = []
