@@ -27,9 +27,10 @@ from typing import NamedTuple
 import pytest
 import torch
 from torch.utils import _pytree as pytree
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from torch.utils import backend_registration
 
 aten = torch.ops.aten
+_SET_UP = getattr(backend_registration, "_setup_privateuseone_for_python_backend", None)
 _CPU = torch.device("cpu")
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 _FILLING = (aten.fill_, aten.masked_fill, aten.masked_fill_, aten.index_fill, aten.index_fill_)
@@ -82,6 +83,8 @@ def stand_in(float64=True):
 
 def isolated(test):
     """Marks a test as slow, and runs it in the stand-in's process. Its arguments are pickled."""
+    if _SET_UP is None:
+        return pytest.mark.skip("this PyTorch cannot take a device written in Python")(test)
 
     @wraps(test)
     def elsewhere(**arguments):
@@ -244,7 +247,7 @@ def _make(op, *args, **kwargs):
 
 @cache
 def _register():
-    _setup_privateuseone_for_python_backend("standin")
+    _SET_UP("standin")
     library = torch.library.Library("aten", "IMPL")
     for name in _FACTORIES.split():
         packet = getattr(aten, name)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import gridlayers as gl
+from tests import lowest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -154,3 +155,16 @@ def test_the_learning_pages_examples():
     names = run_examples("docs/learning.md")
     assert all(names[key].grad.abs().sum() > 0 for key in ("costs", "demand", "share"))
     assert (names["feasible"].cost > names["layer"](names["batch"]).cost).all()
+
+
+def test_the_lowest_versions_come_from_the_declared_ranges():
+    project = {
+        "name": "ours",
+        "dependencies": ["a>=1.9,<2", "b >= 3.post1"],
+        "optional-dependencies": {"x": ["ours[y]", "a>=1.10"], "y": ["c>=4"], "dev": ["d"]},
+    }
+    assert lowest.floors(project, False) == {"a": "1.9", "b": "3.post1"}
+    assert lowest.floors(project, True) == {"a": "1.10", "b": "3.post1", "c": "4"}
+    with pytest.raises(ValueError, match="no lowest version"):
+        lowest.floors(project | {"dependencies": ["a<2"]}, False)
+    assert {"torch", "pypsa"} < set(lowest.floors(lowest.project(), True))
