@@ -8,7 +8,8 @@ import torch
 
 from gridlayers.solvers.autograd.transforms import capturing
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:

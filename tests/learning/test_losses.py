@@ -212,6 +212,7 @@ def test_masked_scenarios_single_precision_and_pickles(name):
     assert not predicted.grad[1:].any() and alone > 100
 
 
+@pytest.mark.slow
 @isolated
 def test_losses_come_back_on_the_predictions_device():
     with stand_in(float64=False) as gpu:

@@ -314,6 +314,7 @@ def test_it_runs_between_compiled_graphs_and_is_never_frozen_into_one():
         make_fx(loss)(power)
 
 
+@pytest.mark.slow
 @isolated
 def test_results_come_back_on_the_proposals_device():
     layer = gl.DispatchLayer(two_buses())
