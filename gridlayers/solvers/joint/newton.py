@@ -119,6 +119,12 @@ class NewtonSystem:
         self._border_entries = self._border.value
         self.share, self.work = self.q.new_tensor(SHARE), structure.work
         self.peeks = device.type == "cpu"
+        each = np.ones(self.moving), (form.owner, np.arange(self.moving))
+        owners = sp.coo_array(each, shape=(len(form.cost), self.moving))
+        self._owners = Sparse(self.owner, tensor(owners.col), tensor(owners.data), owners.shape)
+        if self.peeks:
+            self.A = self.A._replace(compressed=placed)
+            self._owners = self._owners._replace(compressed=owners.tocsr())
 
     def slacks(self, v: Tensor, c: Tensor) -> Tensor:
         """``G [v, c] + h``."""
@@ -138,7 +144,7 @@ class NewtonSystem:
 
     def by_owner(self, values: Tensor) -> Tensor:
         """The sum for each ``c`` of a value of each bound that moves with it."""
-        return values.new_zeros(len(self.cost)).scatter_add_(0, self.owner, values)
+        return self._owners @ values
 
     def factor(self, w: Tensor) -> bool:
         """Factorise the system for these weights, and say whether that was seen to succeed.

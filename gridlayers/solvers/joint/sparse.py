@@ -33,21 +33,29 @@ def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
 
 
 class Sparse(NamedTuple):
-    """A matrix as a list of entries. Gathers beat PyTorch's sparse products on rows this short."""
+    """A matrix as a list of entries. Gathers beat PyTorch's sparse products on rows this short.
+
+    Attributes:
+        compressed: The same for SciPy, whose product with a vector on the CPU takes half the time.
+    """
 
     row: Tensor
     column: Tensor
     value: Tensor
     shape: tuple[int, int]
+    compressed: sp.sparray | None = None
 
     def __matmul__(self, vector: Tensor) -> Tensor:
+        if self.compressed is not None:
+            return torch.from_numpy(self.compressed @ vector.numpy())
         terms = vector.index_select(0, self.column).mul_(self.value)
         return add_at(vector.new_zeros(self.shape[0], *vector.shape[1:]), self.row, terms)
 
     @property
     def T(self) -> "Sparse":
         """The transpose."""
-        return Sparse(self.column, self.row, self.value, self.shape[::-1])
+        compressed = None if self.compressed is None else self.compressed.T
+        return Sparse(self.column, self.row, self.value, self.shape[::-1], compressed)
 
 
 def sparse_rounds(graph: sp.csr_array, allowed: Array) -> tuple[list[Array], sp.csr_array]:
