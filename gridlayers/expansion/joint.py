@@ -151,7 +151,8 @@ class JointMethod:
         cutoff.check()
         form, method = self._solver.form, self._solver.method
         moved = method.step()
-        self._diagnose(standing := method.standing())
+        self._standing = standing = method.standing()
+        self._diagnose(standing)
         self.objective = form.dollars(standing.objective)
         self.distance = form.dollars(standing.distance, difference=True)
         terms = form.dollars(standing.terms, difference=True) + form.unit

@@ -31,6 +31,7 @@ from gridlayers.names import stable_name
 from gridlayers.problem.decisions import Expand
 from gridlayers.problem.problem import Problem
 from gridlayers.solvers.interface import Statistics, Status
+from gridlayers.solvers.precision import has_float64
 
 # Values are taken within this share of the optimum.
 _GAP = 1e-8
@@ -179,11 +180,12 @@ class ExpansionLayer(nn.Module):
         inputs = model.reader.read(batch, None, model.extras, masks)
         given = [value for value in batch.values() if isinstance(value, Tensor)]
         wanted = torch.is_grad_enabled() and any(each.requires_grad for each in (*given, *terms))
+        reading.note(each for key, each in batch.items() if key not in ("weight", "scenario"))
         solved, status = None, Status.FAILED
         if inputs.invalid is None:
             decisions, lengths = self._terms.decisions(terms)
             convex = BatchProblem(self._convex, batch, inputs, decisions, self._current)
-            solved, status = self._solve(number, convex, lengths, wanted)
+            solved, status = self._solve(number, convex, lengths, wanted, reading.device)
         self.statistics.scenarios += inputs.size
         self.statistics.unsolved += inputs.size * (solved is None)
 
@@ -200,7 +202,6 @@ class ExpansionLayer(nn.Module):
             objective, x, sizes, y, prices = solved.outputs(terms, batch)
         model, place = canonical.model, self._convex.capacities
         inputs = model.reader.read(batch, place(sizes), model.extras, masks)
-        reading.note(each for key, each in batch.items() if key not in ("weight", "scenario"))
         inputs = dataclasses.replace(inputs, dtype=reading.dtype, device=reading.device)
         dispatch = dispatch_of(canonical, inputs, x, y, status)
 
@@ -226,12 +227,13 @@ class ExpansionLayer(nn.Module):
         )
 
     def _solve(
-        self, number: int, convex: BatchProblem, lengths: Any, central: bool
+        self, number: int, convex: BatchProblem, lengths: Any, central: bool, device: torch.device
     ) -> tuple[Solved | None, Status]:
         start = self._starts.get(number) if self.warm_start else None
+        device = device if has_float64(device) else torch.device("cpu")
         try:
             with torch.inference_mode(False), torch.no_grad():
-                method = SmoothedMethod(convex, self._smoothing, start)
+                method = SmoothedMethod(convex, self._smoothing, start, device)
                 solved = Solved(method, _GAP, lengths, central)
         except DoesNotFit as error:
             raise _refusal(error.cause) from None

@@ -71,13 +71,15 @@ class SmoothedMethod(JointMethod):
         warm: Whether it began from another problem's.
     """
 
-    def __init__(self, convex: ConvexProblem, smoothing: float, start: Start | None) -> None:
-        super().__init__(convex)
+    def __init__(
+        self, convex: ConvexProblem, smoothing: float, start: Start | None, device: torch.device
+    ) -> None:
+        super().__init__(convex, device)
         self._smoothing, self.iterations, method = smoothing, 0, self._solver.method
-        self._cold, self.warm = method.point, False
+        self._cold, self.warm, self._unproved = method.point, False, list[Iterate]()
         if start and np.array_equal(start.place, self._solver.place):
             if [part.shape for part in start.point] == [part.shape for part in method.point]:
-                method.start_from(start.point)
+                method.start_from(Iterate(*(part.to(device) for part in start.point)))
             self.warm = method.point is not self._cold
         self._barrier = start.barrier if start else None
         self.start = Start(method.point, self._solver.place, self._barrier)
@@ -88,10 +90,9 @@ class SmoothedMethod(JointMethod):
             self.advance()
             self.iterations += 1
             if math.isinf(self.distance):  # It has begun again, with more limits after outages.
-                self.warm = False
-            elif self._gap() >= self._smoothing * self._investment()[1]:
+                self.warm, self._unproved = False, []
+            elif self._outside_barrier():
                 self.start = Start(self._solver.method.point, self._solver.place, self._barrier)
-        self.prove()
         if not abs(self.objective - self.bound) <= max(gap * self.magnitude, 4 * self.error):
             raise DispatchError(
                 "the expansion problem could not be solved accurately: its objective is near "
@@ -107,14 +108,31 @@ class SmoothedMethod(JointMethod):
         if self.stalled and self.warm and not self.within(gap):
             self._solver.method.point, self.warm = self._cold, False
             self._restart()
-        if self.within(math.sqrt(gap)):  # Rounding may keep the very last iterates from proving.
-            self.prove()
-        return self.stalled or (
-            self.within(gap) and self.objective - self.bound <= self.distance * 2
-        )
+        if self.stalled or self.within(gap):
+            return self._proved() or self.stalled
+        if self.within(math.sqrt(gap)):
+            self._unproved.append(self._solver.method.point)
+        return False
 
-    def _gap(self) -> float:
-        return self._solver.form.dollars(self._solver.method.complementarity, difference=True)
+    def _proved(self) -> bool:
+        """Whether the bound is as near as the iterate suggests.
+
+        Rounding may keep the very last iterates from proving anything, and then earlier ones do.
+        """
+        method = self._solver.method
+        last = method.point
+        self.prove()
+        while self._unproved and self.objective - self.bound > 2 * self.distance:
+            method.point = self._unproved.pop()
+            self.prove()
+        method.point = last
+        return self.objective - self.bound <= 2 * self.distance
+
+    def _outside_barrier(self) -> bool:
+        """Whether the iterate's duality gap is at least about that of the central point."""
+        standing = self._standing
+        investment = max(standing.investment, _LEAST_INVESTMENT * standing.terms)
+        return standing.complementarity >= self._smoothing * investment
 
     def _investment(self) -> tuple[Array, float]:
         """$/h above each asset's lower bound at the iterate, and what they count as in all."""

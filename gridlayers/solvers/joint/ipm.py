@@ -29,6 +29,8 @@ class Standing(NamedTuple):
         objective: At ``v`` and ``c``.
         terms: The sum of its terms without their signs.
         distance: From the optimum: that to what ``y`` would prove, plus the residuals' worth.
+        complementarity: ``s'z``, which on the central path is the duality gap.
+        investment: What the ``c`` cost above their lower bounds, without signs.
         infeasible: Whether ``y`` looks like a proof that no point is feasible.
         unbounded: Whether the point looks like a ray along which the objective falls.
     """
@@ -36,6 +38,8 @@ class Standing(NamedTuple):
     objective: float
     terms: float
     distance: float
+    complementarity: float
+    investment: float
     infeasible: bool
     unbounded: bool
 
@@ -86,11 +90,6 @@ class InteriorPoint(Steps):
         self._refine(direction, *residuals[1:])
         return self._move(direction)
 
-    @property
-    def complementarity(self) -> float:
-        """``s'z``, which on the central path is the duality gap."""
-        return float(self._total(self.point.s * self.point.z))
-
     def reweigh(self, weights: Tensor) -> None:
         """Multiply the weights of each ``c``'s bounds, and of those that move with it.
 
@@ -112,14 +111,18 @@ class InteriorPoint(Steps):
             direction = self._direction(target / self._products, residuals)
             # Where rows leave a variable no room, its multipliers never settle, and need not.
             change = torch.cat([direction.s, direction.z]).abs_().clamp_(max=1).square_()
-            if not change.any() or change.median() < _CENTRED**2 > change[self._of_c].sum():
-                if not 0 < (unsettled := int((change > _UNSETTLED**2).sum())) < before:
+            moved = change.median().nan_to_num(0.0).maximum(change[self._of_c].sum())
+            moved = moved.where(change.sum().isfinite(), 1.0)
+            most, unsettled = torch.stack([moved, (change > _UNSETTLED**2).sum()]).tolist()
+            if most < _CENTRED**2:
+                if not 0 < unsettled < before:
                     return self._move(direction)  # Too little to need another factorisation.
                 before = unsettled
             self._correct(direction)
             if not self._move(direction):
                 return False
-        return self._linearise() is not None
+        residuals = self._linearise()
+        return residuals is not None and bool(self._direction(None, residuals).v.isfinite().all())
 
     def start_from(self, other: Iterate) -> None:
         """Take a point of a program like this one, with each variable as far into its range."""
@@ -143,7 +146,7 @@ class InteriorPoint(Steps):
 
     def standing(self) -> Standing:
         """Measure the iterate."""
-        system, (v, c, _, y, _) = self.system, self.point
+        system, (v, c, s, y, z) = self.system, self.point
         rp, curved = system.b - system.A @ v - system.B @ c, system.P * v
         on_v, on_c = system.A.T @ y, system.B.T @ y
         square, linear = curved @ v / 2, system.q @ v + system.cost @ c
@@ -155,11 +158,13 @@ class InteriorPoint(Steps):
             linear + square + constant,
             self._terms(v, c),
             (linear + 2 * square - bound).abs() + broken + unmet,
+            self._total(s * z),
+            system.team.total(system.cost.abs() @ (c - system.lower).nan_to_num(posinf=0.0)),
             ray - _CONVINCING * ray_unmet,
             -linear - square - _CONVINCING * self._first_terms,
         ]
-        objective, terms, distance, infeasible, unbounded = torch.stack(found).tolist()
-        return Standing(objective, terms, distance, infeasible > 0, unbounded > 0)
+        *measures, infeasible, unbounded = torch.stack(found).tolist()
+        return Standing._make([*measures, infeasible > 0, unbounded > 0])
 
     def _proved(self, reduced: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         """The least of the Lagrangian over the bounds, and what was left out to keep it finite."""
