@@ -17,7 +17,6 @@ from gridlayers.expansion.prices import priced
 from gridlayers.grid.table import Array
 from gridlayers.layer.compiled import compile_model
 from gridlayers.layer.inputs import Inputs
-from gridlayers.solvers.autograd.derivatives import joined
 from gridlayers.solvers.checks.scenarios import ScenarioCertifier
 from gridlayers.solvers.choice import choose_solver
 from gridlayers.solvers.interface import Status
@@ -224,9 +223,8 @@ class ScenarioCuts:
         if not any(needed):
             return np.zeros(instance.sizes.shape)
         terms = self._cone.terms(needed)
-        scale = torch.from_numpy(np.full(len(x), 1 / self.model.periods))
-        of_data = terms.of_value(joined(torch.from_numpy(x), torch.from_numpy(y)), scale)
-        of_rows = of_data * terms.in_constraints.beside(of_data)
+        of_data = terms.of_value(x, y, np.full(len(x), 1 / self.model.periods))
+        of_rows = of_data * terms.in_constraints.values
         parts = self._cone.unstacked(terms.to_parameters @ of_rows, needed)
         with torch.enable_grad():
             pairs = zip(instance.parameters, parts, strict=True)

@@ -69,14 +69,13 @@ class Rule:
         masks = {name: getattr(self, name) for name in ("unlimited", "sign", "nonzero", "zero")}
         return {name: Constant(mask) for name, mask in masks.items() if mask is not None}
 
-    def plainly_met(self, tensor: Tensor) -> bool:
-        """A quick test that ordinary values pass on the CPU."""
+    def plainly_met(self, values: Array) -> bool:
+        """A quick test that ordinary values pass."""
         column = self.column
         if column.dtype is bool or self._some_unlimited:
             return False
-        if self.sign is not None or self.nonzero is not None or not tensor.is_cpu:
+        if self.sign is not None or self.nonzero is not None:
             return False
-        values = tensor.numpy()
         low, high = values.item(values.argmin()), values.item(values.argmax())
         in_range = low > column.low or (low == column.low and not column.strict)
         return in_range and high <= column.high and math.isfinite(low + high)
@@ -188,22 +187,24 @@ class Screen:
         defaults: dict[str, Tensor],
         rules: Mapping[str, Rule],
         maskable: set[str] | None,
+        arrays: Mapping[str, Array],
     ) -> Tensor | None:
         """Put repaired tensors in ``given``, and return the invalid samples, if there are any.
 
-        A fault is refused, unless it lies in some samples of a ``maskable`` tensor.
+        A fault is refused, unless it lies in some samples of a ``maskable`` tensor. On the CPU,
+        ``arrays`` has the same values as ``given`` and ``defaults``, for the quick tests.
         """
         suspects: list[_Fault] = []
         for name, values in given.items():
             rule = rules[name]
-            if values.numel() and not rule.plainly_met(values):
+            if not (arrays and (not arrays[name].size or rule.plainly_met(arrays[name]))):
                 values = given[name] = rule.denoised(values)
                 suspects += [
                     _Fault([name], bad, partial(_broken, name, values, rule.table, words))
                     for bad, words in rule.faults(values)
                     if maybe(bad)
                 ]
-        suspects += self._uncross(given, defaults)
+        suspects += self._uncross(given, defaults, arrays)
         invalid = None
         if suspects and torch.stack([fault.bad.any() for fault in suspects]).any():
             invalid = suspects[0].bad.new_zeros(max(map(len, given.values())))
@@ -220,18 +221,22 @@ class Screen:
             self.surprises.warn(defaults | given, given)
         return invalid
 
-    def _uncross(self, given: dict[str, Tensor], defaults: dict[str, Tensor]) -> Iterator[_Fault]:
+    def _uncross(
+        self, given: dict[str, Tensor], defaults: dict[str, Tensor], arrays: Mapping[str, Array]
+    ) -> Iterator[_Fault]:
         """Close ranges that only noise has crossed, and give the faults of the others."""
         for (low, high), (table, can_exist) in self._ranges.items():
-            if low in given or high in given:
-                lower, upper = (given[k] if k in given else defaults[k] for k in (low, high))
-                if maybe(crossed := lower > upper):
-                    slight = crossed & (lower <= upper + NOISE)
-                    if maybe(slight):
-                        moved, to = (high, lower) if high in given else (low, upper)
-                        given[moved] = to.where(slight, given[moved])
-                    bad = crossed & ~slight & can_exist.beside(crossed)
-                    yield _Fault([low, high], bad, partial(_crossed, low, high, table))
+            if low not in given and high not in given:
+                continue
+            if arrays and not np.count_nonzero(arrays[low] > arrays[high]):
+                continue
+            lower, upper = (given[k] if k in given else defaults[k] for k in (low, high))
+            crossed = lower > upper
+            if maybe(slight := crossed & (lower <= upper + NOISE)):
+                moved, to = (high, lower) if high in given else (low, upper)
+                given[moved] = to.where(slight, given[moved])
+            bad = crossed & ~slight & can_exist.beside(crossed)
+            yield _Fault([low, high], bad, partial(_crossed, low, high, table))
 
 
 def _broken(name: str, values: Tensor, table: Table | None, words: str, bad: Tensor) -> str:

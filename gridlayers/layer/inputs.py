@@ -309,11 +309,12 @@ class InputReader:
 
         def screen(*values: Tensor) -> list[Tensor | None]:
             tensors = dict(zip(given, values, strict=True))
-            invalid = self._screen(tensors, defaults, rules, maskable)
+            arrays = {}
+            if values[0].is_cpu:
+                arrays = self._defaults | {name: each.numpy() for name, each in tensors.items()}
+            invalid = self._screen(tensors, defaults, rules, maskable, arrays)
             for kind, name in _CAPACITIES.items():
-                if name in tensors and (
-                    not tensors[name].is_cpu or _has_tiny(tensors[name].numpy())
-                ):
+                if name in given and (not arrays or invalid is not None or _has_tiny(arrays[name])):
                     tiny.add(kind)
             pairs = zip(tensors.values(), values, strict=True)
             return [invalid, *[None if new is old else new for new, old in pairs]]

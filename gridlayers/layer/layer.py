@@ -256,7 +256,7 @@ class DispatchLayer(nn.Module):
     def _failure(self, run: Run, compiled: _Compiled) -> DispatchError:
         model, cone_layer, _ = compiled
         rows = np.flatnonzero(run.status > Status.FALLBACK).tolist()
-        data = cone_layer.vectors(run.data)[2][:, rows[0]].numpy(force=True)
+        data = torch.as_tensor(cone_layer.vectors(run.data)[2][:, rows[0]], device="cpu").numpy()
         cause = diagnose(model, cone_layer.positions, cone_layer.solver.pattern, data)
         if cause is not None:
             problem = f"is infeasible: {cause}"

@@ -10,7 +10,6 @@ process, any layer with the same digest serves.
 import hashlib
 import itertools
 import weakref
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +27,7 @@ from gridlayers.solvers.autograd.frontend import ConeLayer
 from gridlayers.solvers.autograd.operators import define
 from gridlayers.solvers.precision import moved
 
+_SCALARS = ("cost", "emissions", "status", "weight", "scenario")
 _OUTAGE_DUALS = ("outage_flow_min", "outage_flow_max")
 _NUMBERS = itertools.count()
 _LAYERS: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
@@ -54,7 +54,7 @@ class Handle:
         self.constants = tuple(key for key in widths if key not in reader.carried)
         self.widths = tuple(widths[key] for key in self.constants)
         groups = {
-            "": [*RESULTS, "cost", "emissions", "status", "weight", "scenario"],
+            "": [*RESULTS, *_SCALARS],
             "duals": [
                 name for name in model.constraints if not secure or name not in _OUTAGE_DUALS
             ],
@@ -92,7 +92,7 @@ class Handle:
         if not torch.compiler.is_compiling():
             _KEPT.setdefault(self.digest, layer)
         results = torch.ops.gridlayers.dispatch(*self.arguments(layer, batch, capacities))
-        found: dict[str, dict[str, Any]] = {group: {} for group in self.groups}
+        found: dict[str, Any] = {group: {} for group in self.groups}
         for at, (group, name) in enumerate(self.fields):
             found[group][name] = results[at]
         fields = found.pop("")
@@ -178,39 +178,24 @@ def _empty(key: str, names: str, smoothing: float, mask: bool, *tensors: Tensor)
     batch, capacities = _given(names, tensors, lambda tensor: np.empty(tensor.shape))
     model.reader.shaped(reading, batch, capacities, model.extras)
     lead = () if reading.size is None else (reading.size,)
-    shapes = dict(_shapes(model, reader.shapes(), lead, capacities))
-    whole = {("", name) for name in ("status", "scenario", "outage_pairs")}
-    return [
-        torch.empty(shape, dtype=dtype, device=reading.device)
-        for shape, dtype in (
-            *((shapes[f], torch.int64 if f in whole else reading.dtype) for f in handle.fields),
-            *(((sum(handle.widths),), dtype) for dtype in (reading.dtype, torch.bool)),
-        )
-    ]
-
-
-def _shapes(
-    model: Model, named: Mapping[Any, Any], lead: tuple[Any, ...], capacities: Mapping[str, Any]
-) -> Iterator[tuple[tuple[str, str], tuple[Any, ...]]]:
-    """Each field with its shape, given those of one scenario's variables and duals."""
     grid, series = model.grid, (*lead, model.periods)
-    yield from ((field, (*lead, *shape)) for field, shape in named.items())
-    yield from ((("", name), (*series, len(getattr(grid, kind)))) for name, kind in RESULTS.items())
-    yield from (
-        (("", name), lead) for name in ("cost", "emissions", "status", "weight", "scenario")
-    )
-    yield from ((("inputs", key), (*series, v.shape[1])) for key, v in model.reader.carried.items())
+    shapes = {field: (*lead, *shape) for field, shape in reader.shapes().items()}
+    shapes |= {("", name): (*series, len(getattr(grid, kind))) for name, kind in RESULTS.items()}
+    shapes |= {("", name): lead for name in _SCALARS}
+    shapes |= {("inputs", k): (*series, v.shape[1]) for k, v in model.reader.carried.items()}
     for kind, table in grid.assets.items():
-        given = getattr(capacities.get(kind), "shape", ())
-        yield (
-            ("capacities", kind),
-            (*given[: int(len(given) > 1 and bool(given[0] != 1))], len(table)),
-        )
-        yield ("asset_payments", kind), (*lead, len(table))
+        given = capacities[kind].shape if kind in capacities else ()
+        several = len(given) > 1 and given[0] != 1
+        shapes["capacities", kind] = (given[0], len(table)) if several else (len(table),)
+        shapes["asset_payments", kind] = (*lead, len(table))
     if model.security is not None:
         pairs = torch.library.get_ctx().new_dynamic_size()
-        yield ("", "outage_pairs"), (pairs, 2)
-        yield from ((("duals", name), (*series, pairs)) for name in _OUTAGE_DUALS)
+        shapes["", "outage_pairs"] = (pairs, 2)
+        shapes |= {("duals", name): (*series, pairs) for name in _OUTAGE_DUALS}
+    whole = {("", name) for name in ("status", "scenario", "outage_pairs")}
+    forms = [(shapes[f], torch.int64 if f in whole else reading.dtype) for f in handle.fields]
+    forms += [((sum(handle.widths),), dtype) for dtype in (reading.dtype, torch.bool)]
+    return [torch.empty(shape, dtype=dtype, device=reading.device) for shape, dtype in forms]
 
 
 define("dispatch", ("str layer", "str names", "float smoothing", "bool mask"), _results, _empty)

@@ -25,15 +25,22 @@ class _Field:
 
     def __init__(self, named: Named, positions: Mapping[int, Array]) -> None:
         at = positions[named.item.id]
-        self.shape, self.index = at.shape, Constant(at.ravel(), torch.int64)
+        # It is a run of the vector, in column-major order.
+        self.shape, self._run = at.shape, (int(at.flat[0]) if at.size else 0, at.size)
+        self._axes = (0, *range(at.ndim, 0, -1)) if sum(n > 1 for n in at.shape) > 1 else None
         self.width = len(named.table or ())
         whole = named.columns is None or named.columns.tolist() == list(range(self.width))
         self.columns = None if whole else Constant(named.columns, torch.int64)
 
     def read(self, flat: Tensor) -> Tensor:
-        values = flat.index_select(1, self.index.beside(flat)).reshape(len(flat), *self.shape)
+        """The field in each row, as a tensor of its own."""
+        values = flat.narrow(1, *self._run)
+        if self._axes is None:
+            values = values.reshape(flat.shape[0], *self.shape)
+        else:
+            values = values.reshape(flat.shape[0], *self.shape[::-1]).permute(self._axes)
         if self.columns is None:
-            return values
+            return values.clone(memory_format=torch.contiguous_format)
         zeros = values.new_zeros(*values.shape[:-1], self.width)
         return zeros.index_add(-1, self.columns.beside(flat), values)
 

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
@@ -56,6 +57,16 @@ class Solver(SolverInterface):
     def centred(self, saved: Any) -> tuple[Tensor, Tensor]:
         """That primal and dual point, if the call had a barrier."""
         raise NotImplementedError
+
+    def solve_arrays(self, vectors: tuple[Array, ...], call: Call) -> tuple[Array, Array, Any]:
+        """:meth:`solve` for ``[entries, scenarios]`` arrays.
+
+        The solutions are ``[scenarios, n]``, in column-major order.
+        """
+        P, q, A = (torch.from_numpy(vector.T) for vector in vectors)
+        primal, dual, saved = self.solve(P, q, A, call)
+        x, y = (np.asfortranarray(part.numpy(force=True)) for part in (primal, dual))
+        return x, y, saved
 
     def solve_torch_batch(
         self, P: Tensor, q: Tensor, A: Tensor, dims: Any, args: dict[str, Any], needs_grad: bool

@@ -78,3 +78,15 @@ def pick(rows: Array, scale: Array, points: Array, out: Array) -> None:
         row, factor = rows[i], scale[i]
         for b in range(out.shape[1]):
             out[i, b] = factor * points[row, b]
+
+
+@cached
+def quadratic(row: Array, column: Array, P: Array, q: Array, x: Array, out: Array) -> None:
+    """Add each scenario's ``x'Px/2 + q'x`` to ``out``."""
+    for i in range(len(x)):
+        for b in range(len(out)):
+            out[b] += q[i, b] * x[i, b]
+    for e in range(len(row)):
+        i, j = row[e], column[e]
+        for b in range(len(out)):
+            out[b] += 0.5 * P[e, b] * x[i, b] * x[j, b]

@@ -50,6 +50,10 @@ class QuadraticSolver(Solver):
 
     def solve(self, P: Tensor, q: Tensor, A: Tensor, call: Call) -> tuple[Tensor, Tensor, Saved]:
         vectors = tuple(np.ascontiguousarray(vector.numpy().T) for vector in (P, q, A))
+        primal, dual, saved = self.solve_arrays(vectors, call)
+        return torch.from_numpy(primal), torch.from_numpy(dual), saved
+
+    def solve_arrays(self, vectors: tuple[Array, ...], call: Call) -> tuple[Array, Array, Saved]:
         form, size = self.form, vectors[1].shape[1]
         points, warm = np.empty((form.point_size, size)).T, np.zeros(size, dtype=bool)
         kernel = self.kernel if self._batched else None
@@ -72,11 +76,7 @@ class QuadraticSolver(Solver):
             solved = status <= Status.FALLBACK
         if keys is not None:
             self.warm_starts.remember(keys, points, solved)
-        return *self._as_cone(points), Saved(vectors, points, solved, call.barrier)
-
-    def _as_cone(self, points: Array) -> tuple[Tensor, Tensor]:
-        primal, dual = self.form.as_cone(points)
-        return torch.from_numpy(primal), torch.from_numpy(dual)
+        return *form.as_cone(points), Saved(vectors, points, solved, call.barrier)
 
     def derivative(self, d_primal: Tensor, d_dual: Tensor, saved: Saved) -> Gradients:
         form, vectors, points = self.form, saved.vectors, self.smoothed(saved)
@@ -99,7 +99,8 @@ class QuadraticSolver(Solver):
         return dP, dq, dA
 
     def centred(self, saved: Saved) -> tuple[Tensor, Tensor]:
-        return self._as_cone(self.smoothed(saved))
+        primal, dual = self.form.as_cone(self.smoothed(saved))
+        return torch.from_numpy(primal), torch.from_numpy(dual)
 
     def linearised(self, saved: Saved) -> KKTSolve:
         points = self.smoothed(saved)

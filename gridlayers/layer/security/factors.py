@@ -157,10 +157,13 @@ class Network:
     def _solved(self, lines: Array) -> Array:
         sent = np.zeros((len(lines), len(self.susceptance)))
         sent[np.arange(len(lines)), lines] = 1.0
-        return self.spread(sent)
+        return self._spread(sent)
 
     def spread(self, sent: Array) -> Array:
         """``sent @ X``."""
+        return sent @ self._whole if len(self.susceptance) <= _DENSE else self._spread(sent)
+
+    def _spread(self, sent: Array) -> Array:
         angles = np.ascontiguousarray((self._across @ self._solve(sent.T)).T)
         couplers = np.flatnonzero(self._stiffness)
         angles[:, couplers] += sent[:, couplers] / self._stiffness[couplers]

@@ -17,7 +17,6 @@ from gridlayers.layer.security.screening import (
     TOLERANCE,
     Worst,
     all_loadings,
-    emergency_limit,
     emergency_rating,
     worst_outages,
 )
@@ -48,6 +47,9 @@ class Security:
         self._outage, self._line = np.divmod(pairs, len(lines))
         self._least = constant(np.where(np.isinf(lines.reference) | model.pure, 0, LEAST_LIMIT))
         self._named: Tensor | None = None
+        self._known = set(pairs.tolist())
+        parts = len(model.used("line_outage_size", np.inf)) > 0
+        self._share = model.folded(once(_share if parts else _listed))
 
         def coupled(weight: Array) -> Formula:
             """The susceptances, with ``weight`` for each closed coupler."""
@@ -60,6 +62,7 @@ class Security:
         self._whole = once(lambda inputs: self._dense.angles(self._susceptance(inputs)))
         endless = constant(np.isinf(lines.start))
         self._rating = model.folded(once(lambda inputs: emergency_rating(inputs, endless(inputs))))
+        self._unlimited = model.folded(lambda i: self._rating(i).isinf() | endless(i))
         if len(pairs):
             self._constrain(drive, coupled(np.ones(len(lines))), susceptance)
 
@@ -111,7 +114,7 @@ class Security:
         other = constant(line != outage)
 
         def factors(inputs: Inputs, limited: Tensor) -> tuple[Tensor, Tensor]:
-            b, share = self._susceptance(inputs), _share(inputs)
+            b, share = self._susceptance(inputs), self._share(inputs)
             if b.is_cpu:
                 angles, radial = Angles.apply(self._wiring, b, sent(inputs))
             else:
@@ -140,7 +143,7 @@ class Security:
             return [tensors[0].clone()]
 
         flow = self._model.outputs["flow"](values, inputs).expand(inputs.size, -1, -1)
-        outside(look, self._susceptance(inputs), _share(inputs), flow, self._limit(inputs))
+        outside(look, self._susceptance(inputs), self._share(inputs), flow, self._limit(inputs))
         pairs = np.unique(np.concatenate(worst))
         outage, line = (constant(each)(inputs) for each in np.divmod(pairs, flow.shape[2]))
         rating = self._rating(inputs)[..., line]
@@ -153,7 +156,8 @@ class Security:
     def _limit(self, inputs: Inputs) -> Tensor:
         """The MW that each line may carry after an outage, without a gradient."""
         capacity = inputs.capacities["lines"].detach().maximum(self._least(inputs))
-        return emergency_limit(self._rating(inputs).detach(), capacity) + TOLERANCE
+        capacity = capacity.masked_fill(self._unlimited(inputs), 1.0)
+        return self._rating(inputs).detach() * capacity + TOLERANCE
 
     def check(
         self, values: Mapping[str, Tensor], solved: Tensor, inputs: Inputs, watchlist: Watchlist
@@ -165,11 +169,10 @@ class Security:
         """
         missing: list[int] = []
         # These are remembered for the call, so they must keep their graphs.
-        b, limit = self._susceptance(inputs), self._limit(inputs)
+        b, share, limit = self._susceptance(inputs), self._share(inputs), self._limit(inputs)
         network = () if b.is_cpu else self._whole(inputs)
         with torch.no_grad():
             flow = self._model.outputs["flow"](values, inputs) * solved[:, None, None]
-            share = _share(inputs)
 
         def look(*tensors: Tensor) -> list[Tensor]:
             search = self._search if b.is_cpu else self._search_on_device
@@ -185,7 +188,7 @@ class Security:
         flow, limit, b, share = (tensor.numpy() for tensor in tensors)
         screen = partial(worst_outages, self._wiring, b, share, flow, limit)
         worst = screen(1 + TOLERANCE, self._pairs)
-        missing = np.setdiff1d(_pairs(worst.outage), self._pairs).tolist()
+        missing = [pair for pair in _pairs(worst.outage).tolist() if pair not in self._known]
         if missing and (spare := watchlist.spare):
             missing += _most_loaded(screen, np.union1d(self._pairs, missing), spare)
         watchlist.warn_of(self._model.grid.lines, worst.splits)
@@ -233,9 +236,12 @@ def _most_loaded(screen: Callable[..., Worst], known: Array, count: int) -> list
     return found[:count]
 
 
+def _listed(inputs: Inputs) -> Tensor:
+    return (inputs["line_contingency"] * inputs["line_active"]).detach()
+
+
 def _share(inputs: Inputs) -> Tensor:
-    listed = (inputs["line_contingency"] * inputs["line_active"]).detach()
-    return lost_share(listed, inputs["line_outage_size"], inputs.capacities["lines"])
+    return lost_share(_listed(inputs), inputs["line_outage_size"], inputs.capacities["lines"])
 
 
 def _survivable(b: Tensor, share: Tensor, radial: Tensor) -> Tensor:

@@ -43,11 +43,6 @@ def emergency_rating(inputs: Mapping[str, Tensor], endless: Tensor) -> Tensor:
     return rating.masked_fill((endless & (rating > 0)) | (inputs["line_active"] == 0), torch.inf)
 
 
-def emergency_limit(rating: Tensor, capacity: Tensor) -> Tensor:
-    """The same in MW."""
-    return rating * capacity.masked_fill(capacity.isinf(), 1.0).where(~rating.isinf(), 1.0)
-
-
 def all_loadings(
     b: Tensor, share: Tensor, angles: Tensor, survivable: Tensor, flow: Tensor, limit: Tensor
 ) -> Tensor:

@@ -16,7 +16,6 @@ from gridlayers.layer.attributes import attributes
 from gridlayers.layer.dispatch import Dispatch
 from gridlayers.layer.security.factors import Wiring
 from gridlayers.layer.security.screening import (
-    emergency_limit,
     emergency_rating,
     worst_outages,
 )
@@ -147,7 +146,8 @@ def binding_outages(dispatch: Dispatch) -> pd.DataFrame:
 
 def _limit(inputs: dict[str, Tensor]) -> Array:
     capacity = inputs["capacity"]
-    return emergency_limit(emergency_rating(inputs, capacity.isinf()), capacity).numpy()
+    rating = emergency_rating(inputs, capacity.isinf())
+    return (rating * capacity.where(rating.isfinite() & capacity.isfinite(), 1.0)).numpy()
 
 
 def _rows(dispatch: Dispatch, outages: Any) -> Array | slice:

@@ -43,6 +43,10 @@ class Angles(ByScenario):
     @staticmethod
     def forward(*args: Any) -> tuple[Tensor, Tensor]:
         wiring, b, sent = args[0], *(each.numpy(force=True) for each in args[1:])
+        if b.shape[:2] == sent.shape[:2] == (1, 1):
+            network = wiring.network(b[0, 0])
+            found = network.spread(sent[0, 0])[None, None], network.radial[None, None].copy()
+            return torch.from_numpy(found[0]), torch.from_numpy(found[1])
         shape = np.broadcast_shapes(b.shape[:2], sent.shape[:2])
         sent = np.broadcast_to(sent, shape + sent.shape[2:])
         sent = sent.reshape(shape[0] * shape[1], *sent.shape[2:])
@@ -57,7 +61,6 @@ class Angles(ByScenario):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.wiring = inputs[0]
-        ctx.mark_non_differentiable(output[1])
         ctx.save_for_backward(inputs[1], output[0])
         ctx.save_for_forward(inputs[1], output[0])
 

@@ -8,9 +8,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gridlayers.solvers.autograd.transforms import plain, untransformed
+from gridlayers.solvers.autograd.transforms import untransformed
 from gridlayers.solvers.interface import Array
 from gridlayers.solvers.loops import SparseRows
+
+# On the CPU the work around a solve is done on arrays, by compiled loops: for a small batch, tensor
+# operations would take longer than the solve. Whatever takes a Dense gives the same kind back.
+Dense = Any
 
 
 class Constant:
@@ -54,7 +58,6 @@ class SparseMap:
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self._rows = SparseRows.of(matrix)
-        self.times = self._rows.times
 
     @cached_property
     def _entries(self) -> tuple[Rows, Rows, Constant]:
@@ -62,8 +65,8 @@ class SparseMap:
         row = np.repeat(np.arange(len(start) - 1), np.diff(start))
         return Rows(row), Rows(column), Constant(value[:, None])
 
-    def __matmul__(self, dense: Tensor) -> Tensor:
-        if plain(dense):
-            return torch.from_numpy(self.times(dense.numpy()))
+    def __matmul__(self, dense: Dense) -> Dense:
+        if isinstance(dense, np.ndarray):
+            return self._rows.times(dense)
         row, column, value = self._entries
         return row.summed(value.beside(dense) * column.of(dense), len(self._rows.start) - 1)

@@ -18,8 +18,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gridlayers.solvers.autograd.constants import Constant, Rows, SparseMap
-from gridlayers.solvers.autograd.transforms import plain
+from gridlayers.solvers.autograd.constants import Constant, Dense, Rows, SparseMap
 from gridlayers.solvers.interface import Pattern
 from gridlayers.solvers.loops import indices, products
 
@@ -67,24 +66,27 @@ class Terms:
         """The map from a change of the parameters to that of the terms' data."""
         return SparseMap(self._matrix)
 
-    def of_value(self, u: Tensor, scale: Tensor) -> Tensor:
-        """The gradient of the optimal value, times ``scale``."""
+    def of_value(self, x: Dense, y: Dense, scale: Dense) -> Dense:
+        """The gradient of the optimal value times ``scale``, from rows of solutions."""
         left, right, sign = self._left, self._right, self._sign
-        if not (plain(u) and plain(scale)):
+        if isinstance(x, Tensor):
+            u = joined(x, y)
             return sign.beside(u) * left.of(u) * right.of(u) * scale
-        terms = np.empty((len(sign.values), u.shape[1]))
-        given = np.ascontiguousarray(u.numpy()), np.ascontiguousarray(scale.numpy())
-        products(left.values, right.values, sign.values[:, 0], *given, terms)
-        return torch.from_numpy(terms)
+        columns = np.ascontiguousarray(np.concatenate([x.T, y.T, np.ones((1, len(x)))]))
+        terms = np.empty((len(sign.values), len(x)))
+        products(left.values, right.values, sign.values[:, 0], columns, scale, terms)
+        return terms
 
     def of_loss(self, u: Tensor, v: Tensor) -> Tensor:
         """The gradient of a loss."""
         left, right = self._left, self._right
         return -self._sign.beside(u) * (left.of(v) * right.of(u) + left.of(u) * right.of(v))
 
-    def gathered(self, gradients: Sequence[Tensor]) -> Tensor:
+    def gathered(self, gradients: Sequence[Dense]) -> Dense:
         """The terms' entries in the ``[scenarios, entries]`` gradients of the data vectors."""
         pairs = zip(gradients, self._by_vector, strict=True)
+        if isinstance(gradients[0], np.ndarray):
+            return np.concatenate([gradient.T.take(at.values, axis=0) for gradient, at in pairs])
         return torch.cat([at.of(gradient.T) for gradient, at in pairs])
 
     def pushed(self, u: Tensor, change: Tensor) -> Tensor:

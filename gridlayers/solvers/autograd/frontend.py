@@ -18,13 +18,13 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from gridlayers.solvers import cutoff
-from gridlayers.solvers.autograd.constants import Constant, Rows, SparseMap
+from gridlayers.solvers.autograd.constants import Constant, Dense, Rows, SparseMap
 from gridlayers.solvers.autograd.derivatives import Terms
 from gridlayers.solvers.autograd.patches import lean_canonicalisation
 from gridlayers.solvers.autograd.ties import TieBreaker
 from gridlayers.solvers.base import Solver
 from gridlayers.solvers.interface import Array, Pattern
-from gridlayers.solvers.loops import narrow
+from gridlayers.solvers.loops import indices, narrow, quadratic
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class ConeLayer(CvxpyLayer):
         share = np.bincount(entry, curvature, len(places))
         costly = np.flatnonzero(abs(p_map).sum(axis=1) != share)
         self._costly = Rows(costly), Constant(share[costly, None])
-        self._curved = Rows(pattern.p_row[costly]), Rows(pattern.p_column[costly])
+        self._curved = Rows(indices(pattern.p_row[costly])), Rows(indices(pattern.p_column[costly]))
 
     def _squared(self, square: Square) -> Array:
         at = self.positions[square.variable.id]
@@ -206,13 +206,15 @@ class ConeLayer(CvxpyLayer):
         stacked[-1] = 1.0
         return stacked
 
-    def unstacked(self, stacked: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
+    def unstacked(self, stacked: Dense, needed: Sequence[bool]) -> list[Tensor | None]:
         """The ``needed`` parameters, each ``[scenarios, ...]``, from rows of those alone."""
-        wanted, size = [i for i, need in enumerate(needed) if need], stacked.shape[1]
-        pieces = stacked.T.split_with_sizes([self._sizes[i] for i in wanted], 1)
         parts: list[Tensor | None] = [None] * len(needed)
-        for i, piece in zip(wanted, pieces, strict=True):
-            parts[i] = piece.reshape(size, *self._shapes[i])
+        rows, start = stacked.T, 0
+        for i, count in enumerate(self._sizes):
+            if needed[i]:
+                part = rows[:, start : start + count].reshape(rows.shape[0], *self._shapes[i])
+                parts[i] = part if isinstance(part, Tensor) else torch.from_numpy(part)
+                start += count
         return parts
 
     def stack(self, values: Sequence[Tensor | None], size: int) -> Tensor:
@@ -227,13 +229,12 @@ class ConeLayer(CvxpyLayer):
 
     def mapped(self, stacked: Array) -> Array:
         """``matrix @ stacked``."""
-        return self._rows.times(stacked)
+        return self._rows @ stacked
 
-    def data_of(self, values: Sequence[Tensor], size: int) -> Tensor:
+    def data_of(self, values: Sequence[Tensor], size: int) -> Dense:
         """The same from the parameters' values, on their device and without a gradient."""
         if values[0].is_cpu:
-            arrays = [value.numpy(force=True) for value in values]
-            return torch.from_numpy(self.mapped(self.stacked(arrays, size)))
+            return self._rows @ self.stacked([value.numpy() for value in values], size)
         return self._rows @ self.stack(values, size)
 
     def vectors(self, data: Any) -> tuple[Any, Any, Any]:
@@ -253,20 +254,22 @@ class ConeLayer(CvxpyLayer):
             self._terms[needed] = Terms(self.solver.pattern, self.matrix[:, columns])
         return self._terms[needed]
 
-    def cost_curvature(self, P: Tensor) -> Tensor | None:
-        """What ``P`` holds besides the tie-breakers, if anything, for :meth:`objective`."""
+    def cost_curvature(self, P: Dense) -> Dense:
+        """What ``P`` holds besides the tie-breakers, for :meth:`objective`."""
         entries, share = self._costly
-        return entries.of(P) - share.beside(P) if len(entries.values) else None
+        if isinstance(P, Tensor):
+            return entries.of(P) - share.beside(P)
+        return P.take(entries.values, axis=0) - share.values
 
-    def objective(self, curvature: Tensor | None, q: Tensor, x: Tensor) -> Tensor:
-        """The objective without the tie-breakers, at the columns ``x``."""
-        objective = q[-1] + torch.linalg.vecdot(q[:-1], x, dim=0)
-        if curvature is None:
-            return objective
+    def objective(self, curvature: Dense, q: Dense, x: Dense) -> Dense:
+        """The objective without the tie-breakers, at ``x`` as ``[scenarios, n]``."""
         row, column = self._curved
-        return objective.add(
-            torch.linalg.vecdot(curvature * row.of(x), column.of(x), dim=0), alpha=0.5
-        )
+        if isinstance(x, Tensor):
+            squares = curvature * row.of(x.T) * column.of(x.T)
+            return q[-1] + (q[:-1] * x.T).sum(dim=0) + squares.sum(dim=0) / 2
+        objective = q[-1].copy()
+        quadratic(row.values, column.values, curvature, q, x.T, objective)
+        return objective
 
 
 def _csr(value: Array, column: Array, start: Array, shape: tuple[int, int]) -> sp.csr_array:

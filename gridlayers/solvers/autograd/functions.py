@@ -11,9 +11,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from gridlayers.solvers.autograd.run import Changes, Run
-from gridlayers.solvers.autograd.transforms import ByScenario, capturing, outside, tracing
+from gridlayers.solvers.autograd.transforms import (
+    ByScenario,
+    outside,
+    tracing,
+)
 from gridlayers.solvers.interface import Status
 
 
@@ -35,7 +40,8 @@ def solve(
     run: Run, values: Sequence[Tensor], weight: Tensor, keys: Tensor | None, invalid: Tensor | None
 ) -> Solution:
     """Solve for the batch of ``weight``, at these ``values`` of the parameters."""
-    return Solution(*_Solve.apply(run, weight, keys, invalid, *values))
+    function = _Solve if tracing() else _QuickSolve
+    return Solution(*function.apply(run, weight, keys, invalid, *values))
 
 
 def _save(ctx: Any, run: Run, *tensors: Tensor | None) -> None:
@@ -50,7 +56,7 @@ def _given(tensors: Changes) -> tuple[bool, ...]:
 
 
 def _refuse_capture() -> None:
-    if capturing():
+    if is_in_torch_dispatch_mode():
         from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
         if get_proxy_mode() is not None:
@@ -68,40 +74,55 @@ class _Solve(ByScenario):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         x, y, _, status, rows = output
-        ctx.mark_non_differentiable(status, rows)
-        _save(ctx, inputs[0], rows, x, y, status, *inputs[4:])
+        _save(ctx, inputs[0], x, y, status, rows, *inputs[4:])
 
     @staticmethod
     def backward(ctx: Any, *upstream: Any) -> tuple[Any, ...]:
-        dx, dy, d_objective = upstream[:3]
-        if dx is None and dy is None and d_objective is None:
-            return (None,) * len(ctx.needs_input_grad)
-        _refuse_capture()
-        run, needed = ctx.run, ctx.needs_input_grad[4:]
-        rows, x, y, status, *values = ctx.saved_tensors
-        if not (torch.is_grad_enabled() or tracing()):  # No one can differentiate this.
-            return None, None, None, None, *_Adjoint.call(run, needed, rows, x, *upstream[:3])
-        parts = []
-        if d_objective is not None:
-            scale = d_objective * (status <= Status.FALLBACK)
-            parts.append(run.envelope(needed, x, y, scale))
-        if dx is not None or dy is not None:
-            parts.append(_Adjoint.call(run, needed, rows, x, dx, dy, None))
-            parts.append(_Bend.call(run, needed, rows, x, dx, dy, *values))
-        sums = [
-            None if each[0] is None else sum(each[1:], each[0]) for each in zip(*parts, strict=True)
-        ]
-        return None, None, None, None, *sums
+        return _backward(ctx, ctx.saved_tensors, *upstream[:3])
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
-        run, changes, (rows, x, y, status, *_) = ctx.run, tangents[4:], ctx.saved_tensors
+        run, changes, (x, y, status, rows, *_) = ctx.run, tangents[4:], ctx.saved_tensors
         if not any(_given(changes)):  # Only the weights move.
             return torch.zeros_like(x), torch.zeros_like(y), x.new_zeros(len(x)), None, None
         slopes = run.envelope(_given(changes), x, y, (status <= Status.FALLBACK).to(x.dtype))
         pairs = zip(slopes, changes, strict=True)
         objective = sum((s * c).reshape(len(x), -1).sum(dim=1) for s, c in pairs if c is not None)
         return *_Tangents.at(run, rows, x, *changes), objective, None, None
+
+
+class _QuickSolve(torch.autograd.Function):
+    """The same for reverse mode alone, which is quicker to apply."""
+
+    @staticmethod
+    def forward(ctx: Any, *args: Any) -> tuple[Tensor, ...]:
+        output = _Solve.forward(*args)
+        ctx.run, ctx.kept = args[0], output[3:] + args[4:]
+        ctx.save_for_backward(*output[:2])
+        ctx.set_materialize_grads(False)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Any) -> tuple[Any, ...]:
+        return _backward(ctx, ctx.saved_tensors + ctx.kept, *upstream[:3])
+
+
+def _backward(ctx: Any, saved: Any, dx: Any, dy: Any, d_objective: Any) -> tuple[Any, ...]:
+    if dx is None and dy is None and d_objective is None:
+        return (None,) * len(ctx.needs_input_grad)
+    _refuse_capture()
+    run, needed, (x, y, status, rows) = ctx.run, ctx.needs_input_grad[4:], saved[:4]
+    if not (torch.is_grad_enabled() or tracing()):  # No one can differentiate this.
+        return None, None, None, None, *_Adjoint.call(run, needed, rows, x, dx, dy, d_objective)
+    parts = []
+    if d_objective is not None:
+        scale = d_objective if run.all_solved else d_objective * (status <= Status.FALLBACK)
+        parts.append(run.envelope(needed, x, y, scale))
+    if dx is not None or dy is not None:
+        parts.append(_Adjoint.call(run, needed, rows, x, dx, dy, None))
+        parts.append(_Bend.call(run, needed, rows, x, dx, dy, *saved[4:]))
+    each = zip(*parts, strict=True)
+    return None, None, None, None, *(None if a is None else sum(rest, a) for a, *rest in each)
 
 
 class _Adjoint(ByScenario):

@@ -18,8 +18,9 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,25 +30,26 @@ from gridlayers.solvers.autograd.transforms import tracing
 Function = Callable[..., Sequence[Tensor]]
 Step = list[Any]
 
+_DEFAULTS: tuple[Any, ...] = ("[]", None, "[]")  # which the dispatcher leaves out
 _LIBRARY = torch.library.Library("gridlayers", "FRAGMENT")
 _RECORDS: weakref.WeakKeyDictionary[Any, "_Record"] = weakref.WeakKeyDictionary()
 
 
-class _Call(NamedTuple):
-    """All arguments of an operator but its tensors."""
+@dataclass(frozen=True)
+class _Call:
+    """All arguments of an operator but its tensors. It records the call from those ``tracked``."""
 
     operator: Any
     options: tuple[Any, ...]
     steps: list[Step]
+    tracked: list[int] = field(default_factory=list, compare=False)
 
     def then(self, *step: Any) -> "_Call":
-        return self._replace(steps=[*self.steps, list(step)])
+        return replace(self, steps=[*self.steps, list(step)], tracked=[])
 
-    def __call__(
-        self, tensors: Sequence[Tensor], ticket: Tensor | None, tracked: Sequence[int] = ()
-    ) -> list[Tensor]:
-        steps = json.dumps(self.steps)
-        return self.operator(list(tensors), *self.options, steps, ticket, json.dumps(tracked))
+    def __call__(self, tensors: Sequence[Tensor], ticket: Tensor | None) -> list[Tensor]:
+        steps, tracked = json.dumps(self.steps), json.dumps(self.tracked)
+        return self.operator(list(tensors), *self.options, steps, ticket, tracked)
 
 
 def define(name: str, options: Sequence[str], function: Function, fake: Function) -> Any:
@@ -66,9 +68,9 @@ def define(name: str, options: Sequence[str], function: Function, fake: Function
     def parsed(kernel: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
         def call(tensors: list[Tensor], *arguments: Any) -> list[Tensor]:
             given, rest = arguments[: len(options)], arguments[len(options) :]
-            steps, ticket, tracked = *rest, *("[]", None, "[]")[len(rest) :]
-            what = _Call(operator, given, json.loads(steps))
-            return kernel(what, tensors, ticket, json.loads(tracked))
+            steps, ticket, tracked = rest + _DEFAULTS[len(rest) :]
+            what = _Call(operator, given, json.loads(steps), json.loads(tracked))
+            return kernel(what, tensors, ticket)
 
         return call
 
@@ -80,21 +82,16 @@ def define(name: str, options: Sequence[str], function: Function, fake: Function
     return operator
 
 
-def _differentiable(
-    call: _Call, tensors: list[Tensor], ticket: Tensor | None, tracked: list[int]
-) -> list[Tensor]:
-    wanted = [i for i, tensor in enumerate(tensors) if tensor.requires_grad]
+def _differentiable(call: _Call, tensors: list[Tensor], ticket: Tensor | None) -> list[Tensor]:
+    wanted = _marked([tensor.requires_grad for tensor in tensors])
     if wanted and torch.is_grad_enabled():
-        return list(_Operator.apply(partial(call, tracked=wanted), ticket, *tensors))
+        return list(_Operator.apply(replace(call, tracked=wanted), ticket, *tensors))
     if tracing():
-        return list(_Operator.apply(partial(call, tracked=tracked), ticket, *tensors))
-    with torch._C._AutoDispatchBelowAutograd():
-        return call(tensors, ticket, tracked)
+        return list(_Operator.apply(call, ticket, *tensors))
+    return list(_Operator.forward(call, ticket, *tensors))
 
 
 class _Operator(torch.autograd.Function):
-    """Its first argument is a :class:`_Call` in a ``partial``, which pytrees leave whole."""
-
     @staticmethod
     def forward(call: Any, ticket: Tensor | None, *tensors: Tensor) -> tuple[Tensor, ...]:
         with torch._C._AutoDispatchBelowAutograd():
@@ -103,7 +100,7 @@ class _Operator(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         (call, _, *tensors), (*results, ticket) = inputs, output
-        ctx.call, ctx.count = call.func, len(tensors)
+        ctx.call, ctx.count = call, len(tensors)
         ctx.mark_non_differentiable(ticket, *(r for r in results if not r.is_floating_point()))
         ctx.save_for_backward(ticket, *tensors)
         ctx.save_for_forward(ticket, *tensors, *results)
@@ -129,7 +126,7 @@ class _Operator(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, call: Any, _: Any, *tensors: Tensor) -> tuple[Any, Any]:
-        outputs = call.func.then("vmap", list(in_dims[2:]))(tensors, None)
+        outputs = call.then("vmap", list(in_dims[2:]))(tensors, None)
         return tuple(outputs), (*[0] * (len(outputs) - 1), None)
 
 
@@ -141,7 +138,7 @@ def _at(items: Sequence[Any], positions: Sequence[int]) -> list[Any]:
     return [items[i] for i in positions]
 
 
-def _shapes(fake: Function, call: _Call, tensors: list[Tensor], *unused: Any) -> list[Tensor]:
+def _shapes(fake: Function, call: _Call, tensors: list[Tensor], ticket: Any) -> list[Tensor]:
     def results(steps: list[Step], tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         if not steps:
             return fake(*call.options, *tensors)
@@ -161,20 +158,18 @@ def _ticket() -> Tensor:
     return torch.zeros(1, dtype=torch.uint8, device="cpu")
 
 
-def _run(
-    function: Function, call: _Call, tensors: list[Tensor], ticket: Any, tracked: list[int]
-) -> list[Tensor]:
+def _run(function: Function, call: _Call, tensors: list[Tensor], ticket: Any) -> list[Tensor]:
     base, steps, issued = partial(function, *call.options), call.steps, _ticket()
     with _ordinary_dispatch(), torch.no_grad():
         tensors = [tensor.detach() for tensor in tensors]
-        if tracked:
-            record = _RECORDS[issued.untyped_storage()] = _Record(base, call, tensors, tracked)
+        if call.tracked:
+            record = _RECORDS[issued.untyped_storage()] = _Record(base, call, tensors)
             results = record.results
         elif ticket is None:
             results = _composed(base, steps)(*tensors)
         else:
             kind, count, wrt, used = steps[-1]
-            before = call._replace(steps=steps[:-1]), tensors[:count], wrt
+            before = replace(call, steps=steps[:-1], tracked=wrt), tensors[:count]
             known = _RECORDS.get(ticket.untyped_storage())
             if known is None or not known.serves(*before):
                 known = _RECORDS[ticket.untyped_storage()] = _Record(base, *before)
@@ -217,19 +212,17 @@ def _derivative(kind: str, pull: Function, count: int, rest: Sequence[Tensor]) -
 class _Record:
     """A call, with the graph from its ``tracked`` tensors to its results."""
 
-    def __init__(
-        self, function: Function, call: _Call, tensors: Sequence[Tensor], tracked: list[int]
-    ) -> None:
-        self._call, self._tracked = call, set(tracked)
-        self._leaves = [t.clone().requires_grad_(i in tracked) for i, t in enumerate(tensors)]
+    def __init__(self, function: Function, call: _Call, tensors: Sequence[Tensor]) -> None:
+        self._call = call
+        self._leaves = [t.clone().requires_grad_(i in call.tracked) for i, t in enumerate(tensors)]
         with torch.enable_grad():
             self.results = _composed(function, call.steps)(*self._leaves)
 
-    def serves(self, call: _Call, tensors: Sequence[Tensor], wrt: list[int]) -> bool:
+    def serves(self, call: _Call, tensors: Sequence[Tensor]) -> bool:
         """Whether this is that call. A compiler may put another ticket in the same memory."""
         return (
             call == self._call
-            and self._tracked.issuperset(wrt)
+            and set(self._call.tracked).issuperset(call.tracked)
             and all(map(_same, tensors, self._leaves))
         )
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gridlayers.errors import GridWarning
+from gridlayers.solvers.autograd.constants import Dense
 from gridlayers.solvers.autograd.derivatives import Terms, joined
 from gridlayers.solvers.autograd.frontend import ConeLayer
 from gridlayers.solvers.base import KKTSolve
@@ -57,15 +58,20 @@ class Run:
         """``x``, ``y``, the objective per stage and without penalties, the status and the rows."""
         layer, solver = self.layer, self.layer.solver
         self.keys, self.data = keys, layer.data_of(values, size)
+        self._host = isinstance(self.data, np.ndarray)
         P, q, A = layer.vectors(self.data)
-        curvature = layer.cost_curvature(P)
-        lowered = layer.ties.plan(P, q, A)
-        numbers = keys.numpy() if keys is not None and keys.is_cpu else None
+        curvature, lowered = layer.cost_curvature(P), layer.ties.plan(self.data)
+        numbers = keys.numpy() if keys is not None and self._host else None
         suspect = None
+        x: Dense
+        y: Dense
         for _ in range(_ROUNDS):
             call = Call(numbers, self.barrier)
-            x, y, self._saved = solver.solve(P.T, q.T, A.T, call)
-            outgrown = layer.ties.outgrown(x, P, lowered)
+            if self._host:
+                x, y, self._saved = solver.solve_arrays((P, q, A), call)
+            else:
+                x, y, self._saved = solver.solve(P.T, q.T, A.T, call)
+            outgrown = layer.ties.outgrown(x, self.data, lowered)
             if outgrown is None:
                 break
             suspect = outgrown if suspect is None else suspect | outgrown
@@ -84,19 +90,25 @@ class Run:
             solver.count(fallbacks=int((status == _FALLBACK).sum()), unsolved=unsolved)
             self.all_solved = not unsolved
         self._x, self._y, self._rows = x, y, np.arange(size)
-        objective = layer.objective(curvature, q, x.T) / layer.stages
-        # Autograd ties the results to this object, which must not hold them in turn.
-        results = x.detach(), y.detach(), objective, self._tensor(status.copy())
-        return *results, torch.from_numpy(self._rows)
+        objective = layer.objective(curvature, q, x) / layer.stages
+        return *map(self._tensor, (x, y, objective, status.copy())), torch.from_numpy(self._rows)
 
-    def _tensor(self, array: Array) -> Tensor:
-        tensor = torch.from_numpy(array)
-        return tensor if self.data.is_cpu else tensor.to(self.data.device)
+    def _tensor(self, dense: Dense) -> Tensor:
+        """A new object: autograd ties the results to this one, which must not hold them in turn."""
+        if isinstance(dense, Tensor):
+            return dense.detach()
+        return (
+            torch.from_numpy(dense) if self._host else torch.from_numpy(dense).to(self.data.device)
+        )
+
+    def _dense(self, tensor: Tensor) -> Dense:
+        return tensor.numpy() if self._host else tensor
 
     def _each_once(self, rows: Array) -> bool:
         return rows.tobytes() == self._rows.tobytes()
 
-    def _at(self, rows: Array, tensor: Tensor, axis: int = 0) -> Tensor:
+    def _at(self, rows: Array, dense: Dense, axis: int = 0) -> Tensor:
+        tensor = self._tensor(dense)
         return tensor if self._each_once(rows) else tensor.index_select(axis, self._tensor(rows))
 
     def _where_solved(self, rows: Array, tensor: Tensor) -> Tensor:
@@ -107,7 +119,7 @@ class Run:
     def _point(self) -> Tensor:
         """The columns ``[x, y, 1]`` at which derivatives are taken; zero if unsolved."""
         x, y = self.layer.solver.centred(self._saved) if self.barrier else (self._x, self._y)
-        return self._where_solved(self._rows, joined(x, y))
+        return self._where_solved(self._rows, joined(self._tensor(x), self._tensor(y)))
 
     @cached_property
     def _kkt(self) -> KKTSolve:
@@ -124,7 +136,7 @@ class Run:
     def envelope(self, needed: tuple[bool, ...], x: Tensor, y: Tensor, scale: Tensor) -> Changes:
         """The objective's gradient times ``scale``, in operations that autograd can follow."""
         terms = self.layer.terms(needed)
-        gradient = terms.of_value(joined(x, y), scale / self.layer.stages)
+        gradient = terms.of_value(x, y, scale / self.layer.stages)
         return self.layer.unstacked(terms.to_parameters @ gradient, needed)
 
     def backward(
@@ -134,34 +146,37 @@ class Run:
         terms = self.layer.terms(needed)
         gradient: Any = None
         if d_objective is not None:
-            scale = self._where_solved(rows, d_objective) / self.layer.stages
-            gradient = terms.of_value(self._at(rows, joined(self._x, self._y), 1), scale)
+            at = slice(None) if self._each_once(rows) else rows
+            scale = self._dense(self._where_solved(rows, d_objective)) / self.layer.stages
+            gradient = terms.of_value(self._x[at], self._y[at], scale)
         if dx is not None or dy is not None:
             upstream = self._filled(rows, dx, dy)
             moved = self._adjoint(terms, rows, *upstream)
             if dy is not None and not self.barrier:
-                moves = _largest(moved * self._limits(terms, rows))
+                moves = _largest(self._tensor(moved) * self._limits(terms, rows))
                 others = upstream[0].abs().sum(dim=1) * _largest(self._at(rows, self._x).T)
                 self._warn_of_jumps(rows, moves, dy.abs().sum(dim=1), others)
             gradient = moved if gradient is None else gradient + moved
         return self.layer.unstacked(terms.to_parameters @ gradient, needed)
 
-    def _filled(self, rows: Array, dx: Tensor | None, dy: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _filled(self, rows: Array, dx: Any, dy: Any) -> tuple[Tensor, Tensor]:
+        zeros = (dy if dx is None else dx).new_zeros
         return (
-            self._x.new_zeros(len(rows), self._x.shape[1]) if dx is None else dx,
-            self._y.new_zeros(len(rows), self._y.shape[1]) if dy is None else dy,
+            zeros(self._x.shape[1], len(rows)).T if dx is None else dx,
+            zeros(self._y.shape[1], len(rows)).T if dy is None else dy,
         )
 
-    def _adjoint(self, terms: Terms, rows: Array, dx: Tensor, dy: Tensor) -> Tensor:
+    def _adjoint(self, terms: Terms, rows: Array, dx: Tensor, dy: Tensor) -> Dense:
         if not self._each_once(rows):
             adjoints = self._solve_many(rows, joined(dx, dy))
-            return terms.of_loss(self._at(rows, self._point, 1), adjoints)
+            return self._dense(terms.of_loss(self._at(rows, self._point, 1), adjoints))
         if not self.all_solved:
             dx, dy = (self._where_solved(rows, each.T).T for each in (dx, dy))
         try:
-            return terms.gathered(self.layer.solver.derivative(dx, dy, self._saved))
+            gradients = self.layer.solver.derivative(dx, dy, self._saved)
         except AccuracyError as error:
             raise self._explain(self.keys, error) from None
+        return terms.gathered([self._dense(gradient) for gradient in gradients])
 
     def _solve_many(self, rows: Array, columns: Tensor) -> Tensor:
         """``[alpha, beta, 0]`` for each column, from one factorisation a scenario on the CPU."""
@@ -215,7 +230,7 @@ class Run:
 
     def _limits(self, terms: Terms, rows: Array) -> Tensor:
         """The size of each term's data, at least one; zero for those of the objective."""
-        size = self._at(rows, terms.entries.of(self.data), 1).abs().clamp(min=1.0)
+        size = self._at(rows, terms.entries.of(self._tensor(self.data)), 1).abs().clamp(min=1.0)
         return size * terms.in_constraints.beside(size)
 
     def _warn_of_jumps(self, rows: Array, moves: Tensor, scale: Tensor, others: Any = 0.0) -> None:

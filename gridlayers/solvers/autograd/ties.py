@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridlayers.solvers.autograd.constants import Constant, Rows
+from gridlayers.solvers.autograd.constants import Constant, Dense, Rows
 from gridlayers.solvers.interface import Array, Pattern
 from gridlayers.solvers.kernel.jit import cached, inlined
 from gridlayers.solvers.loops import indices
@@ -25,7 +25,7 @@ _MOST_EXCESS = 32.0
 
 
 class TieBreaker:
-    """The constant penalties of a program. All tensors are ``[entries, scenarios]``.
+    """The constant penalties of a program. Its ``data`` are the three vectors, end to end.
 
     Args:
         variable, entry: Where each penalised variable lies in ``x``, and its diagonal in ``P``.
@@ -43,7 +43,8 @@ class TieBreaker:
         price: float,
     ) -> None:
         self._terms, self._price = (indices(variable), indices(entry), curvature), float(price)
-        self._size = size
+        self._size, self._q = size, len(pattern.p_row)
+        self._a = self._q + pattern.variables + 1
         count, number = len(pattern.a_row), np.full(pattern.variables, -1)
         number[variable] = np.arange(len(variable))
         limit = np.full(pattern.rows, -1)
@@ -59,29 +60,27 @@ class TieBreaker:
         )
         self._columns = [Constant(each[:, None]) for each in (curvature, size, usual)]
 
-    def plan(self, P: Tensor, q: Tensor, A: Tensor) -> Tensor:
-        """Write the penalties that suit these data into ``P``.
+    def plan(self, data: Dense) -> Dense:
+        """Write the penalties that suit the ``[entries, scenarios]`` data into their ``P``.
 
         Returns by how much each is lowered for its cost, and for its size.
         """
-        if not P.is_cpu:
-            return self._plan(P, q, A)
-        lowered, data = (
-            np.empty((2, len(self._size), P.shape[1])),
-            (P.numpy(), q.numpy(), A.numpy()),
-        )
-        _plan(*self._terms, self._size, *self._bounds, self._price, *data, lowered)
-        return torch.from_numpy(lowered)
+        if isinstance(data, Tensor):
+            return self._plan(data, data[self._q :], data[self._a :])
+        lowered = np.empty((2, len(self._size), data.shape[1]))
+        vectors = data, data[self._q :], data[self._a :]
+        _plan(*self._terms, self._size, *self._bounds, self._price, *vectors, lowered)
+        return lowered
 
-    def outgrown(self, x: Tensor, P: Tensor, lowered: Tensor) -> Array | None:
+    def outgrown(self, x: Dense, data: Dense, lowered: Dense) -> Array | None:
         """The scenarios of the solution ``[scenarios, n]`` that feel the penalties, if any.
 
         Their penalties are lowered to suit it.
         """
-        if not P.is_cpu:
-            return self._outgrown(x.T, P, lowered)
-        scenarios, columns = np.zeros(len(x), dtype=bool), np.ascontiguousarray(x.numpy().T)
-        found = _outgrown(*self._terms, self._size, columns, P.numpy(), lowered.numpy(), scenarios)
+        if isinstance(data, Tensor):
+            return self._outgrown(x.T, data, lowered)
+        scenarios = np.zeros(len(x), dtype=bool)
+        found = _outgrown(*self._terms, self._size, x.T, data, lowered, scenarios)
         return scenarios if found else None
 
     def _plan(self, P: Tensor, q: Tensor, A: Tensor) -> Tensor:

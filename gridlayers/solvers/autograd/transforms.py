@@ -3,7 +3,6 @@
 Scenarios are independent, so mapping over batches of them is the same as taking one longer batch.
 """
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -25,18 +24,8 @@ def capturing() -> bool:
     return torch.compiler.is_compiling() or is_in_torch_dispatch_mode() or torch.jit.is_tracing()
 
 
-def plain(tensor: Tensor) -> bool:
-    """Whether a compiled loop may stand in for operations on this tensor."""
-    return tensor.is_cpu and not tensor.requires_grad and not tracing()
-
-
 class ByScenario(torch.autograd.Function):
     """A function whose tensors, in and out, have a first axis of scenarios or of length one."""
-
-    def __init_subclass__(cls) -> None:
-        # apply() asks for the signature at every call, which is slow to work out.
-        if "forward" in vars(cls):
-            cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
 
     @classmethod
     def vmap(cls, info: Any, in_dims: Sequence[Any], *args: Any) -> tuple[Any, Any]:
@@ -86,6 +75,9 @@ class _Outside(ByScenario):
 
 def outside(function: Callable[..., Sequence[Tensor | None]], *tensors: Tensor) -> Sequence[Any]:
     """Call a function of tensors by scenario, which may read them. Its results have no gradient."""
+    if not tracing():
+        with torch.no_grad():
+            return function(*tensors)
     detached = [tensor.detach() for tensor in tensors]
     return _Outside.apply(function, *detached) if transforming() else function(*detached)
 
