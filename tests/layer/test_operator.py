@@ -67,14 +67,25 @@ def test_compile(backend):
 
 @slow
 @pytest.mark.parametrize("strict", [False, True])
-def test_export_with_any_batch_size_outlives_its_layer(strict):
+def test_export_with_any_batch_size(strict):
     shapes = {"demand": {0: torch.export.Dim("scenarios")}}
     given = (demands(60, 70, 80, 90),)
     program = torch.export.export(Prices(), given, dynamic_shapes=shapes, strict=strict)
-    gc.collect()
     for each in (program, program.run_decompositions()):
         check_program(each.module(), [(50, 150, 190), (120, 30)])
         assert values(each.module()(demands(150))[0][0, 0]) == approx([20, 50], rel=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_exported_program_outlives_its_module(strict):
+    price = 600 + strict  # No other layer can stand in for this one.
+    program = torch.export.export(
+        Prices(two_buses(shed_cost=price)), (demands(1, 2),), strict=strict
+    )
+    torch.compiler.reset()
+    gc.collect()
+    assert program.module()(demands(50, 300))[0][1, 0, 1].item() == approx(price, rel=1e-4)
 
 
 @slow
