@@ -18,7 +18,7 @@ from gridlayers.grid.energy_limits import EnergyLimit
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.limits import CapacityLimit
 from gridlayers.grid.scenarios import ScenarioDataset
-from gridlayers.io.pypsa.export import to_pypsa
+from gridlayers.io.pypsa.write.export import to_pypsa
 from gridlayers.io.read import read
 from gridlayers.layer.custom import DispatchModel
 from gridlayers.layer.dispatch import Dispatch

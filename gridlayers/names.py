@@ -15,6 +15,7 @@ _MOVED = {
         *("planning", "planning.capacities", "planning.frontier", "planning.losses"),
         *("planning.marginal", "planning.market", "planning.plan", "planning.result"),
         *("planning.risk", "integer", "integer.plan", "bounds.ipopt"),
+        "io.pypsa.export",
     ),
     "gridlayers.cases": ("cases._garver", "cases._synthetic"),
     "gridlayers.plot": tuple(

@@ -25,8 +25,8 @@ from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.sectors import ELECTRICITY, power_unit
-from gridlayers.io.pypsa.export import to_pypsa
 from gridlayers.io.pypsa.library import quiet_pypsa
+from gridlayers.io.pypsa.write.export import to_pypsa
 from gridlayers.losses.algebra import EmissionsLoss, Loss, ShedLoss, market_loss
 from gridlayers.losses.prices import ProfitLoss
 from gridlayers.losses.risk import CVaRLoss

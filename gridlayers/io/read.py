@@ -13,8 +13,8 @@ from gridlayers.errors import GridError
 from gridlayers.grid.arguments import DEFAULT_SHED_COST, checked_number
 from gridlayers.grid.grid import Grid
 from gridlayers.io.matpower import read_matpower
-from gridlayers.io.pypsa.load import OPENERS
-from gridlayers.io.pypsa.reader import Reading, read_pypsa
+from gridlayers.io.pypsa.formats.load import OPENERS
+from gridlayers.io.pypsa.read.reader import Reading, read_pypsa
 
 if TYPE_CHECKING:
     import pypsa

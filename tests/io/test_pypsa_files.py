@@ -12,10 +12,10 @@ import xarray as xr
 
 import gridlayers as gl
 from gridlayers.io import limits
-from gridlayers.io.pypsa.cells import Numbers, date_readings
-from gridlayers.io.pypsa.folder import open_folder
-from gridlayers.io.pypsa.layout import Layout
-from gridlayers.io.pypsa.sheet import Sheet
+from gridlayers.io.pypsa.formats.cells import Numbers, date_readings
+from gridlayers.io.pypsa.formats.folder import open_folder
+from gridlayers.io.pypsa.formats.layout import Layout
+from gridlayers.io.pypsa.formats.sheet import Sheet
 from gridlayers.io.text import read_text
 from tests.io.pypsa_helpers import pypsa, small_network
 
