@@ -184,7 +184,7 @@ def _empty(key: str, names: str, smoothing: float, mask: bool, *tensors: Tensor)
     shapes |= {("", name): lead for name in _SCALARS}
     shapes |= {("inputs", k): (*series, v.shape[1]) for k, v in model.reader.carried.items()}
     for kind, table in grid.assets.items():
-        given = capacities[kind].shape if kind in capacities else ()
+        given: Any = capacities[kind].shape if kind in capacities else ()
         several = len(given) > 1 and given[0] != 1
         shapes["capacities", kind] = (given[0], len(table)) if several else (len(table),)
         shapes["asset_payments", kind] = (*lead, len(table))

@@ -36,13 +36,6 @@ def switched():
     return grid, {"inputs": ["line_active"]}, {"line_active": active}, {"lines": lines}
 
 
-def cheap_and_large():
-    """The tie-breakers must be lowered, for their costs and for their sizes."""
-    grid, sizes = random_grid(2), torch.tensor([1e5, 40, 60, 1e4, 50, 80, 30]).double()
-    costs = np.tile(np.geomspace(1e-3, 90, 7), (2, 1))
-    return grid, {}, {"marginal_cost": costs}, {"generators": sizes}
-
-
 def custom():
     def device(model):
         flow = model.expressions["flow"][:, 0]
@@ -60,7 +53,7 @@ def step(layer, batch, sizes):
     return out, slopes
 
 
-@pytest.mark.parametrize("case", [plain, secure, switched, cheap_and_large, custom])
+@pytest.mark.parametrize("case", [plain, secure, switched, custom])
 @isolated
 def test_only_flags_cross(case):
     grid, options, extra, changed = case()
@@ -109,7 +102,7 @@ def test_values_are_checked_repaired_and_masked_there():
         demand = torch.tensor([[50.0], [torch.nan]], device=gpu.device, requires_grad=True)
         with pytest.raises(gl.GridError, match="demand is nan for load 'town', batch item 1"):
             layer({"demand": demand})
-        with pytest.raises(gl.GridError, match="'availability' is below 'min_output' .* 'gas'"):
+        with pytest.raises(gl.GridError, match=r"'availability' is below 'min_output' .* 'gas'"):
             layer({"min_output": torch.tensor([0, 1.5], device=gpu.device)})
         with pytest.raises(gl.DispatchError, match="infeasible: bus"):
             layer({"demand": torch.tensor([-50.0], device=gpu.device)})
@@ -131,6 +124,25 @@ def test_a_solution_that_outgrows_its_tie_breaker_is_solved_again_there():
         found = layer({"demand": demand.to(gpu.device)}).price.cpu()
     assert_close(found, expected, rtol=1e-7, atol=0)
     assert found[1, 0, 1].item() == pytest.approx(50, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot carry energy")
+def test_the_tie_breakers_in_tensors_are_the_compiled_ones():
+    grid, rng = random_grid(2), np.random.default_rng(0)
+    model, cone, _ = gl.DispatchLayer(grid, 2)._compiled
+    batch = gl.ScenarioDataset(grid, 2).batch()
+    batch["marginal_cost"] = 10 ** rng.uniform(-12, 2, (6, 2, 7))
+    inputs = model.reader.read(batch, {"generators": 10 ** rng.uniform(0, 6, (6, 7))})
+    first = cone.data_of([model.value(each, inputs) for each in cone.inputs], 6)
+    x = np.asfortranarray(10 ** rng.uniform(-1, 1, (6, cone.solver.pattern.variables)))
+    x[[1, 4]] *= 1e6
+    arrays, tensors = first.copy(), torch.tensor(first)
+    lowered = cone.ties.plan(arrays), cone.ties.plan(tensors)
+    assert (lowered[0].max(axis=(1, 2)) > 1000).all() and (arrays != first).any()
+    assert np.array_equal(*lowered) and np.array_equal(arrays, tensors)
+    for given in (x, arrays, lowered[0]), (torch.tensor(x), tensors, lowered[1]):
+        assert cone.ties.outgrown(*given).nonzero()[0].tolist() == [1, 4]
+    assert np.array_equal(*lowered) and np.array_equal(arrays, tensors)
 
 
 @pytest.mark.parametrize("seed", range(5))
