@@ -79,7 +79,7 @@ def random_hours(grid: gl.Grid, count: int, seed: Sequence[int]) -> gl.ScenarioD
 def peaks(days: gl.ScenarioDataset, count: int) -> gl.ScenarioDataset:
     """The days of most load and those of most renewable energy, ``count`` of each."""
     chosen = days.peak_load(count).indices, days.peak_renewable(count).indices
-    return days.select(np.union1d(*chosen))
+    return days.select(np.flatnonzero(np.isin(days.indices, np.union1d(*chosen))))
 
 
 def evaluate(

@@ -3,6 +3,7 @@
 from gridlayers.bounds.bound import Bound, lower_bound
 from gridlayers.errors import DispatchError, GridError, GridWarning
 from gridlayers.expansion.layer import Expansion, ExpansionLayer
+from gridlayers.expansion.representative import representative_days
 from gridlayers.grid.components import (
     Buses,
     Generators,
@@ -100,5 +101,6 @@ __all__ = [
     "plan_ipopt",
     "project_dispatch",
     "read",
+    "representative_days",
     "to_pypsa",
 ]

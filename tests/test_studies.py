@@ -11,7 +11,14 @@ from benchmarks import (
     step_sizes,
     steps_to_converge,
 )
-from examples import large_study, study_tools, three_planners
+from examples import (
+    fit_capital_costs,
+    large_study,
+    least_subsidy,
+    representative_days,
+    study_tools,
+    three_planners,
+)
 
 
 @pytest.fixture
@@ -90,6 +97,23 @@ def test_pypsa_and_gradient_descent_find_plans_of_like_cost(quick):
     pytest.importorskip("pypsa")
     ours, theirs = against_pypsa.main(quick)["Objective ($/h)"]
     assert ours == pytest.approx(theirs, rel=0.02)
+
+
+def test_fitted_capital_costs_predict_a_build_that_they_did_not_see(quick):
+    guess, fitted = fit_capital_costs.main(quick)["Unseen"]
+    assert fitted < guess / 2
+
+
+def test_learned_days_plan_better_than_k_means(quick):
+    table = representative_days.main(quick).set_index("Planned for")
+    assert (table.loc["Learned"] < table.loc["k-means"]).all()
+    assert table["Seen ($/h)"].nsmallest(2).index.tolist() == ["All days seen", "Learned"]
+
+
+def test_each_policy_just_meets_its_target(quick):
+    table = least_subsidy.main(quick)
+    assert table["Cut, seen"].between(0.3, 0.33).all() and (table["Cut, unseen"] > 0.1).all()
+    assert table["$/h, seen"][2] < table["$/h, seen"][1]
 
 
 def test_a_study_finds_its_network_by_argument_or_environment(monkeypatch, tmp_path):
