@@ -23,7 +23,7 @@ def main(argv=None):
     parser = tools.parser(__file__, __doc__)
     parser.add_argument("--hours", type=int, default=96)
     parser.add_argument("--steps", type=int, default=40)
-    args = tools.parse(parser, argv, hours=12, steps=10)
+    args = tools.parse(parser, argv, hours=12, steps=25)
     grid, random = tools.load(args), np.random.default_rng(args.seed)
     plants, hours = grid.generators, gl.ScenarioDataset(grid)
     order = random.permutation(len(hours))

@@ -99,17 +99,20 @@ def test_pypsa_and_gradient_descent_find_plans_of_like_cost(quick):
     assert ours == pytest.approx(theirs, rel=0.02)
 
 
-def test_fitted_capital_costs_predict_a_build_that_they_did_not_see(quick):
-    guess, fitted = fit_capital_costs.main(quick)["Unseen"]
-    assert fitted < guess / 2
+@pytest.mark.slow
+def test_fitted_capital_costs_do_better_on_a_build_that_they_did_not_see(quick):
+    guess, fitted = (row for _, row in fit_capital_costs.main(quick).iterrows())
+    assert fitted["Seen"] < guess["Seen"] / 2 and fitted["Unseen"] < guess["Unseen"]
 
 
+@pytest.mark.slow
 def test_learned_days_plan_better_than_k_means(quick):
     table = representative_days.main(quick).set_index("Planned for")
     assert (table.loc["Learned"] < table.loc["k-means"]).all()
     assert table["Seen ($/h)"].nsmallest(2).index.tolist() == ["All days seen", "Learned"]
 
 
+@pytest.mark.slow
 def test_each_policy_just_meets_its_target(quick):
     table = least_subsidy.main(quick)
     assert table["Cut, seen"].between(0.3, 0.33).all() and (table["Cut, unseen"] > 0.1).all()

@@ -69,7 +69,7 @@ def representative_days(
         for step in range(steps):
             few = real.blended(shares.exp(), weights.exp())
             sizes = torch.cat([*layer(few).capacities.values()])[problem.decisions.rows]
-            slope = landscape.slope(sizes, np.arange(len(scenarios)))
+            slope = landscape.slope(sizes.detach(), np.arange(len(scenarios)))
             if math.isinf(slope.objective):
                 raise problem.failure(landscape.capacities(sizes.detach()))
             if slope.objective < least:
