@@ -173,7 +173,8 @@ def _results(key: str, names: str, smoothing: float, mask: bool, *tensors: Tenso
 def _empty(key: str, names: str, smoothing: float, mask: bool, *tensors: Tensor) -> list[Tensor]:
     layer, reading = _layer(key), Shapes()
     handle, (model, _, reader) = layer._handle, layer._compiled
-    if torch.compiler.is_exporting():
+    # PyTorch 2.6 cannot tell, so there the layer is kept in any case.
+    if getattr(torch.compiler, "is_exporting", lambda: True)():
         _KEPT.setdefault(handle.digest, layer)
     batch, capacities = _given(names, tensors, lambda tensor: np.empty(tensor.shape))
     model.reader.shaped(reading, batch, capacities, model.extras)
