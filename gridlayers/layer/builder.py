@@ -280,8 +280,7 @@ class Builder:
 
     def _unclaimed(self, table: Assets, seeded: bool = True) -> Formula:
         """The capacities that the built-in model may use."""
-        capacity, kind = self.capacity(table, seeded), table.kind
-        idle = self._idle
+        capacity, kind, idle = self.capacity(table, seeded), table.kind, self._idle
         return lambda i: capacity(i) * ~idle[kind].on(i.place) if kind in idle else capacity(i)
 
     def idle(self, kind: str, assets: Array) -> None:
@@ -308,8 +307,7 @@ class Builder:
 
     def period_share(self, inputs: Inputs) -> Tensor:
         """Each period's weight relative to its scenario's mean, ``[., T, 1]``."""
-        weight = inputs["period_weight"]
-        return weight / weight.mean(dim=1, keepdim=True)
+        return inputs["period_weight"] / inputs["period_weight"].mean(dim=1, keepdim=True)
 
     def weighted(self, cost: Tensor, inputs: Inputs) -> Tensor:
         """A cost per hour as it enters the objective."""
