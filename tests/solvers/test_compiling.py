@@ -142,7 +142,7 @@ with event.install_recorder("numba:compile") as compiled:
     grid = gl.cases.synthetic(4, 2)
     days = gl.ScenarioDataset(grid, 12)
     for method in ("joint", "cuts", "gradient"):
-        gl.plan(grid, gl.CostLoss(), scenarios=days, method=method, steps=3)
+        gl.plan(grid, gl.CostLoss(), scenarios=days, method=method, expand=["generators"])
     layer, batch = gl.DispatchLayer(grid.update("lines", contingency=True), 12), days.batch()
     price = lambda demand: layer(batch | {"demand": demand}).price
     torch.func.jvp(price, (batch["demand"],), (torch.ones_like(batch["demand"]),))
