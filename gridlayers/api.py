@@ -18,6 +18,7 @@ from gridlayers.grid.components import (
 from gridlayers.grid.energy_limits import EnergyLimit
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.limits import CapacityLimit
+from gridlayers.grid.outages import OutageDataset
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.io.pypsa.write.export import to_pypsa
 from gridlayers.io.read import read
@@ -45,6 +46,7 @@ from gridlayers.planners.plan import plan
 from gridlayers.problem.capacities import Box as Box
 from gridlayers.problem.capacities import Capacities
 from gridlayers.problem.result import Plan
+from gridlayers.reliability.estimates import adequacy, capacity_credit
 from gridlayers.solvers.interface import Statistics as Statistics
 from gridlayers.solvers.interface import Status
 
@@ -76,6 +78,7 @@ __all__ = [
     "Links",
     "Loads",
     "Loss",
+    "OutageDataset",
     "PaymentLoss",
     "Plan",
     "Ports",
@@ -89,7 +92,9 @@ __all__ = [
     "StorageUnits",
     "Stores",
     "TwoStageLoss",
+    "adequacy",
     "binding_outages",
+    "capacity_credit",
     "check_outages",
     "evaluate_dispatch",
     "frontier",

@@ -17,7 +17,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("names", "errors", "grid", "cases", "io", "solvers", "layer", "losses", "learning"),
-    *("problem", "expansion", "bounds", "planners", "plot", "api", "cli", "__main__"),
+    *("problem", "reliability", "expansion", "bounds", "planners"),
+    *("plot", "api", "cli", "__main__"),
 ]
 
 
@@ -125,6 +126,13 @@ def test_the_layer_pages_examples():
 def test_the_expansion_layer_pages_examples():
     names = run_examples("docs/expansion-layer.md")
     assert names["built"].objective.item() == pytest.approx(names["plan"].objective, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_adequacy_pages_examples():
+    names = run_examples("docs/adequacy.md")
+    assert names["table"].loc["system", "unserved_energy"] > 0 < names["credits"]["credit"].max()
+    assert names["plan"].shed < names["plan"].baseline["shed"]
 
 
 def test_the_security_pages_example():

@@ -250,6 +250,21 @@ def _add_check(parser: _Parser) -> None:
     )
 
 
+def _add_outages(parser: _Parser) -> None:
+    add = parser.add_argument_group("forced outages").add_argument
+    add("--outage-rate", type=_WEIGHT, metavar="SHARE", help="of every generator: 0.05 or 5%%")
+    add("--repair-time", type=_POSITIVE, metavar="HOURS", help="of every generator (default: 24)")
+    add(
+        "--outages",
+        type=_path,
+        metavar="CSV",
+        help="rows of outage_rate, with any of kind, name, carrier and repair_time",
+    )
+    add("--samples", type=_COUNT, default=100, metavar="N", help="of outages (default: 100)")
+    add("--seed", type=_WHOLE, default=0, metavar="N", help="(default: 0)")
+    add("--credits", action="store_true", help="give each asset's marginal capacity credit too")
+
+
 def _add_output(parser: _Parser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=_path, metavar="FOLDER", help="write the results, tables and figures here")
@@ -278,6 +293,11 @@ def build_parser() -> argparse.ArgumentParser:
             "run the market at least cost",
             (_add_security, _add_check, _add_saved_plan, _add_scenarios),
         ),
+        (
+            "adequacy",
+            "estimate the load that forced outages leave unserved",
+            (_add_outages, _add_saved_plan, _add_scenarios),
+        ),
         ("inspect", "check a grid and show what it holds", ()),
     ):
         command = commands.add_parser(
@@ -295,7 +315,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, checked as far as they can be without the grid."""
     args, unknown = build_parser().parse_known_args(argv)
     if args.command is None:
-        raise UsageError("choose a command: plan, dispatch, inspect or compile (see --help)")
+        raise UsageError(
+            "choose a command: plan, dispatch, adequacy, inspect or compile (see --help)"
+        )
     if unknown:
         raise UsageError(
             f"unrecognised arguments: {' '.join(unknown)} (see gridlayers {args.command} --help)"

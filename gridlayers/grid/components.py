@@ -161,7 +161,20 @@ class Assets(Table):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Dispatchable(Assets):
+class Fallible(Assets):
+    """What generators, links and lines share.
+
+    Attributes:
+        outage_rate, repair_time: The share of the time that it is forced out, and the mean hours
+            of one outage. Only an :class:`OutageDataset` takes it out.
+    """
+
+    outage_rate: Column = Column(0.0, low=0, high=1)
+    repair_time: Column = Column(24.0, low=0, strict=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Dispatchable(Fallible):
     """What generators and links share. Limits are shares of capacity.
 
     Attributes:
@@ -278,7 +291,7 @@ class Ports(Table):
 
 @stable_name
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Lines(Assets):
+class Lines(Fallible):
     """AC lines and transformers, whose flows follow from the angles at their ends.
 
     The flow from ``bus0`` to ``bus1`` is susceptance times (angle difference - ``phase_shift``).

@@ -36,13 +36,30 @@ def scenario_data(grid: Grid) -> tuple[dict[str, Array], dict[str, Array]]:
         if not grid._horizon.standing(table).all():
             everything[f"{table.prefix}active"] = grid._horizon.in_service(table).astype(float)
     everything |= _limit_series(grid)
+    if "line_active" in (always := (*_ALWAYS, *outage_keys(grid))):
+        everything.setdefault("line_active", grid.lines.active.astype(float))
     carried, constant = {}, {}
     for key, values in everything.items():
-        if values.ndim == 2 or key in _ALWAYS:
+        if values.ndim == 2 or key in always:
             carried[key] = np.broadcast_to(values, (len(snapshots), values.shape[-1]))
         else:
             constant[key] = values
     return carried, constant
+
+
+def outage_keys(grid: Grid) -> dict[str, str]:
+    """The series that forced outages change, each with its kind of asset.
+
+    Every scenario carries them, so that any layer of the grid reads a batch of sampled outages.
+    """
+    keys = {"line_active": "lines"} if grid.lines.outage_rate.any() else {}
+    for table in (grid.generators, grid.links):
+        if table.outage_rate.any():
+            keys[f"{table.prefix}availability"] = table.kind
+            for name in ("min_output", "ramp_up", "ramp_down"):
+                if not table.columns()[name].is_default(getattr(table, name)):
+                    keys[table.prefix + name] = table.kind
+    return keys
 
 
 def _limit_series(grid: Grid) -> dict[str, Array]:
@@ -185,6 +202,14 @@ class ScenarioDataset(Dataset[dict[str, torch.Tensor]]):
         subset = copy.copy(self)
         subset._hold(self.indices[self._positions(indices)])
         return subset
+
+    def _on(self, grid: Grid) -> "ScenarioDataset":
+        """The same scenarios of an edited grid."""
+        return ScenarioDataset(grid, self.periods).select(self.indices)
+
+    def _identity(self) -> list[object]:
+        """What tells these scenarios from all others."""
+        return [self.grid.fingerprint, self.periods, self.indices.tolist()]
 
     def peak_load(self, k: int) -> Self:
         """The ``k`` scenarios with the highest electric demand in any period, highest first."""

@@ -66,9 +66,7 @@ class Checkpoint:
         expand = {k: names for k, names in problem.expand.items() if names or k in _FIRST_KINDS}
         self.run = options | {
             "loss": re.sub(r" at 0x[0-9a-f]+", "", repr(problem.loss)),
-            "scenarios": files.digest(
-                [scenarios.grid.fingerprint, scenarios.periods, scenarios.indices.tolist()]
-            ),
+            "scenarios": files.digest(scenarios._identity()),
             "daily": self.daily,
             "expand": files.digest(expand),
             "devices": [getattr(each, "__name__", type(each).__name__) for each in problem.devices],

@@ -250,7 +250,7 @@ def same_windows(scenarios: ScenarioDataset, grid: Grid) -> ScenarioDataset:
     """The same scenarios of an edited grid, without repeating the warnings about them."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GridWarning)
-        return ScenarioDataset(grid, scenarios.periods).select(scenarios.indices)
+        return scenarios._on(grid)
 
 
 def _compare(grid: Grid, source: Grid) -> None:

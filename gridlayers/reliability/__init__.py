@@ -1,0 +1,1 @@
+"""Adequacy under forced outages, by Monte Carlo."""
