@@ -27,7 +27,8 @@ class Range(NamedTuple):
 
     def mapped(self, matrix: sp.csr_array) -> "Range":
         """The limits of ``matrix @ values``."""
-        up, down = matrix.maximum(0), matrix.minimum(0)
+        # Copies, since they are changed in place and must not share the matrix's indices.
+        up, down = matrix.maximum(0).copy(), matrix.minimum(0).copy()
         up.eliminate_zeros()
         down.eliminate_zeros()
         return Range(up @ self.low + down @ self.high, up @ self.high + down @ self.low)
