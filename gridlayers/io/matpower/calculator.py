@@ -19,13 +19,11 @@ import numpy as np
 
 from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
+from gridlayers.io.limits import MAX_CASE_NUMBERS
 from gridlayers.io.matpower.source import Statement
 
 # A matrix, a string, or a cell array as a list of rows.
 Value = Array | str | list[list[Any]]
-
-# All the numbers that one file may spell out or compute; case_SyntheticUSA takes 6 million.
-MAX_NUMBERS = 50_000_000
 
 NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"
 _TOKEN = re.compile(
@@ -114,9 +112,9 @@ class Calculator:
         return self._error(f"cannot read {self._next[:40]!r} here: it is not a number or plain sum")
 
     def _spend(self, numbers: float) -> None:
-        self._numbers += int(min(numbers, MAX_NUMBERS + 1))
-        if self._numbers > MAX_NUMBERS:
-            raise self._error(f"the case exceeds the limit of {MAX_NUMBERS:,} numbers")
+        self._numbers += int(min(numbers, MAX_CASE_NUMBERS + 1))
+        if self._numbers > MAX_CASE_NUMBERS:
+            raise self._error(f"the case exceeds the limit of {MAX_CASE_NUMBERS:,} numbers")
 
     def _numeric(self, value: Value) -> Array:
         if not isinstance(value, np.ndarray):

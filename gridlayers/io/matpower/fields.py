@@ -1,17 +1,15 @@
 """A case's fields: which of them matter, and how a dictionary or a .mat file holds them."""
 
+import math
 import re
-import zlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat
-from scipy.io.matlab import MatReadError
 from scipy.sparse import issparse
 
 from gridlayers.errors import GridError
+from gridlayers.io import limits
 from gridlayers.io.matpower.calculator import Value
 from gridlayers.io.notices import warn, without
 
@@ -20,6 +18,8 @@ _KNOWN = re.compile(
     # Labels, and what MATPOWER saves with a solved case.
     r"|areas|gentype|f|et|success|iterations"
 )
+# pandapower's workspace, and what it adds for reactive power and AC flows.
+_OF_PANDAPOWER = re.compile(r"internal|svc|ssc|branch_g|branch_[rxgb]_asym")
 _UNSUPPORTED = {
     "A|l|u|z0|zl|zu|user_constraints": "user constraints",
     "N|Cw|H|fparm": "user costs",
@@ -28,6 +28,8 @@ _UNSUPPORTED = {
     "softlims": "soft limits",
     "userfcn": "callbacks",
     "dcbus|dcconv|dcbranch|busdc|convdc|branchdc": "a meshed DC grid with converters",
+    "bus_dc|branch_dc|source_dc|vsc": "pandapower's DC grid with converters",
+    "tcsc": "pandapower's controlled series capacitors",
     "storage": "PowerModels storage",
     "switch": "PowerModels switches",
     "buslink|[a-z]+3p": "a three-phase network",
@@ -70,22 +72,9 @@ def from_dictionary(case: Mapping[Any, Any], ignore: Sequence[str]) -> dict[str,
                 raise GridError(
                     f"mpc.{name} holds {feature}, which gridlayers does not model. {without(name)}"
                 )
-        else:
+        elif not _OF_PANDAPOWER.fullmatch(name):
             fields[name] = _value(name, value) if _KNOWN.fullmatch(name) else ""
     return fields
-
-
-def from_mat_file(path: Path, ignore: Sequence[str]) -> dict[str, Value]:
-    """The fields of the case in a MATLAB ``.mat`` file."""
-    try:
-        variables = loadmat(path, appendmat=False)
-    except PermissionError:
-        raise
-    except NotImplementedError:
-        raise GridError("MATLAB's v7.3 format is not read; save the case with '-v7'") from None
-    except (MatReadError, OSError, ValueError, TypeError, LookupError, zlib.error) as error:
-        raise GridError(f"it is truncated, or is no MATLAB .mat file ({error})") from None
-    return from_dictionary(variables, ignore)
 
 
 def _struct(value: Any) -> Mapping[str, Any]:
@@ -99,13 +88,17 @@ def _is_empty(value: Any) -> bool:
 
 
 def _value(name: str, value: Any) -> Value:
+    # A sparse or empty matrix may claim any shape.
+    size = math.prod(max(length, 1) for length in getattr(value, "shape", ()))
+    limits.check_size(f"mpc.{name}", size, limits.MAX_CASE_NUMBERS, "numbers")
     try:
         array = np.asarray(value.toarray() if issparse(value) else value)
         if name == "version":
             return str(array.item()) if array.dtype.kind in "UO" else np.atleast_2d(array)
         if name.endswith(("_name", "fuel", "type")):
             rows = array if array.ndim == 2 else array.reshape(-1, 1)
-            return [["".join(map(str, np.ravel(cell))) for cell in row] for row in rows]
+            limits.check_size(f"mpc.{name}", size, limits.MAX_COMPONENTS, "names")
+            return [["".join(map(str, np.ravel(cell))) for cell in row] for row in rows if len(row)]
         if np.iscomplexobj(array):
             if np.nan_to_num(array.imag).any():
                 raise ValueError("it has complex numbers")
@@ -113,5 +106,7 @@ def _value(name: str, value: Any) -> Value:
         if array.ndim > 2:
             raise ValueError(f"it has {array.ndim} dimensions")
         return np.atleast_2d(array).astype(float) if array.size else np.zeros((0, 0))
-    except (TypeError, ValueError) as error:
+    except GridError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
         raise GridError(f"mpc.{name} is not a matrix of numbers: {error}") from None

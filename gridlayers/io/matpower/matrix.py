@@ -31,8 +31,8 @@ class Matrix:
         """Whether the matrix is wide enough to have ``column``."""
         return self.values.shape[1] >= self._columns[column]
 
-    def column(self, column: str, *, infinite: bool = False) -> Array:
-        """The numbers in ``column``, which must be finite unless ``infinite``."""
+    def column(self, column: str, *, infinite: bool = False, nan: bool = False) -> Array:
+        """The numbers in ``column``, which must be finite unless ``infinite`` or ``nan`` allows."""
         if not len(self):
             return np.zeros(0)
         if not self.has(column):
@@ -41,7 +41,7 @@ class Matrix:
                 f"and {column} should be column {self._columns[column]}"
             )
         values = self.values[:, self._columns[column] - 1]
-        self.refuse(np.isnan(values), f"{column} is NaN")
+        self.refuse(np.isnan(values) & (not nan), f"{column} is NaN")
         self.refuse(np.isinf(values) & (not infinite), f"{column} is infinite")
         return values
 

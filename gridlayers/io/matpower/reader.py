@@ -15,11 +15,12 @@ from gridlayers.io import limits
 from gridlayers.io.matpower import columns
 from gridlayers.io.matpower.calculator import Value
 from gridlayers.io.matpower.costs import cost_columns
-from gridlayers.io.matpower.fields import from_dictionary, from_mat_file, wanted
+from gridlayers.io.matpower.fields import from_dictionary, wanted
+from gridlayers.io.matpower.mat import read_variables
 from gridlayers.io.matpower.matrix import Matrix
 from gridlayers.io.matpower.script import read_fields
-from gridlayers.io.noise import barely_above
-from gridlayers.io.notices import warn
+from gridlayers.io.noise import NOISE, barely_above
+from gridlayers.io.notices import listed, warn
 from gridlayers.io.text import guess_notice, read_text
 
 # The largest public case, pglib_opf_case78484_epigrids, has 27 MB.
@@ -47,7 +48,10 @@ def read_matpower(
     binary = source.suffix.lower() == ".mat"
     text, guessed = ("", False) if binary else read_text(source, encoding)
     try:
-        fields = from_mat_file(source, ignore) if binary else read_fields(text, ignore)
+        if binary:
+            fields = from_dictionary(read_variables(source.read_bytes()), ignore)
+        else:
+            fields = read_fields(text, ignore)
         grid = _grid(wanted(fields, ignore), source.stem, shed_cost)
     except GridError as error:
         raise GridError(f"{source}: {error}") from None
@@ -86,6 +90,7 @@ class _Buses:
         return rows
 
 
+@np.errstate(all="ignore")  # The tables refuse whatever overflows.
 def _grid(fields: Fields, name: str, shed_cost: float | None) -> Grid:
     for field in ("bus", "gen", "branch", "baseMVA"):
         if field not in fields:
@@ -146,6 +151,10 @@ def _limits(matrix: Matrix, low: Array, high: Array, active: Array) -> dict[str,
     low = np.where(active & barely_above(low, high), high, low)
     matrix.refuse(active & (low > high), "PMIN is above PMAX ({} > {})", low, high)
     matrix.refuse((low == np.inf) | (high == -np.inf), "PMIN and PMAX leave no finite value")
+    # pandapower widens each limit by 1e-10. No share of such noise can express the other limit.
+    high = np.where((high > 0) & (high <= NOISE) & (low < -NOISE), 0.0, high)
+    low = np.where((np.abs(low) <= NOISE) & (high == np.inf), 0.0, low)
+    high = np.where((np.abs(high) <= NOISE) & (low == -np.inf), 0.0, high)
     sized = [np.isfinite(limit) & (limit != 0) for limit in (low, high)]
     capacity = np.select(
         [sized[1] & (high > 0), sized[0], sized[1], np.isinf(low) | np.isinf(high)],
@@ -198,16 +207,23 @@ def _lines(fields: Fields, buses: _Buses) -> Lines:
     reactance = branch.column("BR_X") * np.where(tap == 0, 1.0, tap)
     # MATPOWER cannot solve a branch of no reactance. It is read as its limit, a bus coupler.
     susceptance = _base_mva(fields) / np.where(reactance == 0, np.inf, reactance)
-    branch.refuse(active & (start == end), "F_BUS and T_BUS are the same bus; set BR_STATUS to 0")
-    rating = branch.column("RATE_A", infinite=True)
-    branch.refuse(active & (rating < 0), "RATE_A is negative ({}); 0 means no limit", rating)
+    rating = _ratings(branch, active)
+    # A branch that ends where it starts, as beside a closed switch, moves no power between buses.
+    loop = active & (start == end)
+    circling = np.abs(susceptance * np.radians(shift))
+    branch.refuse(
+        loop & (circling > rating),
+        "F_BUS and T_BUS are the same bus, and SHIFT drives {} MW round it, above RATE_A",
+        circling,
+    )
+    active &= ~loop
     min_angle, max_angle = _angle_limits(fields, branch, active)
     return Lines(
         _names(fields, "branch", len(branch)),
         bus0=buses.names[start],
         bus1=buses.names[end],
         susceptance=np.where(active & (reactance == 0), np.inf, susceptance),
-        capacity=np.where((rating > 0) & (rating < _UNLIMITED_RATING), rating, np.inf),
+        capacity=rating,
         phase_shift=np.radians(shift),
         min_angle=min_angle,
         max_angle=max_angle,
@@ -215,6 +231,16 @@ def _lines(fields: Fields, buses: _Buses) -> Lines:
         carrier="AC",
         active=active,
     )
+
+
+def _ratings(branch: Matrix, active: Array) -> Array:
+    """opf_setup: only a rating that is not zero and is below 1e10 is a limit, so NaN is none."""
+    rating = branch.column("RATE_A", infinite=True, nan=True)
+    branch.refuse(active & (rating < 0), "RATE_A is negative ({}); 0 means no limit", rating)
+    # pandapower writes NaN for a branch that has no max_loading_percent.
+    if rows := [str(row + 1) for row in np.flatnonzero(active & np.isnan(rating))]:
+        warn(f"mpc.branch row {listed(rows)}: RATE_A is NaN, which is no limit, as in MATPOWER")
+    return np.where((rating > 0) & (rating < _UNLIMITED_RATING), rating, np.inf)
 
 
 def _base_mva(fields: Fields) -> float:
