@@ -66,6 +66,21 @@ def is_cap(each: Constraint) -> bool:
     return (each.type, each.attribute, *each.ends) == ("primary_energy", CO2, "maximum")
 
 
+def tightest_cap(caps: list[Constraint], tables: Mapping[str, Rows]) -> float | None:
+    """The least of some limits on CO2. PyPSA drops those that count nothing, even if negative."""
+    kept = []
+    for each in caps:
+        counts = (_weights(each, tables, kind) for kind in ("generators", *FLAGS))
+        if each.ends["maximum"] >= 0 or any(counts):
+            kept.append(each.ends["maximum"])
+        else:
+            warn(
+                f"GlobalConstraint {each.name!r}: nothing emits or absorbs CO2, so its negative "
+                "constant limits nothing, as in PyPSA"
+            )
+    return min(kept, default=None)
+
+
 def carriers_of(each: Constraint) -> list[str]:
     """The carriers that a constraint names, which one on transmission may do in a list."""
     if each.type not in (VOLUME, COST):

@@ -1,10 +1,11 @@
 """PyPSA's limits on expansion. Each counts the whole capacity of extendable assets only."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gridlayers.errors import GridError
 from gridlayers.grid.grid import Grid
@@ -22,6 +23,8 @@ from gridlayers.io.pypsa.read.constraints import (
 from gridlayers.io.pypsa.read.rows import Rows
 
 Weights = dict[str, Array]
+# By carrier, its max_growth and max_relative_growth.
+Growth = Mapping[str, tuple[float, float]]
 _ONE_PORT = ("generators", "storage_units", "stores")
 
 
@@ -99,8 +102,20 @@ class Expandable:
         }
 
 
+def pooled_growth(networks: Sequence[Any]) -> Growth:
+    """The carriers whose relative growth differs among scenarios, with the least of each number.
+
+    PyPSA takes the two least apart, which can be tighter than every scenario's own limit.
+    """
+    tables = [each.c.carriers.static[["max_growth", "max_relative_growth"]] for each in networks]
+    numbers = pd.concat(tables).apply(pd.to_numeric, errors="coerce")
+    by_name = numbers.groupby(numbers.index.map(str))
+    least = by_name.min()[by_name["max_relative_growth"].nunique() > 1]
+    return {name: (most, relative) for name, most, relative in least.itertuples()}
+
+
 def capacity_limits(
-    found: list[Constraint], tables: Mapping[str, Rows], grid: Grid, network: Any
+    found: list[Constraint], tables: Mapping[str, Rows], grid: Grid, network: Any, pooled: Growth
 ) -> list[CapacityLimit]:
     """All of a network's limits on expansion, but for those that count nothing."""
     assets = Expandable(grid, network)
@@ -111,7 +126,7 @@ def capacity_limits(
                 + without(f"global_constraints:{each.name}")
             )
     stated = [(c.name, assets.weights(c), c.ends) for c in found if c.type not in ON_OPERATION]
-    stated += [*_by_bus(tables, assets), *_growth(tables["carriers"], assets)]
+    stated += [*_by_bus(tables, assets), *_growth(tables["carriers"], assets, pooled)]
     return [
         CapacityLimit(name, weights, **ends)
         for name, weights, ends in stated
@@ -142,12 +157,16 @@ def _by_bus(tables: Mapping[str, Rows], assets: Expandable) -> Iterator[tuple[st
             yield name, {kind: weights[kind] for kind in _ONE_PORT}, end
 
 
-def _growth(carriers: Rows, assets: Expandable) -> Iterator[tuple[str, Weights, Any]]:
+def _growth(
+    carriers: Rows, assets: Expandable, pooled: Growth
+) -> Iterator[tuple[str, Weights, Any]]:
     """What enters service is limited, with a share of what did in the period before on top."""
     if not assets.years:
         return
     most = carriers.number("max_growth", Column(low=0, infinite=True))
-    relative = carriers.number("max_relative_growth", Column(), np.isfinite(most)).clip(0)
+    relative = carriers.number("max_relative_growth", Column(), np.isfinite(most))
+    own = zip(carriers.names, zip(most, relative, strict=True), strict=True)
+    most, relative = np.reshape([pooled.get(name, pair) for name, pair in own], (-1, 2)).clip(0).T
     for row in np.flatnonzero(np.isfinite(most)).tolist():
         new = assets.new(carriers.names[row])
         for at, year in enumerate(assets.years):

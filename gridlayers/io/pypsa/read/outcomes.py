@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from gridlayers.errors import GridError
-from gridlayers.grid.components import Assets, Snapshots
-from gridlayers.grid.energy_limits import EnergyLimit
+from gridlayers.grid.components import Assets, Snapshots, Storage
+from gridlayers.grid.energy_limits import EMISSIONS, EnergyLimit
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.kinds import ASSET_KINDS, KINDS
 from gridlayers.grid.table import Array, Table
+from gridlayers.io.notices import listed, warn
 
 # The shares of a fixed capacity, by which one that differs among scenarios is stated.
 _OF_OUTPUT = ("availability", "min_output", "ramp_up", "ramp_down")
 _SHARES = {"generators": _OF_OUTPUT, "links": _OF_OUTPUT, "stores": ("min_level", "max_level")}
 # Each scenario's own values of these stand for one that all share, and are handed back untouched.
 _POOLED = ("capital_cost", "min_capacity", "max_capacity")
+_STORAGE = ("storage_units", "stores")
 _BUDGETS = {"min_energy": ("minimum", -np.inf), "max_energy": ("maximum", np.inf)}
 
 
@@ -41,6 +43,39 @@ def stacked(grids: Mapping[str, Grid], probabilities: Sequence[float]) -> Grid:
         limits=list(_merged({name: grid.limits for name, grid in grids.items()})),
         energy_limits=[*_merged({k: grid.energy_limits for k, grid in grids.items()}), *budgets],
     )
+
+
+def with_own_rates(grids: Mapping[str, Grid]) -> Mapping[str, Grid]:
+    """The scenarios, each with its own rates in its limits on CO2 if stored fuel's rates differ.
+
+    Storage has one emission rate, so in the stacked grid that is their mean.
+    """
+    first, differing = next(iter(grids.values())), []
+    for kind in _STORAGE:
+        names = getattr(first, kind).name
+        tables = [getattr(grid, kind) for grid in grids.values()]
+        if all(table.name == names for table in tables):
+            same = _same([table.emission_rate for table in tables])
+            differing += [repr(names[row]) for row in np.flatnonzero(~same)]
+    if not differing:
+        return grids
+    warn(
+        f"the fuel stored in {listed(differing)} emits differently between scenarios. Limits count "
+        "each scenario's own rate, but reported emissions and an emissions_price count the mean"
+    )
+    return {name: _with_weighted_emissions(grid) for name, grid in grids.items()}
+
+
+def _with_weighted_emissions(grid: Grid) -> Grid:
+    weights = {}
+    for kind in ("generators", *_STORAGE):
+        table = getattr(grid, kind)
+        weights[kind] = dict(zip(table.name, (table.emission_rate * table.active).T, strict=True))
+    limits = [
+        dataclasses.replace(limit, weights=weights) if limit.weights == EMISSIONS else limit
+        for limit in grid.energy_limits
+    ]
+    return grid.replace(energy_limits=limits)
 
 
 def _same(values: Sequence[Array]) -> Array:
@@ -91,6 +126,8 @@ def _pooled(first: Assets, given: dict[str, list[Array]], chances: Array) -> dic
     largest, pooled = sizes.max(axis=0), {"capital_cost": mean("capital_cost")}
     pooled["min_capacity"] = np.max(given["min_capacity"], axis=0)
     pooled["max_capacity"] = np.min(given["max_capacity"], axis=0)
+    if isinstance(first, Storage):
+        pooled["emission_rate"] = mean("emission_rate")
     if first.kind != "lines":  # whose susceptance goes with their capacity
         sizes = np.where(first.extendable, mean("capacity"), sizes)
     found = {key: [values] * len(chances) for key, values in pooled.items()}
@@ -151,7 +188,8 @@ def as_stacked(grid: Grid, whole: Grid) -> Grid:
     """One scenario's grid with what :func:`stacked` pooled, so that an export sees no edit."""
     tables = {}
     for kind in ASSET_KINDS:
-        pooled = {key: getattr(whole.assets[kind], key) for key in _POOLED}
+        keys = [*_POOLED, *["emission_rate"] * (kind in _STORAGE)]
+        pooled = {key: getattr(whole.assets[kind], key) for key in keys}
         tables[kind] = dataclasses.replace(grid.assets[kind], **pooled)
     return grid.replace(**tables)
 

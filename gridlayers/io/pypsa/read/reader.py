@@ -18,12 +18,18 @@ from gridlayers.io.pypsa.formats.load import Gaps, add_own_data, load, opened
 from gridlayers.io.pypsa.library import quiet_pypsa
 from gridlayers.io.pypsa.read.assets import FINITE, bus_columns
 from gridlayers.io.pypsa.read.branches import read_branches
-from gridlayers.io.pypsa.read.constraints import constraints, energy_limits, is_cap, warn_of_strays
+from gridlayers.io.pypsa.read.constraints import (
+    constraints,
+    energy_limits,
+    is_cap,
+    tightest_cap,
+    warn_of_strays,
+)
 from gridlayers.io.pypsa.read.emissions import carrier_names, carrier_rates, warn_of_unlisted, years
-from gridlayers.io.pypsa.read.expansion import capacity_limits
+from gridlayers.io.pypsa.read.expansion import Growth, capacity_limits, pooled_growth
 from gridlayers.io.pypsa.read.links import read_links
 from gridlayers.io.pypsa.read.omit import omit
-from gridlayers.io.pypsa.read.outcomes import as_stacked, stacked
+from gridlayers.io.pypsa.read.outcomes import as_stacked, stacked, with_own_rates
 from gridlayers.io.pypsa.read.plants import read_generators
 from gridlayers.io.pypsa.read.refusals import refuse_unread
 from gridlayers.io.pypsa.read.rows import Rows, all_rows
@@ -57,15 +63,17 @@ def read_pypsa(
         scratch = pypsa.Network(ignore_standard_types=True)
         is_file, parts = isinstance(source, Path), []
         try:
-            found = (
+            found = list(
                 _in_file(source, pypsa, encoding, ignore)
                 if is_file
                 else _in_network(source, pypsa, ignore)
             )
-            for network, gaps, contents in found:
+            for network, _, _ in found:
                 omit(network, ignore)
+            growth = pooled_growth([each[0] for each in found]) if len(found) > 1 else {}
+            for network, gaps, contents in found:
                 with _naming(contents.scenario):
-                    grid = _grid(network, gaps, scratch, reading, bool(contents.scenario))
+                    grid = _grid(network, gaps, scratch, reading, bool(contents.scenario), growth)
                 if is_file:
                     _warn_of_missing_series(network, grid.loads)
                     add_own_data(network, contents)
@@ -113,9 +121,10 @@ def _stochastic(parts: list[tuple[Any, dict[str, Any]]], risk: Any) -> Grid:
     if not (min(weights.values()) > 0 and abs(sum(weights.values()) - 1) <= 1e-5):
         raise GridError(f"the scenarios' weights are {weights}; they must be above 0 and sum to 1")
     sources = {name: source for (name, _), source in parts}
-    grid = stacked({name: source["grid"] for name, source in sources.items()}, [*weights.values()])
-    for source in sources.values():
-        source["grid"] = as_stacked(source["grid"], grid)
+    grids = with_own_rates({name: source["grid"] for name, source in sources.items()})
+    grid = stacked(grids, [*weights.values()])
+    for name, source in sources.items():
+        source["grid"] = as_stacked(grids[name], grid)
     grid = grid.replace(risk_preference=risk and (risk["alpha"], risk["omega"]))
     return grid._inherit(_source={"outcomes": sources})
 
@@ -144,7 +153,9 @@ def _name(network: Any, otherwise: str) -> str:
     return otherwise if network.name in _UNNAMED else str(network.name)
 
 
-def _grid(network: Any, gaps: Gaps, scratch: Any, reading: Reading, stochastic: bool) -> Grid:
+def _grid(
+    network: Any, gaps: Gaps, scratch: Any, reading: Reading, stochastic: bool, growth: Growth
+) -> Grid:
     """The grid of a network, or of one scenario. The tables of ``scratch`` are overwritten."""
     relax_commitment, fixed_reactance = reading
     snapshots, rows = _snapshots(network), all_rows(network, gaps)
@@ -152,6 +163,7 @@ def _grid(network: Any, gaps: Gaps, scratch: Any, reading: Reading, stochastic: 
     rates = _emission_rates(rows, capped=any(map(is_cap, found)))
     # Where the horizon is of one piece, the tightest limit on CO2 is the grid's cap.
     caps = [] if stochastic or len(buses.periods) > 1 else list(filter(is_cap, found))
+    cap = tightest_cap(caps, rows)
     links, ports = read_links(rows["links"], rows["processes"], buses, relax_commitment)
     grid = Grid(
         _buses(buses),
@@ -165,10 +177,10 @@ def _grid(network: Any, gaps: Gaps, scratch: Any, reading: Reading, stochastic: 
         lines=read_branches(
             rows["lines"], rows["transformers"], buses, network, scratch, fixed_reactance
         ),
-        emissions_cap=min(c.ends["maximum"] for c in caps) / years(network) if caps else None,
+        emissions_cap=None if cap is None else cap / years(network),
         energy_limits=list(energy_limits([c for c in found if c not in caps], rows, network)),
     )
-    grid = grid.replace(limits=capacity_limits(found, rows, grid, network))
+    grid = grid.replace(limits=capacity_limits(found, rows, grid, network, growth))
     refuse_unread(rows)
     warn_of_strays(found, rows)
     _warn_of_blanks(rows)
