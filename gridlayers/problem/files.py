@@ -14,12 +14,16 @@ import numpy as np
 import torch
 
 from gridlayers.errors import GridError
+from gridlayers.io.limits import check_size
 
 VERSION = 3
 PathLike = str | os.PathLike[str]
 _DTYPES = {str(d): d for d in (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)}
 # From format 3 on, so many doubles or more are written as their little-endian bytes, in Base64.
 _PACKED = 10_000
+# Room for a year of hourly prices at 20,000 buses.
+MAX_BYTES = 2_000_000_000
+_BLOCK = 2**20
 
 
 def encode(value: Any) -> Any:
@@ -84,6 +88,8 @@ def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
     """Replace the file at ``path`` in one step, so that a crash leaves the old one whole."""
     data = encode(content)
     header = {"format": f"gridlayers {kind}", "version": VERSION, "sha256": digest(data)}
+    text = json.dumps(header | {"content": data}, allow_nan=False) + "\n"
+    check_size(f"cannot write {path}", len(text), MAX_BYTES, "bytes")
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise GridError(f"cannot write {path}: it is not an ordinary file")
@@ -92,7 +98,7 @@ def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("x", encoding="ascii") as file:
-                file.write(json.dumps(header | {"content": data}, allow_nan=False) + "\n")
+                file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)
@@ -102,10 +108,23 @@ def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
         raise GridError(f"cannot write {path}: {error.strerror}") from None
 
 
+def _json_bytes(path: PathLike) -> bytearray:
+    """A file's bytes, within the limit. Only its first block if that starts no JSON object."""
+    with Path(path).open("rb") as file:
+        check_size(str(path), os.fstat(file.fileno()).st_size, MAX_BYTES, "bytes")
+        raw = bytearray(file.read(_BLOCK))
+        # Past white space, a byte-order mark and the zeros of UTF-16.
+        if raw.lstrip(b" \t\r\n\0\xef\xbb\xbf\xfe\xff").startswith(b"{"):
+            while block := file.read(_BLOCK):  # A pipe has no size to check beforehand.
+                raw += block
+                check_size(str(path), len(raw), MAX_BYTES, "bytes")
+    return raw
+
+
 def read(path: PathLike, *kinds: str) -> tuple[str, dict[str, Any]]:
     """Which of ``kinds`` the file is, and its content."""
     try:
-        raw = Path(path).read_bytes()
+        raw = _json_bytes(path)
     except OSError as error:
         raise GridError(f"cannot read {path}: {error.strerror}") from None
     try:
@@ -124,5 +143,12 @@ def read(path: PathLike, *kinds: str) -> tuple[str, dict[str, Any]]:
         if digest(document["content"]) != document["sha256"]:
             raise ValueError("its checksum does not match")
         return kind, dict(_decode(document["content"]))
-    except (ValueError, TypeError, KeyError, RuntimeError, OverflowError) as error:
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        RuntimeError,
+        OverflowError,
+    ) as error:
         raise GridError(f"{path} is corrupt: {error}") from None

@@ -151,7 +151,6 @@ def test_the_real_folder_matches_its_netcdf(data, network):
         ("lines.csv", "\nc,", '\n"c,', "lines.csv, line 4: unexpected end of data"),
         ("lines.csv", "\nc,", "\n,", "lines.csv, line 4: no name"),
         ("lines.csv", "s_nom", "x", "lines.csv: the column 'x' appears more than once"),
-        ("lines.csv", "name,", "Our lines\nname,", "lines.csv, line 2: .*must be the header"),
         ("generators.csv", "True", "maybe", "line 3, column 'p_nom_extendable': 'maybe'"),
         ("loads-p_set.csv", "3,110.0\n", "", "loads-p_set.csv has 3 rows, but snapshots.csv has 4"),
         ("loads-p_set.csv", "0,100.5\n1,", "1,100.5\n0,", "loads-p_set.csv: the first column"),

@@ -62,6 +62,7 @@ def open_folder(path: Path, layout: Layout, encoding: str | None = None) -> Cont
     contents = read_pages(pages, layout, "{}.csv")
     for label in ("meta", "crs"):
         if (file := path / f"{label}.json").is_file():
+            limits.check_size(file.name, file.stat().st_size, limits.MAX_TEXT_BYTES, "bytes")
             contents.labels[label] = file.read_text(encoding="utf-8-sig", errors="replace")
     return contents
 
@@ -75,6 +76,7 @@ class _Folder:
     def __init__(self, pages: Sequence[Page], layout: Layout, called: Callable[[str], str]) -> None:
         self.layout, self.called, self.contents = layout, called, Contents()
         self.unended: list[str] = []
+        self.names: dict[str, set[str]] = {}
         self.guessed: dict[str, str] = {}
         # Each way in which the rows of a series may be labelled.
         self.labels: list[list[str]] = []
@@ -128,8 +130,27 @@ class _Folder:
             return self._curves if attribute.endswith("-pw") else self._series
         return None if self.layout.knows(kind, attribute) else self._own_series
 
+    def _open(self, stem: str, *, repeats: bool = False) -> Sheet:
+        return self.pages[stem].open(repeats=repeats, is_title=partial(self._is_title, stem))
+
+    def _is_title(self, stem: str, cell: str) -> bool:
+        """Whether the cell is a likely title: an attribute, or for a series a component's name."""
+        kind, _, attribute = stem.partition("-")
+        if kind not in self.layout.components:
+            return key(cell) in (*LABELS, *_WEIGHTS, "name", "pypsa_version")
+        if not attribute:
+            return self.layout.knows(kind, key(cell))
+        if kind not in self.names and kind in self.pages:
+            sheet = self._open(kind)
+            at = [i for i, title in enumerate(sheet.header) if i == 0 or key(title) == "name"]
+            self.names[kind] = {cells[i] for _, cells in sheet.rows() for i in at} - {""}
+        return key(cell) in LABELS or cell in self.names.get(kind, ())
+
     def _sheet(self, stem: str, *, repeats: bool = False) -> Sheet:
-        sheet = self.pages[stem].open(repeats=repeats)
+        sheet = self._open(stem, repeats=repeats)
+        if sheet.notes:
+            skipped = ", ".join(f"line {line} ({text[:40]!r})" for line, text in sheet.notes)
+            warn(f"{sheet.name}: skipped as a title or notes above the header: {skipped}")
         if not sheet.text.endswith("\n"):
             # Programs end every row. A file cut inside its last number shows no other sign.
             if next(sheet.rows(), None) is None:
@@ -160,7 +181,7 @@ class _Folder:
         def others() -> Iterator[str]:
             for other, read in self.readers.items():
                 if read not in (self._own_series, self._shapes):
-                    opened = self.pages[other].open(repeats=True)
+                    opened = self._open(other, repeats=True)
                     if opened.delimiter == sheet.delimiter:
                         yield from self._numeric_cells(other, opened)
 
@@ -180,9 +201,9 @@ class _Folder:
         column = {"buses": PORT, "carriers": re.compile("carrier")}.get(kind)
         for stem in (stem for stem in self.readers if citing is None or stem in citing):
             if stem.startswith(f"{kind}-") and self.readers[stem] != self._own_series:
-                names.update(self.pages[stem].open(repeats=True).header)
+                names.update(self._open(stem, repeats=True).header)
             elif column and stem != kind and self.readers[stem] == self._static:
-                sheet = self.pages[stem].open()
+                sheet = self._open(stem)
                 at = [i for i, title in enumerate(sheet.header) if column.fullmatch(key(title))]
                 names.update(cells[i] for _, cells in sheet.rows() for i in at)
         return names

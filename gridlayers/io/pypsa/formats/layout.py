@@ -15,6 +15,7 @@ import pandas as pd
 
 from gridlayers.errors import GridError
 from gridlayers.grid.table import Array
+from gridlayers.io import limits
 from gridlayers.io.notices import listed
 from gridlayers.io.pypsa.library import component_lists, input_attributes
 
@@ -128,6 +129,8 @@ class Contents:
     ) -> None:
         """Add ``[breakpoints, columns]`` values; a column is a component's name and an axis."""
         names, parts = (list(dict.fromkeys(part)) for part in zip(*columns, strict=True))
+        place = f"{kind}-{attribute}-pw"
+        limits.check_size(place, len(parts), limits.MAX_CURVE_AXES, "attributes of a curve")
         values = np.full((len(points), len(names), len(parts)), np.nan)
         at = [names.index(n) for n, _ in columns], [parts.index(p) for _, p in columns]
         values[:, at[0], at[1]] = points

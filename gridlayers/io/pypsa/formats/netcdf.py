@@ -75,6 +75,8 @@ def _unwanted(header: Any, layout: Layout, unknown: list[str]) -> list[str]:
     for name, dimension in header.dimensions.items():
         if name == "snapshots":
             limits.check_size(name, len(dimension), limits.MAX_SNAPSHOTS, "snapshots")
+        elif name == "scenario":
+            limits.check_size(name, len(dimension), limits.MAX_SCENARIOS, "scenarios")
         else:
             limits.check_size(name, len(dimension), limits.MAX_COMPONENTS, "components")
     wanted = set()
