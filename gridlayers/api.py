@@ -38,6 +38,7 @@ from gridlayers.losses.algebra import ScaledLoss as ScaledLoss
 from gridlayers.losses.algebra import SumLoss as SumLoss
 from gridlayers.losses.prices import Contract, InequityLoss, PaymentLoss, ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
+from gridlayers.planners.alternatives import Alternatives, alternatives
 from gridlayers.planners.frontier import Frontier, frontier
 from gridlayers.planners.integer.planner import plan_integer
 from gridlayers.planners.ipopt import plan_ipopt
@@ -51,6 +52,7 @@ from gridlayers.solvers.interface import Statistics as Statistics
 from gridlayers.solvers.interface import Status
 
 __all__ = [
+    "Alternatives",
     "Bound",
     "Buses",
     "CVaRLoss",
@@ -93,6 +95,7 @@ __all__ = [
     "Stores",
     "TwoStageLoss",
     "adequacy",
+    "alternatives",
     "binding_outages",
     "capacity_credit",
     "check_outages",

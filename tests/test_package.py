@@ -132,6 +132,7 @@ def test_the_expansion_layer_pages_examples():
 def test_the_adequacy_pages_examples():
     names = run_examples("docs/adequacy.md")
     assert names["table"].loc["system", "unserved_energy"] > 0 < names["credits"]["credit"].max()
+    assert names["found"].ranges["exact"].all()
     assert names["plan"].shed < names["plan"].baseline["shed"]
 
 

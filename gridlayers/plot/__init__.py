@@ -6,9 +6,11 @@ from gridlayers.plot.network_map import network
 from gridlayers.plot.outage_map import outages
 from gridlayers.plot.periods import pathway
 from gridlayers.plot.price_map import prices
+from gridlayers.plot.ranges import alternatives
 from gridlayers.plot.stack import dispatch
 
 __all__ = [
+    "alternatives",
     "capacity",
     "convergence",
     "dispatch",

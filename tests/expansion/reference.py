@@ -60,8 +60,11 @@ class _Program:
         return result.fun if result.status == 0 else math.inf
 
 
-def least_objective(grid, capacities=None):
-    """The optimum in $/h of a grid like those above, or the objective of given capacities."""
+def least_objective(grid, capacities=None, *, budget=None, weights=None):
+    """The optimum in $/h of a grid like those above, or the objective of given capacities.
+
+    With a ``budget`` on that, the least sum of the capacities times ``weights``, by kind.
+    """
     program, snapshots, length = _Program(), grid.snapshots, outcome_length(grid)
     count = len(snapshots) // length
     weight = (snapshots.weight * snapshots.investment_weight)[:length]
@@ -100,6 +103,9 @@ def least_objective(grid, capacities=None):
         costs = _dispatch(program, grid, rows, size, serving)
         hourly = [(weight[:, None] / weight.sum() * price, used) for price, used in costs]
         program.total([*hourly, (-1, cost[outcome])], "==", 0.0)
+    if budget is not None:
+        program.total(objective, "<=", budget - constant)
+        return program.minimum([(values, size[kind]) for kind, values in weights.items()])
     return program.minimum(objective) + constant
 
 
