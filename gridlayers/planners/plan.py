@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -12,11 +13,10 @@ import torch
 
 from gridlayers.bounds.bound import Bound
 from gridlayers.errors import GridError, GridWarning
-from gridlayers.expansion.convex import ConvexProblem, exactly_convex, growing_lines, pricing
+from gridlayers.expansion.convex import exactly_convex
 from gridlayers.expansion.joint import JointMethod
 from gridlayers.expansion.recourse import Recourse
 from gridlayers.expansion.sensitivities import with_problem
-from gridlayers.expansion.solve import solve_convex
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
@@ -31,8 +31,9 @@ from gridlayers.planners.gradient.rules import OptimizerLike, choose_rule
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.planners.joint import JointPlanner
 from gridlayers.planners.method import GAP, Method
+from gridlayers.planners.priced import best_start, relaxation
 from gridlayers.planners.prices import with_prices
-from gridlayers.planners.run import Run
+from gridlayers.planners.run import CONVEX, Run
 from gridlayers.problem import files, ranks
 from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
@@ -50,6 +51,7 @@ Start = Literal["current", "random", "relaxation"] | Mapping[str, Any] | Plan
 _RANDOM_REACH = 10.0
 # From the convex solution the descent needs only short steps, and short cycles.
 _NEAR_LR, _NEAR_CYCLE = 0.05, 150
+_PRICED_LR = 0.3
 
 
 def plan(
@@ -81,7 +83,9 @@ def plan(
 ) -> Plan:
     """Find capacities that minimise investment plus ``loss``.
 
-    The plan is never worse than its start. Ctrl-C returns the best plan so far.
+    The plan is never worse than its start. Ctrl-C returns the best plan so far. For cost plus
+    weighted emissions or shedding, the default descent starts from the plan for a market that pays
+    those weights, or from the least-cost plan if that is better, and reports its gap.
 
     Args:
         grid: Its extendable assets are sized, at their capital costs.
@@ -187,9 +191,16 @@ def plan(
             search = CutsPlanner(choice.solver, certificate, steps, checkpoint_every)
         else:
             cycle, free_hand = None, method == "auto" and not options
-            if free_hand and label == "current" and _starts_convex(problem, saved):
-                label, first_point = "convex", lambda: _convex(problem, certificate, deadline)
-                lr, cycle, certificate.enough = _NEAR_LR, _NEAR_CYCLE, GAP if gap is None else gap
+            convex = CONVEX if label == "current" else f"{CONVEX} or {label}"
+            priced = relaxation(problem) if free_hand else None
+            if priced is not None and priced.follows_cost and label != "current":
+                priced = None  # The market needs no other prices, so the user's start is enough.
+            # A checkpoint from before there was such a start goes on as it began.
+            if priced is not None and saved.saved.get("start", convex) == convex:
+                label, given = convex, first_point()
+                first_point = partial(best_start, problem, priced, certificate, given, deadline)
+                certificate.enough = GAP if gap is None else gap
+                lr, cycle = _NEAR_LR if priced.follows_cost else _PRICED_LR, _NEAR_CYCLE
             descent |= {"steps": steps, "cycle": cycle, "checkpoint_every": checkpoint_every}
             search = _descent(problem, certificate, optimizer, lr, descent)
             if gap is not None or math.isfinite(deadline):  # Afterwards would be too late.
@@ -240,26 +251,3 @@ def _start(
         return points[problem.objectives([decisions.capacities(at) for at in points]).argmin()]
 
     return f"{samples} random", best_random
-
-
-def _starts_convex(problem: Problem, saved: Checkpoint) -> bool:
-    """Whether only the growth of its susceptances keeps the problem from being convex."""
-    if saved.saved:
-        return bool(saved.saved.get("start") == "convex")
-    priced = pricing(problem)
-    follows_cost = priced is not None and priced.follows_cost
-    return follows_cost and not problem.devices and bool(growing_lines(problem)[0].any())
-
-
-def _convex(problem: Problem, certificate: Certificate, deadline: float) -> Array:
-    """The transport model's solution, unless the grid as it stands is better. It gives a bound."""
-    decisions, priced = problem.decisions, pricing(problem)
-    assert priced is not None
-    if problem.ranks.past(deadline):
-        return decisions.start
-    convex, halfway = ConvexProblem(problem, priced), (time.monotonic() + deadline) / 2
-    if (found := solve_convex(convex, GAP / 4, decisions.start, halfway)) is None:
-        return decisions.start
-    certificate.restore((found.bound, convex.assumptions))
-    (objective,) = problem.objectives([decisions.capacities(found.sizes)])
-    return decisions.start if problem.baseline.objective < objective else found.sizes

@@ -19,6 +19,9 @@ from gridlayers.problem.result import Plan
 from gridlayers.problem.summary import METHODS
 from gridlayers.solvers.cutoff import OutOfTime
 
+# What a checkpoint calls a start that convex problems chose, where the user gave none.
+CONVEX = "convex"
+
 
 class Run:
     """One call of ``gl.plan``, once its method is chosen, for the reason ``why``."""
@@ -53,7 +56,7 @@ class Run:
             try:
                 method.begin(first_point())
             except OutOfTime as error:
-                if start != "convex":  # The user chose it, and the plan must be no worse.
+                if start != CONVEX:  # The user chose it, and the plan must be no worse.
                     raise
                 problem.ranks.leave(error)
                 method.begin(problem.decisions.start)

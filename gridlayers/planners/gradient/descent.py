@@ -14,7 +14,7 @@ from gridlayers.grid.table import Array
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.gradient.bundle import Bundle
 from gridlayers.planners.gradient.feasibility import Feasibility
-from gridlayers.planners.gradient.jumps import prune, scan
+from gridlayers.planners.gradient.jumps import prune, scan, without_stranded
 from gridlayers.planners.gradient.rules import StepRule
 from gridlayers.planners.gradient.settings import Settings
 from gridlayers.planners.method import Method
@@ -87,6 +87,7 @@ class Descent(Method):
             self._review()
         if ended:
             before, self.best = self.best, prune(self.landscape, self.best)
+            self.best = without_stranded(self.landscape, self.best)
             stationary = stationary and self.best is before
         self.record.append(self.best.figures.objective)
         if stationary:

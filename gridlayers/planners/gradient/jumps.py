@@ -1,5 +1,6 @@
 """Searches across the jumps of the objective, which no gradient shows."""
 
+import numpy as np
 import torch
 
 from gridlayers.problem.landscape import Candidate, Landscape
@@ -8,6 +9,36 @@ from gridlayers.problem.landscape import Candidate, Landscape
 _MOST_TRIED, _MOST_ROUNDS = 8, 4
 # A scan tries this many sizes of an asset, up to this many times its scale above the present one.
 _FEWEST_SIZES, _MOST_SIZES, _REACH = 16, 320, 10
+# An asset below this share of its scale is as good as unbuilt.
+_TOKEN = 1e-3
+
+
+def without_stranded(landscape: Landscape, point: Candidate) -> Candidate:
+    """Drop each store that lacks its links, with the links that lack their store, if that helps.
+
+    On a bus with nothing else they are useful only together. Each has next to no gradient once the
+    other is gone, so a descent can leave it standing.
+    """
+    grid, decisions = landscape.problem.grid, landscape.problem.decisions
+    if not len(grid.stores):
+        return point
+    token = (point.sizes < _TOKEN * landscape.box.scale).numpy()
+    built = landscape.capacities(np.where(token, decisions.lower, point.sizes.numpy()))
+    links, stores = grid.links, grid.stores
+    ends = np.array([grid.buses.index(end) for end in (links.bus0, links.bus1)], dtype=np.int64)
+    home, buses = grid.buses.index(stores.bus), np.arange(len(grid.buses))
+    others = [grid.loads.bus, grid.generators.bus, grid.storage_units.bus]
+    lines = grid.lines.bus0, grid.lines.bus1
+    busy = np.concatenate([grid.buses.index(at) for at in (*others, *lines)])
+    working = np.isin(buses, ends[:, built["links"].numpy() > 0])
+    working &= np.isin(buses, home[built["stores"].numpy() > 0])
+    stranded = np.isin(buses, home) & ~np.isin(buses, busy) & ~working
+    masks = {kind: np.zeros_like(free) for kind, free in decisions.free.items()}
+    masks |= {"stores": stranded[home], "links": stranded[ends].any(axis=0)}
+    sizes = torch.where(torch.from_numpy(decisions.flat(masks)), landscape.box.lower, point.sizes)
+    if torch.equal(sizes, point.sizes):
+        return point
+    return min(landscape.best_of([sizes]), point, key=lambda option: option.figures.objective)
 
 
 def prune(landscape: Landscape, point: Candidate) -> Candidate:
