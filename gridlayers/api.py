@@ -32,12 +32,13 @@ from gridlayers.learning.graph import GridGraph
 from gridlayers.learning.projection import project_dispatch
 from gridlayers.learning.proposals import evaluate_dispatch
 from gridlayers.learning.two_stage import TwoStageLoss
-from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss, Target
 from gridlayers.losses.algebra import FunctionLoss as FunctionLoss
 from gridlayers.losses.algebra import ScaledLoss as ScaledLoss
 from gridlayers.losses.algebra import SumLoss as SumLoss
 from gridlayers.losses.prices import Contract, InequityLoss, PaymentLoss, ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
+from gridlayers.losses.targets import AugmentedLagrangian, InvestmentLoss
 from gridlayers.planners.alternatives import Alternatives, alternatives
 from gridlayers.planners.frontier import Frontier, frontier
 from gridlayers.planners.integer.planner import plan_integer
@@ -53,6 +54,7 @@ from gridlayers.solvers.interface import Status
 
 __all__ = [
     "Alternatives",
+    "AugmentedLagrangian",
     "Bound",
     "Buses",
     "CVaRLoss",
@@ -76,6 +78,7 @@ __all__ = [
     "GridGraph",
     "GridWarning",
     "InequityLoss",
+    "InvestmentLoss",
     "Lines",
     "Links",
     "Loads",
@@ -93,6 +96,7 @@ __all__ = [
     "Status",
     "StorageUnits",
     "Stores",
+    "Target",
     "TwoStageLoss",
     "adequacy",
     "alternatives",

@@ -15,7 +15,11 @@ _EXAMPLES = """examples:
   gridlayers plan garver
   gridlayers plan network.nc --periods 24 --emissions-weight 400 --out results
   gridlayers dispatch network.nc --plan results/plan.json --peak-load 1"""
-_DIVISIBLE_ONLY = ("batch_size", "lr", "smoothing", "start_from", "checkpoint", "solver", "method")
+_DIVISIBLE_ONLY = (
+    *("batch_size", "lr", "smoothing", "start_from", "checkpoint", "solver", "method"),
+    *("at_most", "at_least"),
+)
+_TARGETS = ("emissions", "shed", "cost", "investment")
 
 
 class UsageError(Exception):
@@ -67,6 +71,15 @@ def _path(text: str) -> str:
     if not text:
         raise argparse.ArgumentTypeError("the path is empty")
     return text
+
+
+def _target(text: str) -> tuple[str, float]:
+    name, equals, limit = text.partition("=")
+    if not equals or name not in _TARGETS:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not NAME=LIMIT with one of {', '.join(_TARGETS)}"
+        )
+    return name, _checked(float, math.isfinite, "a finite number")(limit)
 
 
 def _kinds(text: str) -> list[str]:
@@ -199,6 +212,11 @@ def _add_objective(parser: _Parser) -> None:
         metavar="SHARE",
         help="the worst are those beyond this share of them; PyPSA's alpha (default: 0.95)",
     )
+    for flag, about in (
+        ("--at-most", "a target for emissions (t/h), shed (MW), cost or investment ($/h)"),
+        ("--at-least", "the same from below; repeat either for several targets"),
+    ):
+        add(flag, type=_target, action="append", metavar="NAME=LIMIT", help=about)
     add("--expand", type=_kinds, metavar="KINDS", help=f"some of {', '.join(KINDS)} (default: all)")
 
 

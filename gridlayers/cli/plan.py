@@ -27,9 +27,10 @@ from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.sectors import ELECTRICITY, power_unit
 from gridlayers.io.pypsa.library import quiet_pypsa
 from gridlayers.io.pypsa.write.export import to_pypsa
-from gridlayers.losses.algebra import EmissionsLoss, Loss, ShedLoss, market_loss
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, Loss, ShedLoss, Target, market_loss
 from gridlayers.losses.prices import ProfitLoss
 from gridlayers.losses.risk import CVaRLoss
+from gridlayers.losses.targets import InvestmentLoss
 from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.planners.choice import Choice, Request, descent_options
 from gridlayers.planners.integer.planner import plan_integer
@@ -42,12 +43,18 @@ from gridlayers.problem.windows import default_scenarios
 _FILES = (
     *("plan.json", "summary.txt", "capacities.csv", "history.csv", "expanded.nc"),
     *("network.png", "capacity.png", "convergence.png", "pathway.csv", "pathway.png"),
-    *("long_run_prices.csv", "limit_prices.csv"),
+    *("long_run_prices.csv", "limit_prices.csv", "targets.csv"),
     *DISPATCH_FILES,
     *OUTAGE_FILES,
 )
 _DESCENT = ("batch_size", "lr", "smoothing", "seed", "steps")
 _STARTS = ("current", "random", "relaxation")
+_TARGETS: dict[str, type[Loss]] = {
+    "emissions": EmissionsLoss,
+    "shed": ShedLoss,
+    "cost": CostLoss,
+    "investment": InvestmentLoss,
+}
 
 
 class _Job(NamedTuple):
@@ -85,7 +92,7 @@ def run(args: Namespace, console: Console) -> int:
         _write(job.folder, found, job, args, console)
         console.say(job.folder.receipt())
     if found.stop_reason != "interrupted":
-        return 0
+        return 0 if found.targets["met"].all() else FAILED
     if args.checkpoint:
         console.say("To resume, repeat the command" + (" with --overwrite" if args.out else ""))
     return INTERRUPTED
@@ -114,7 +121,8 @@ def _prepare(args: Namespace, console: Console, group: ranks.Ranks) -> _Job:
             return default_scenarios(grid, ranked=True) if args.cvar_weight else None
         options = descent_options(start=start, **_given(args, "solver", *_DESCENT))
         arguments = {"expand": args.expand, "ranks": group}
-        request = Request(grid, loss, None, args.method or "auto", options, saved, **arguments)
+        method, targets = args.method or "auto", _targets(args)
+        request = Request(grid, loss, None, method, options, saved, targets, **arguments)
         choices.append(request.intended())
         return choices[0].problem.scenarios
 
@@ -135,6 +143,11 @@ def _loss(grid: Grid, args: Namespace) -> Loss:
     if args.profit:
         terms.append(_profit(grid, args.profit))
     return CVaRLoss.preferred_by(grid, sum(terms[1:], terms[0]))
+
+
+def _targets(args: Namespace) -> list[Target]:
+    upper = [_TARGETS[name]() <= limit for name, limit in args.at_most or ()]
+    return upper + [_TARGETS[name]() >= limit for name, limit in args.at_least or ()]
 
 
 def _profit(grid: Grid, names: list[str]) -> ProfitLoss:
@@ -179,6 +192,7 @@ def _divisible(job: _Job, args: Namespace, console: Console) -> Plan:
     return plan(
         job.grid,
         job.loss,
+        subject_to=_targets(args),
         scenarios=None if job.whole else job.scenarios,
         start=job.start,
         bound=args.bound,
@@ -240,6 +254,8 @@ def _write(folder: Folder, found: Plan, job: _Job, args: Namespace, console: Con
     grid, scenarios = job.grid, job.scenarios
     folder.table("capacities.csv", found.to_pandas())
     folder.table("history.csv", pd.DataFrame({"objective": found.history}).rename_axis("step"))
+    if len(found.targets):
+        folder.table("targets.csv", found.targets)
     if "missing" not in found._prices.saved():
         folder.table("long_run_prices.csv", found.long_run_prices)
         if len(found.limit_prices):

@@ -1,10 +1,12 @@
 """The algebra of losses, and the losses on cost, emissions and shedding."""
 
 import dataclasses
+import math
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +25,8 @@ Portfolio = dict[str, tuple[str, ...]]
 @stable_name
 class Loss(PortableModule):
     """A function from a :class:`Dispatch` to one number. Losses add, subtract and scale.
+
+    ``loss <= 6000`` and ``loss >= 0`` give a :class:`Target`.
 
     To write one, define :meth:`per_scenario`. Calling the loss then gives the batch's mean of
     weight times value; the solved scenarios share the weight of any that are not.
@@ -107,6 +111,58 @@ class Loss(PortableModule):
 
     def __neg__(self) -> "Loss":
         return self * -1.0
+
+    def __le__(self, limit: float | Tensor) -> "Target":
+        return Target(self, "<=", limit)
+
+    def __ge__(self, limit: float | Tensor) -> "Target":
+        return Target(self, ">=", limit)
+
+
+@stable_name
+class Target:
+    """A limit on a loss over all scenarios, in the market as it is. ``loss <= limit`` makes one.
+
+    Args:
+        loss: A :class:`Loss`, or any function of a dispatch.
+        sense, limit: ``"<="`` or ``">="``, and a number in the loss's unit.
+
+    Example:
+        >>> import gridlayers as gl
+        >>> gl.EmissionsLoss() <= 6000
+        EmissionsLoss() <= 6000
+    """
+
+    def __init__(self, loss: LossLike, sense: Literal["<=", ">="], limit: float | Tensor) -> None:
+        if sense not in ("<=", ">="):
+            raise GridError(f"sense is {sense!r}; it must be '<=' or '>='")
+        number = limit.item() if isinstance(limit, Tensor) and limit.numel() == 1 else limit
+        if not isinstance(number, Real) or not math.isfinite(number):
+            raise GridError(
+                f"a target's limit must be one finite number, not {limit!r}. To compare two "
+                "losses, write first - second <= 0"
+            )
+        self.loss, self.sense, self.limit = as_loss(loss), sense, float(number)
+
+    @property
+    def sign(self) -> int:
+        """1 for an upper limit, and -1 for a lower one."""
+        return 1 if self.sense == "<=" else -1
+
+    def excess(self, value: Tensor) -> Tensor:
+        """By how much a value of the loss misses the target; negative if there is room."""
+        return self.sign * (value - self.limit)
+
+    def __bool__(self) -> bool:
+        # Python would otherwise drop the first half of low <= loss <= high without a word.
+        raise GridError(
+            f"the target {self!r} is neither true nor false. For a range, give two targets: "
+            "[loss >= low, loss <= high]"
+        )
+
+    def __repr__(self) -> str:
+        name = re.sub(r" at 0x[0-9a-f]+", "", repr(self.loss))
+        return f"{name} {self.sense} {self.limit:.15g}"
 
 
 @stable_name

@@ -95,6 +95,8 @@ class Checkpoint:
         check_fingerprint(path, content["grid"][0], content["grid"][1], self._grid)
         keys = self.run if self.saved["method"] == self.run["method"] else ["method"]
         changed = [key for key in keys if self.saved.get(key) != self.run[key]]
+        if self.saved.get("subject_to") != self.run.get("subject_to"):
+            changed = ["subject_to"]
         try:
             if not changed:
                 self._watchlist.add(np.array(content.get("outages", ()), dtype=np.int64))

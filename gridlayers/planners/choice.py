@@ -1,6 +1,6 @@
 """Which method plans a problem, on which scenarios, and why."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from gridlayers.expansion.recourse import Recourse
 from gridlayers.expansion.work import Estimate
 from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
-from gridlayers.losses.algebra import LossLike
+from gridlayers.losses.algebra import LossLike, Target
 from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.problem.problem import Problem, compares_scenarios
 from gridlayers.problem.windows import (
@@ -62,6 +62,7 @@ class Request:
 
     Args:
         options: What :func:`descent_options` gives. ``steps`` counts only if no method is named.
+        targets: With any, only the descent will do.
         arguments: The rest of a :class:`Problem`'s.
     """
 
@@ -73,11 +74,13 @@ class Request:
         method: str,
         options: Mapping[str, Any],
         saved: Checkpoint,
+        targets: Sequence[Target] = (),
         **arguments: Any,
     ) -> None:
         self._grid, self._loss, self._scenarios, self._arguments = grid, loss, scenarios, arguments
         self._method, self._options, self._saved = method, options, saved
-        self._ranked = compares_scenarios(loss)
+        self._targets = targets
+        self._ranked = any(map(compares_scenarios, (loss, *(each.loss for each in targets))))
         self._periods = self._whole_periods = 0  # They differ if the default cuts the horizon.
         if scenarios is None and isinstance(grid, Grid):
             self._periods = self._whole_periods = default_periods(grid, self._ranked)
@@ -90,6 +93,11 @@ class Request:
         This sets nothing up, so it cannot tell whether custom devices suit the method.
         """
         method, why = self._method, "it was asked for"
+        if self._targets:
+            if method not in ("auto", "gradient"):
+                raise GridError(f"targets are for the descent, not for method={method!r}")
+            why = why if method == "gradient" else "only it plans to targets"
+            return Choice("gradient", why, self._windowed)
         for name, value in self._options.items():
             if method == "auto":
                 why = f"only it honours {name}={value!r}"
@@ -169,7 +177,9 @@ class Request:
         if self._saved.daily:
             return self._problem(ScenarioDataset(grid, daily_periods(grid)))
         several = "batch_size" in self._options and len(grid.outcomes) < 2
-        return self._problem(default_scenarios(grid, several=True) if several else None)
+        if several:
+            return self._problem(default_scenarios(grid, several=True))
+        return self._problem(default_scenarios(grid, ranked=self._ranked))
 
 
 def _convex(choice: Choice) -> ConvexProblem:

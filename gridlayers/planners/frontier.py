@@ -11,13 +11,15 @@ import pandas as pd
 from gridlayers.errors import GridError, GridWarning
 from gridlayers.grid.grid import Grid
 from gridlayers.io.tables import write_csv
-from gridlayers.losses.algebra import CostLoss, EmissionsLoss, LossLike, as_loss
+from gridlayers.losses.algebra import CostLoss, EmissionsLoss, LossLike, Target, as_loss
+from gridlayers.losses.targets import as_targets
 from gridlayers.names import stable_name
 from gridlayers.planners.plan import plan
 from gridlayers.problem import files
 from gridlayers.problem.options import check_number
-from gridlayers.problem.problem import Problem
+from gridlayers.problem.problem import Problem, compares_scenarios
 from gridlayers.problem.result import Plan
+from gridlayers.problem.windows import default_scenarios
 from gridlayers.solvers.cutoff import TimeLimitError
 
 # Figures closer than this share are equal; it is well above the solver's error.
@@ -31,6 +33,8 @@ class Frontier:
 
     Attributes:
         weights, plans: Each weight, and the plan made for it.
+        targets: The limit that each plan was made for, if the frontier was made from targets. The
+            weights are then their multipliers, and the order is that of falling limits.
         base, against: Each plan's investment plus base loss in $/h, and its other loss.
 
     Example:
@@ -49,6 +53,7 @@ class Frontier:
     plans: tuple[Plan, ...]
     base: tuple[float, ...]
     against: tuple[float, ...]
+    targets: tuple[float, ...] = ()
 
     def __len__(self) -> int:
         return len(self.plans)
@@ -65,6 +70,7 @@ class Frontier:
                 "base": self.base,
                 "against": self.against,
             }
+            | ({"target": self.targets} if self.targets else {})
         )
 
     def to_csv(self, path: files.PathLike) -> None:
@@ -77,12 +83,14 @@ class _Entry(NamedTuple):
     plan: Plan
     base: float
     against: float
+    target: float
 
 
 def frontier(
     grid: Grid,
-    weights: Iterable[float],
+    weights: Iterable[float] | None = None,
     *,
+    targets: Iterable[float] | None = None,
     base: LossLike | None = None,
     against: LossLike | None = None,
     checkpoint: files.PathLike | None = None,
@@ -96,6 +104,9 @@ def frontier(
     Args:
         grid: As for :func:`plan`.
         weights: Prices of the second loss, such as $/t.
+        targets: Instead of weights, upper limits on the second loss, which are taken in falling
+            order. They also find the plans that no weight selects. A plan that misses a target,
+            here or in ``subject_to``, is left out with a warning.
         base, against: :class:`CostLoss` and :class:`EmissionsLoss` by default.
         checkpoint: A folder for a checkpoint of each weight.
         options: Passed to :func:`plan`. ``start`` applies to the first weight, and ``time_limit``
@@ -110,28 +121,42 @@ def frontier(
         >>> frontier.against[1] < frontier.against[0] / 2
         True
     """
-    given = list(weights) if isinstance(weights, Iterable) else []
+    if weights is not None and targets is not None:
+        raise GridError("give weights or targets, not both")
+    noun, numbers = ("weight", weights) if targets is None else ("target", targets)
+    given = list(numbers) if isinstance(numbers, Iterable) else []
     given = [weight.item() if hasattr(weight, "item") else weight for weight in given]
     if not given or None in given:
-        raise GridError("give a list of weights, such as [0, 100, 400]")
-    for weight in given:
-        check_number("a weight", weight)
+        raise GridError(f"give a list of {noun}s, such as [0, 100, 400]")
     if options.get("bound") is not None and not isinstance(options["bound"], bool):
         raise GridError("one bound cannot hold for every weight; pass bound=True")
     first = CostLoss() if base is None else as_loss(base)
     second = EmissionsLoss() if against is None else as_loss(against)
+    for number in given:
+        if targets is None:
+            check_number("a weight", number)
+        else:
+            Target(second, "<=", number)  # refuses what is no limit
+    others = as_targets(options.pop("subject_to", ()))
     # Resolved once, so that every weight has the same free assets and scenarios.
     shared = {
         key: options[key] for key in ("scenarios", "expand", "solver", "devices") if key in options
     }
-    options |= (common := Problem(grid, first + second, **shared)).arguments
+    whole = first + second if targets is None else first
+    if shared.get("scenarios") is None and any(
+        map(compares_scenarios, (second, *(each.loss for each in others)))
+    ):
+        shared["scenarios"] = default_scenarios(grid, ranked=True)
+    options |= (common := Problem(grid, whole, **shared)).arguments
     measure = Problem(grid, second, **common.arguments)
 
     entries: list[_Entry] = []
-    for weight in sorted(set(map(float, given))):
-        path = None if checkpoint is None else Path(checkpoint, f"weight-{weight!r}.json")
+    for number in sorted(set(map(float, given)), reverse=targets is not None):
+        path = None if checkpoint is None else Path(checkpoint, f"{noun}-{number!r}.json")
+        weight, own = (number, ()) if targets is None else (0.0, (second <= number,))
+        loss = first if own else first + weight * second
         try:
-            found = plan(grid, first + weight * second, checkpoint=path, **options)
+            found = plan(grid, loss, subject_to=(*own, *others), checkpoint=path, **options)
             other = found.emissions if against is None else _loss_of(measure, found)
         except KeyboardInterrupt:
             if not entries:
@@ -140,14 +165,19 @@ def frontier(
         except TimeLimitError as error:
             if not entries:
                 raise
-            warnings.warn(f"the weight {weight:g} is left out: {error}", GridWarning, stacklevel=2)
+            warnings.warn(f"the {noun} {number:g} is left out: {error}", GridWarning, stacklevel=2)
             continue
-        entries.append(_Entry(weight, found, found.objective - weight * other, other))
+        if found.targets["met"].all():
+            price = float(found.targets["multiplier"].iloc[0]) if own else weight
+            entries.append(_Entry(price, found, found.objective - weight * other, other, number))
         if found.stop_reason == "interrupted":
             break
         options["start"] = found
-    columns = zip(*_undominated(entries), strict=True)
-    return Frontier(**dict(zip(("weights", "plans", "base", "against"), columns, strict=True)))
+    if not entries:
+        raise GridError(f"the frontier is empty: no plan met its targets\n{found.targets}")
+    names = ("weights", "plans", "base", "against", "targets")
+    columns = dict(zip(names, zip(*_undominated(entries), strict=True), strict=True))
+    return Frontier(**columns | ({"targets": ()} if targets is None else {}))
 
 
 def _loss_of(problem: Problem, found: Plan) -> float:

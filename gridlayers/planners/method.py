@@ -65,6 +65,10 @@ class Method(ABC):
         """What a progress bar should say besides the best objective and the bound."""
         return []
 
+    def targets(self) -> list[dict[str, Any]]:
+        """The rows of ``Plan.targets`` for :attr:`best`."""
+        return []
+
 
 class ConvexMethod(Method):
     """A search that proves its own bound. Its plan is evaluated by the layer, as any other is.

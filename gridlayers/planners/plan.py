@@ -21,7 +21,8 @@ from gridlayers.grid.grid import Grid
 from gridlayers.grid.scenarios import ScenarioDataset
 from gridlayers.grid.table import Array
 from gridlayers.layer.custom import Device
-from gridlayers.losses.algebra import LossLike
+from gridlayers.losses.algebra import LossLike, Target
+from gridlayers.losses.targets import as_targets
 from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.planners.choice import Request, descent_options
@@ -34,9 +35,12 @@ from gridlayers.planners.method import GAP, Method
 from gridlayers.planners.priced import best_start, relaxation
 from gridlayers.planners.prices import with_prices
 from gridlayers.planners.run import CONVEX, Run
+from gridlayers.planners.targets.multipliers import MultiplierMethod
+from gridlayers.planners.targets.report import unchanged, warned
 from gridlayers.problem import files, ranks
 from gridlayers.problem.advice import advised
 from gridlayers.problem.decisions import Expand
+from gridlayers.problem.lagrangian import Lagrangian
 from gridlayers.problem.landscape import Landscape
 from gridlayers.problem.options import check_number, check_whole, positive
 from gridlayers.problem.problem import Problem
@@ -58,6 +62,7 @@ def plan(
     grid: Grid,
     loss: LossLike,
     *,
+    subject_to: Target | Iterable[Target] = (),
     scenarios: ScenarioDataset | None = None,
     expand: Expand = None,
     method: MethodName = "auto",
@@ -90,6 +95,8 @@ def plan(
     Args:
         grid: Its extendable assets are sized, at their capital costs.
         loss: A :class:`Loss`, or any function of a :class:`Dispatch`, in $/h.
+        subject_to: Targets, such as ``[gl.EmissionsLoss() <= 6000]``, for the outcome in the market
+            as it is. If no plan is found that meets them, the nearest comes with a warning.
         scenarios: By default the grid's whole horizon. The cuts and the descent divide one that is
             too large for them into windows, and a warning says what that changed.
         expand: As for :class:`Capacities`. Under a profit loss only the owner's assets are free.
@@ -154,6 +161,7 @@ def plan(
             f"start is {start!r}; it must be 'current', 'random', 'relaxation', a plan, "
             "or capacities by kind"
         )
+    targets = as_targets(subject_to)
     deadline = time.monotonic() + positive("time_limit", time_limit)
     descent: dict[str, Any] = {"batch_size": batch_size, "seed": seed, "smoothing": smoothing}
     descent |= {"tolerance": tolerance, "patience": patience}
@@ -175,20 +183,28 @@ def plan(
     ):
         saved = Checkpoint(checkpoint, group)
         arguments = {"expand": expand, "solver": solver, "devices": tuple(devices), "ranks": group}
-        choice = Request(grid, loss, scenarios, method, options, saved, **arguments).choose()
+        request = Request(grid, loss, scenarios, method, options, saved, targets, **arguments)
+        choice = request.choose()
         problem = choice.problem
         certificate = Certificate(problem, bound, gap, deadline)
         if not len(problem.decisions):
             warnings.warn("no asset is free, so nothing is built", GridWarning, stacklevel=2)
-            return with_prices(
-                problem, problem.plan(problem.start, stop_reason="nothing to expand")
-            )
+            found = problem.plan(problem.start, stop_reason="nothing to expand")
+            if targets:
+                return warned(unchanged(Lagrangian(problem, targets), found), problem)
+            return with_prices(problem, found)
         label, first_point = _start(problem, certificate, start, samples, seed)
         search: Method
         if isinstance(choice.solver, JointMethod):
             search = JointPlanner(choice.solver, certificate, steps, checkpoint_every)
         elif isinstance(choice.solver, Recourse):
             search = CutsPlanner(choice.solver, certificate, steps, checkpoint_every)
+        elif targets:
+            descent |= {"steps": steps, "checkpoint_every": checkpoint_every}
+            lagrangian = Lagrangian(problem, targets)
+            search = MultiplierMethod(lagrangian, certificate, optimizer, lr, descent, deadline)
+            if gap is not None or math.isfinite(deadline):
+                certificate.complete()
         else:
             cycle, free_hand = None, method == "auto" and not options
             convex = CONVEX if label == "current" else f"{CONVEX} or {label}"
@@ -208,6 +224,8 @@ def plan(
         run = Run(problem, search, certificate, saved, choice.why)
         run.begin(label, first_point)
         found = run.finish(deadline, progress)
+    if targets:
+        return advised(problem, warned(found, problem))
     if method == "auto" and options and steps != 0 and found.lower_bound is None:
         found = _without_proof(problem, found, next(iter(options)))
     return advised(problem, with_prices(problem, with_problem(found, problem)))

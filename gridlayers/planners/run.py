@@ -14,6 +14,7 @@ from gridlayers.planners.certificate import Certificate
 from gridlayers.planners.checkpoint import Checkpoint
 from gridlayers.planners.method import GAP, ConvexMethod, Method
 from gridlayers.planners.prices import with_prices
+from gridlayers.planners.targets.report import with_targets
 from gridlayers.problem.problem import Problem
 from gridlayers.problem.result import Plan
 from gridlayers.problem.summary import METHODS
@@ -123,17 +124,21 @@ class Run:
 
     def _plan(self, reason: str) -> Plan:
         method, certificate = self._method, self._certificate
-        certificate.check(method.best.figures.objective)
+        targets = method.targets()
+        if met := all(row["met"] for row in targets):  # Only then does the bound apply.
+            certificate.check(method.best.figures.objective)
         plan = self._problem.plan(
             self._problem.decisions.capacities(method.best.sizes),
             figures=method.best.figures,
             history=method.history,
             stop_reason=reason,
-            lower_bound=certificate.value,
-            assumptions=certificate.assumptions,
+            lower_bound=certificate.value if met else None,
+            assumptions=certificate.assumptions if met else (),
             method=method.name,
         )
         plan = dataclasses.replace(plan, method_reason=self._why)
+        if targets:
+            return with_targets(plan, targets)
         # Multipliers from further off would mislead, and better ones can be found on demand.
         precise = (certificate.gap or 0) <= GAP or certificate.within(plan.objective, GAP)
         if reason == "gap" and precise and isinstance(method, ConvexMethod):

@@ -195,10 +195,11 @@ class Problem:
             raise GridError(f"the loss {self.loss!r} is not finite, though the dispatch is")
         return values.masked_fill(unsolved[:, None], math.nan)
 
-    def reduce(self, values: Tensor, weight: Tensor) -> Tensor:
-        """The loss of scenarios with these :meth:`values` and weights."""
+    def reduce(self, values: Tensor, weight: Tensor, columns: range | None = None) -> Tensor:
+        """The loss of scenarios with these :meth:`values` and weights, or some of its terms."""
         total = values.new_zeros(())
-        for column, (factor, term) in enumerate(self.terms):
+        for column in range(len(self.terms)) if columns is None else columns:
+            factor, term = self.terms[column]
             if self.indivisible and self.traits.whole[column]:
                 total = total + factor * values[:, column].mean()
             else:

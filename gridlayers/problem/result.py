@@ -47,9 +47,11 @@ class Plan:
         baseline: ``objective``, ``cost``, ``emissions`` and ``shed`` with nothing built; None if
             the grid cannot be dispatched so.
         history: The objective at each step; with minibatches, an estimate of it. The joint
-            method's iterates need not be feasible, so theirs can lie below the bound.
+            method's iterates need not be feasible, so theirs can lie below the bound. With
+            targets it is the augmented Lagrangian.
         stop_reason: Why the search ended.
-        lower_bound: No plan has a lower objective, $/h; None if no bound was computed.
+        lower_bound: No plan that meets the targets has a lower objective, $/h; None if no bound
+            was computed, or a target is missed.
         assumptions: What the bound rests on, in sentences; empty if it holds unconditionally.
         dispatches, fallbacks: Scenarios that this process solved for the plan, and how many of
             them needed a slower solver.
@@ -99,6 +101,8 @@ class Plan:
     emissions_price: float = 0.0
     # The convex problem as plain data, from which expansion/sensitivities.py poses it again.
     _posed: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # The rows of the table of targets.
+    _targets: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     # This needs the grid, so it is not saved.
     _sensitivities: Callable[[float | None], pd.DataFrame] | None = None
 
@@ -121,6 +125,16 @@ class Plan:
     def gap(self) -> float | None:
         """``(objective - lower_bound) / |objective|``; None without a bound."""
         return None if self.lower_bound is None else relative_gap(self.objective, self.lower_bound)
+
+    @property
+    def targets(self) -> pd.DataFrame:
+        """A row for each target: its ``limit``, ``value``, ``multiplier``, and if it is ``met``.
+
+        A multiplier estimates the $/h that easing the limit by one unit would save. It is NaN
+        unless all targets are met.
+        """
+        columns = ["target", "limit", "value", "multiplier", "met"]
+        return pd.DataFrame(self._targets, columns=columns).set_index("target")
 
     @property
     def emissions_payment(self) -> float:

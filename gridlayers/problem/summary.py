@@ -14,6 +14,7 @@ _EXPLANATIONS = {
     "gap": "the plan is within the wanted gap of the lower bound",
     "interrupted": "this is the best plan found until then",
     "infeasible": "every further step left a scenario without a dispatch",
+    "out of reach": "the plan has stopped coming nearer to its targets",
     "nothing to expand": "no asset of the chosen kinds is extendable",
 }
 # What each method is called, and one and several of its steps.
@@ -73,6 +74,10 @@ def summarise(plan: Any) -> str:
     """A :class:`Plan`'s figures beside those of building nothing, and what it changes."""
     lines = [f"Plan for {_printable(plan.grid_name)}", "", *_figures(plan), "", *_changes(plan)]
     lines += _pathway(plan) if plan._in_service else []
+    for row in plan._targets:
+        verdict = "met" if row["met"] else "missed"
+        price = f", multiplier {row['multiplier']:,.4g}" * (row["multiplier"] > 0)
+        lines.append(f"Target {_printable(row['target'])}: {verdict} at {row['value']:,.7g}{price}")
     if plan.lower_bound is not None:
         lines.append(f"Lower bound: {plan.lower_bound:,.1f} $/h (gap {plan.gap:.2%})")
         lines += [f"  {_printable(assumption)}" for assumption in plan.assumptions]
