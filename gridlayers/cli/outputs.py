@@ -15,6 +15,7 @@ from gridlayers.grid.kinds import RESULTS
 from gridlayers.grid.sectors import main_loads
 from gridlayers.io.tables import write_csv
 from gridlayers.layer.dispatch import Dispatch
+from gridlayers.problem.files import replace
 
 DISPATCH_FILES = (
     *(f"dispatch/{name}.csv" for name in ("scenarios", "limits", *RESULTS)),
@@ -61,7 +62,7 @@ class Folder:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".gridlayers-", dir=path.parent) as drafts:
             save(Path(drafts, path.name))
-            os.replace(Path(drafts, path.name), path)
+            replace(Path(drafts, path.name), path)
         if not self._written:
             # Files of an earlier run must never pass for this one's, even if it is cut short.
             for other in self._paths.keys() - {name}:

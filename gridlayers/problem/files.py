@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import os
+import time
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -24,6 +25,8 @@ _PACKED = 10_000
 # Room for a year of hourly prices at 20,000 buses.
 MAX_BYTES = 2_000_000_000
 _BLOCK = 2**20
+# The seconds between attempts to replace a file that is in use: about two and a half in all.
+_WAITS = [0.01 * 2**attempt for attempt in range(8)]
 
 
 def encode(value: Any) -> Any:
@@ -84,6 +87,16 @@ def digest(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
+def replace(draft: Path, target: Path) -> None:
+    """``os.replace``, tried again for a moment: Windows refuses while anything reads the target."""
+    for seconds in _WAITS:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(seconds)
+    return os.replace(draft, target)
+
+
 def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
     """Replace the file at ``path`` in one step, so that a crash leaves the old one whole."""
     data = encode(content)
@@ -101,7 +114,7 @@ def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
                 file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(draft, target)
+            replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:

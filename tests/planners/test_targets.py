@@ -101,7 +101,7 @@ def test_the_market_as_it_is_agrees_with_brute_force(limit):
     sizes = itertools.product(np.arange(0, 101, 1.0), repeat=2)
     tried = problem.evaluate([{"generators": each} for each in sizes if 98 < sum(each) < 104])
     best = min(each.objective for each in tried if each.emissions <= limit)
-    plan = gl.plan(grid, COST, subject_to=[EMISSIONS <= limit])
+    plan = gl.plan(grid, COST, subject_to=[gl.EmissionsLoss() <= limit])
     assert plan.emissions == pytest.approx(limit, rel=1e-4)
     assert plan.lower_bound <= plan.objective <= 1.001 * best
     assert plan.objective >= 0.99 * best
