@@ -142,7 +142,9 @@ class Target:
                 f"a target's limit must be one finite number, not {limit!r}. To compare two "
                 "losses, write first - second <= 0"
             )
-        self.loss, self.sense, self.limit = as_loss(loss), sense, float(number)
+        self.loss: Loss = as_loss(loss)
+        self.sense: str = sense
+        self.limit: float = float(number)
 
     @property
     def sign(self) -> int:

@@ -32,6 +32,7 @@ CASES = {
     "empty": {"loss": gl.CostLoss(), "scenarios": gl.ScenarioDataset(GRID).select([1])},
     "minibatch": {"loss": gl.CVaRLoss(gl.CostLoss(), 0.5), "batch_size": 3},
     "indivisible": {"loss": lambda dispatch: dispatch.cost.max()},
+    "target": {"loss": gl.CostLoss(), "subject_to": gl.EmissionsLoss() <= 50},
 }
 
 

@@ -34,7 +34,7 @@ def without_stranded(landscape: Landscape, point: Candidate) -> Candidate:
     working &= np.isin(buses, home[built["stores"].numpy() > 0])
     stranded = np.isin(buses, home) & ~np.isin(buses, busy) & ~working
     masks = {kind: np.zeros_like(free) for kind, free in decisions.free.items()}
-    masks |= {"stores": stranded[home], "links": stranded[ends].any(axis=0)}
+    masks |= {"stores": stranded[home], "links": stranded[ends[0]] | stranded[ends[1]]}
     sizes = torch.where(torch.from_numpy(decisions.flat(masks)), landscape.box.lower, point.sizes)
     if torch.equal(sizes, point.sizes):
         return point

@@ -60,7 +60,8 @@ class MultiplierMethod(Method):
         self.steps = options["steps"]
         # A short run has several rounds too, or its multipliers would never move.
         cycle = _ROUND_STEPS if self.steps is None else min(_ROUND_STEPS, self.steps // 4 or 1)
-        settings = Settings.resolve(problem, **options | {"cycle": cycle, "steps": None})
+        options = options | {"cycle": cycle, "steps": None}
+        settings = Settings.resolve(problem, **options)
         self._settings = dataclasses.replace(settings, steps=settings.cycle)
         self.history, self.reason = [], None
         # After each round, and first at the start: the best plan's miss and its objective.
