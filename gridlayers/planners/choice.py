@@ -80,7 +80,7 @@ class Request:
         self._grid, self._loss, self._scenarios, self._arguments = grid, loss, scenarios, arguments
         self._method, self._options, self._saved = method, options, saved
         self._targets = targets
-        self._ranked = any(map(compares_scenarios, (loss, *(each.loss for each in targets))))
+        self._ranked = compares_scenarios(loss) or any(compares_scenarios(t.loss) for t in targets)
         self._periods = self._whole_periods = 0  # They differ if the default cuts the horizon.
         if scenarios is None and isinstance(grid, Grid):
             self._periods = self._whole_periods = default_periods(grid, self._ranked)
