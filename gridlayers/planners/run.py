@@ -116,8 +116,10 @@ class Run:
             problem.watchlist.add(np.concatenate(problem.ranks.gather(problem.watchlist.pairs)))
         if state is None and self._checkpoint.kept:
             state = method.state_dict()
+        feasible = math.isfinite(method.best.figures.objective)
+        if feasible and self._checkpoint.kept:
+            problem.baseline  # noqa: B018  (all ranks find it, though only one makes the plan)
         if state is not None and self._checkpoint.writes:
-            feasible = math.isfinite(method.best.figures.objective)
             plan = self._plan(method.reason or "interrupted") if feasible else None
             self._checkpoint.save(state, plan, self._certificate.own)
         return state
