@@ -102,10 +102,11 @@ class ConvexMethod(Method):
     def _better(self, best: Candidate, sizes: Array) -> Candidate:
         """These capacities with the layer's figures, unless they are no better than ``best``."""
         problem, decisions = self._problem, self._problem.decisions
+        unbuilt = decisions.allowed(decisions.start)
         if np.array_equal(sizes := decisions.allowed(sizes), decisions.start):
             figures = problem.baseline
         else:
-            if np.array_equal(best.sizes, decisions.start):
+            if any(np.array_equal(best.sizes, at) for at in (decisions.start, unbuilt)):
                 problem.layer._forget_solutions()  # They were of a very different grid.
             (figures,) = problem.evaluate([decisions.capacities(sizes)])
         improves = figures.objective < best.figures.objective
