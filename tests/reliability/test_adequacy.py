@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 from torch.utils.data import DataLoader
 
 import gridlayers as gl
@@ -173,15 +174,29 @@ def test_credits_agree_with_the_outage_table():
     assert table["credit_error"].max() < 0.05
 
 
-@pytest.mark.parametrize("method", ["joint", "cuts", "gradient"])
-def test_a_plan_sees_the_outages(method):
-    """A MW at ``c`` pays if it is used more than 40 / 400 of the time."""
-    local = gl.Generators("local", bus="c", marginal_cost=100, extendable=True, capital_cost=40)
+def with_a_local_plant(cost):
+    """The triangle with a candidate at ``c``, its outages, and the MW that ``c`` lacks in each."""
+    local = gl.Generators("local", bus="c", marginal_cost=100, extendable=True, capital_cost=cost)
     grid = triangle().add(local)
     outages = gl.OutageDataset(gl.ScenarioDataset(grid), 60)
     batch = outages.batch()
     ab, _, ac = batch["line_active"][:, 0].numpy().T
     need = (1 - ac) * (80 - 30 * ab - 10 * batch["link_availability"].numpy().ravel())
+    return grid, outages, need
+
+
+def test_a_plan_keeps_to_a_standard_of_unserved_energy():
+    """The plant is too dear to pay, so the least that meets the standard is built."""
+    grid, outages, need = with_a_local_plant(200)
+    plan = gl.plan(grid, gl.CostLoss(), scenarios=outages, subject_to=[gl.ShedLoss() <= 3])
+    least = brentq(lambda size: (need - size).clip(0).mean() - 3, 0, 80)
+    assert plan.capacities["generators"][1] == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["joint", "cuts", "gradient"])
+def test_a_plan_sees_the_outages(method):
+    """A MW at ``c`` pays if it is used more than 40 / 400 of the time."""
+    grid, outages, need = with_a_local_plant(40)
     best = min(40 * x + 1000 + (90 * need + 400 * (need - x).clip(0)).mean() for x in need)
     plan = gl.plan(grid, gl.CostLoss(), scenarios=outages, method=method)
     assert plan.objective == pytest.approx(best, rel=2e-3)
