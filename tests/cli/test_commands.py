@@ -55,7 +55,7 @@ def test_prices_at_a_plan_are_said_to_be_ambiguous(run, monkeypatch):
 def test_the_manual_and_the_makefile_match_the_parser():
     manual = (ROOT / "docs" / "command-line.md").read_text()
     assert flags() <= set(re.findall(r"--[a-z-]+", manual)) and KINDS == ASSET_KINDS
-    pattern = r"(?:^|/|-m )gridlayers ((?:plan|dispatch|inspect) [^#\n]*)"
+    pattern = r"(?:^|/|-m )gridlayers ((?:plan|dispatch|inspect|adequacy) [^#\n]*)"
     commands = re.findall(pattern, manual + (ROOT / "Makefile").read_text(), re.MULTILINE)
     assert len([parse(shlex.split(command)) for command in commands]) > 5
 

@@ -132,10 +132,11 @@ def summary(result):
     return result.cost + 30 * result.emissions + result.price.sum() + result.flow.sum()
 
 
-def test_the_table_has_every_number_that_is_not_for_planning_or_for_maps():
+def test_the_table_has_every_number_that_a_dispatch_reads():
     others = {"capacity", "extendable", "min_capacity", "max_capacity", "capital_cost"}
     others |= {"unit_size", "transformer", "x", "y", "voltage"}
     others |= {"process", "build_year", "lifetime", "per_investment_period"}
+    others |= {"outage_rate", "repair_time"}
     for table in (getattr(GRID, kind) for kind in KINDS):
         for name, column in table.columns().items():
             assert column.dtype is str or name in others or key_of(table, name) in TABLE
