@@ -23,12 +23,10 @@ def main(argv=None):
     parser = tools.parser(__file__, __doc__)
     parser.add_argument("--hours", type=int, default=96)
     parser.add_argument("--steps", type=int, default=40)
-    args = tools.parse(parser, argv, hours=12, steps=25)
+    args = tools.parse(parser, argv, hours=72, steps=25)
     grid, random = tools.load(args), np.random.default_rng(args.seed)
-    plants, hours = grid.generators, gl.ScenarioDataset(grid)
-    order = random.permutation(len(hours))
-    past = hours.select(order[: args.hours]).batch() | {"emissions_price": OBSERVED_PRICE}
-    future = hours.select(order[-args.hours :]).batch() | {"emissions_price": FUTURE_PRICE}
+    plants, (past, future) = grid.generators, tools.seen_and_unseen(grid, args.hours, random)
+    past["emissions_price"], future["emissions_price"] = OBSERVED_PRICE, FUTURE_PRICE
     layer = gl.ExpansionLayer(grid, expand="generators", inputs=["emissions_price"])
     technologies = np.unique(plants.carrier[plants.expandable])
     belongs = torch.tensor(plants.carrier[:, None] == technologies).double()

@@ -55,11 +55,8 @@ def main(argv=None):
     parser.add_argument("--steps", type=int, default=12)
     args = tools.parse(parser, argv, hours=24, steps=10, cut=0.3)
     grid = tools.load(args)
-    plants, hours = grid.generators, gl.ScenarioDataset(grid)
-    order = np.random.default_rng(args.seed).permutation(len(hours))
-    seen, unseen = (
-        hours.select(part).batch() for part in (order[: args.hours], order[-args.hours :])
-    )
+    plants = grid.generators
+    seen, unseen = tools.seen_and_unseen(grid, args.hours, np.random.default_rng(args.seed))
     layer = gl.ExpansionLayer(grid, expand="generators", inputs=["emissions_price"])
     clean = np.flatnonzero(plants.expandable & (plants.emission_rate == 0))
     cost, start = torch.tensor(plants.capital_cost), torch.tensor(plants.start[clean])

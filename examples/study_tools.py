@@ -70,6 +70,15 @@ def emissions_aware(weight: float) -> gl.Loss:
     return gl.CostLoss() + weight * gl.EmissionsLoss() if weight else gl.CostLoss()
 
 
+def seen_and_unseen(grid: gl.Grid, count: int, random: np.random.Generator) -> list[dict[str, Any]]:
+    """Two batches of so many random snapshots, with none in common."""
+    hours = gl.ScenarioDataset(grid)
+    if 2 * count > len(hours):
+        raise SystemExit(f"--hours must leave as many unseen, so it is at most {len(hours) // 2}")
+    order = random.permutation(len(hours))
+    return [hours.select(part).batch() for part in (order[:count], order[-count:])]
+
+
 def random_hours(grid: gl.Grid, count: int, seed: Sequence[int]) -> gl.ScenarioDataset:
     """So many different snapshots, or all if there are fewer, each a scenario of its own."""
     hours = gl.ScenarioDataset(grid)

@@ -100,9 +100,11 @@ def test_pypsa_and_gradient_descent_find_plans_of_like_cost(quick):
 
 
 @pytest.mark.slow
-def test_fitted_capital_costs_do_better_on_a_build_that_they_did_not_see(quick):
+def test_fitted_capital_costs_predict_a_build_that_they_did_not_see(quick):
     guess, fitted = (row for _, row in fit_capital_costs.main(quick).iterrows())
-    assert fitted["Seen"] < guess["Seen"] / 2 and fitted["Unseen"] < guess["Unseen"]
+    assert fitted["Seen"] < guess["Seen"] / 2 and fitted["Unseen"] < guess["Unseen"] / 2
+    with pytest.raises(SystemExit, match="as many unseen, so it is at most 72"):
+        fit_capital_costs.main([*quick, "--hours", "73"])
 
 
 @pytest.mark.slow
